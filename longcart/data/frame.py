@@ -1,0 +1,126 @@
+"""One way to read a column from any kind of table, without changing or copying the rest."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcart._arrays import Array
+from longcart._errors import LongCARTError, examples, suggestion
+
+RESHAPE = (
+    "longcart needs one row per visit. To reshape columns such as y_0, y_1 and y_2, use "
+    "pandas.wide_to_long(data, stubnames='y', i='id', j='time', sep='_').reset_index()."
+)
+
+
+class Frame:
+    """A pandas, polars or pyarrow table, or a dict of columns. Named index levels count as columns."""
+
+    def __init__(self, data: Any, argument: str = "data") -> None:
+        self.argument = argument
+        self.extra: dict[str, pd.Series] = {}  # Vectors that the formula takes from the caller.
+        self._library = type(data).__module__.partition(".")[0]
+        if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+            data = _from_columns(data, argument)
+        if isinstance(data, pd.DataFrame):
+            self._library, self.index, labels = "pandas", data.index, list(data.columns)
+            self._levels = [name for name in data.index.names if name is not None and name not in labels]
+        elif self._library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
+            self.index, self._levels = pd.RangeIndex(data.shape[0]), []
+            labels = data.columns if self._library == "polars" else data.column_names
+        else:
+            remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
+            if isinstance(data, str) or hasattr(data, "__fspath__"):
+                remedy = " Read the file first, for example with pandas.read_csv()."
+            raise LongCARTError(
+                f"{argument} must be a pandas, polars or pyarrow table or a dict of columns, not "
+                f"{type(data).__name__}.{remedy}"
+            )
+        self._data = data
+        self.names = [str(label) for label in (*labels, *self._levels)]
+        self._places: dict[str, list[int]] = {}
+        for place, name in enumerate(self.names):
+            self._places.setdefault(_canonical(name), []).append(place)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __contains__(self, name: str) -> bool:
+        return _canonical(name) in self._places or name in self.extra
+
+    def series(self, name: str, role: str) -> pd.Series:
+        """The column that the caller named as `role`."""
+        if name in self.extra:
+            return self.extra[name]
+        if name not in self:
+            raise self.not_found(name, role)
+        first, *others = (self._at(place) for place in self._places[_canonical(name)])
+        if not all(first.equals(other) for other in others):
+            raise LongCARTError(
+                f"{self.argument} has {len(others) + 1} different columns named {name!r}. Rename or drop all "
+                "but one, for example with data.loc[:, ~data.columns.duplicated()]."
+            )
+        return first
+
+    def not_found(self, name: str, role: str) -> LongCARTError:
+        visits = [
+            other
+            for other in self.names
+            if re.fullmatch(re.escape(name) + r"[\W_]?[a-zA-Z]{0,5}_?\d+", other)
+        ]
+        hint = suggestion(name, self.names) or f" Its columns are {examples(self.names, 12)}."
+        if len(visits) > 1:
+            hint += f" If {examples(visits)} are its visits, the data is wide. {RESHAPE}"
+        return LongCARTError(f"{role} {name!r} is not a column of {self.argument}.{hint}")
+
+    def duplicated(self, rows: Array) -> Array:
+        """Which of these rows repeat an earlier one of them in every column."""
+        same = np.zeros(len(rows), dtype=np.int64)
+        for place in range(len(self.names)):
+            values = self._at(place).take(rows)
+            try:
+                codes = pd.factorize(values)[0]
+            except (TypeError, NotImplementedError):  # Lists and the like cannot be hashed.
+                codes = pd.factorize(values.map(repr))[0]
+            same = pd.factorize(same * (len(rows) + 1) + codes + 1)[0]
+        return pd.Series(same).duplicated().to_numpy()
+
+    def _at(self, place: int) -> pd.Series:
+        data = self._data
+        if self._library == "pandas":
+            if place >= data.shape[1]:
+                return pd.Series(data.index.get_level_values(self._levels[place - data.shape[1]]))
+            return data.iloc[:, place]
+        if self._library == "pyarrow":
+            return data.column(place).to_pandas(integer_object_nulls=True)
+        column = data.to_series(place)
+        if str(column.dtype).startswith("Enum"):
+            return pd.Series(
+                pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+            )
+        if str(column.dtype).startswith("Categorical"):  # Its order of levels is that of the rows.
+            return pd.Series(column.to_list())
+        return column.to_pandas() if find_spec("pyarrow") else pd.Series(column.to_list())
+
+
+def _canonical(name: str) -> str:
+    """An accent may be typed as one character or as two."""
+    return unicodedata.normalize("NFC", name)
+
+
+def _from_columns(data: Any, argument: str) -> pd.DataFrame:
+    try:
+        if isinstance(data, Mapping) and data and all(pd.api.types.is_scalar(v) for v in data.values()):
+            return pd.DataFrame([data])
+        return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+    except (ValueError, TypeError) as error:
+        lengths = {name: len(v) for name, v in dict(data).items() if hasattr(v, "__len__")}
+        raise LongCARTError(
+            f"The columns of {argument} do not form a table ({error}); their lengths are {lengths}. "
+            "Give each column one value per row."
+        ) from None

@@ -1,0 +1,165 @@
+"""Partitioning variables: one baseline value a subject, as integer codes."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from longcart._arrays import Array
+from longcart._errors import LongCARTError, count, examples
+from longcart._kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
+from longcart.data import limits, syntax, text
+from longcart.data.column import CATEGORY, NUMBER, Column, as_label, check_finite, read
+from longcart.data.frame import Frame
+from longcart.data.subjects import Subjects
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What a tree needs to know of a partitioning variable. `source` is the kind of its column."""
+
+    name: str
+    kind: str
+    source: str
+    levels: tuple[Any, ...] = ()
+
+    def label(self, value: float) -> Any:
+        """What a number in a split stands for."""
+        return as_label(self.source, value) if self.kind == CONTINUOUS else self.levels[int(value)]
+
+
+@dataclass(frozen=True)
+class Visits:
+    """What it takes to find a subject's baseline value among its rows."""
+
+    subjects: Subjects
+    time: Column | None
+    baseline: str
+
+
+def parse_patvars(patvars: Any, frame: Frame) -> dict[str, bool]:
+    """Each variable's column, and whether it was wrapped in C()."""
+    if isinstance(patvars, str):
+        patvars = [patvars] if patvars in frame else syntax.split(patvars.strip().removeprefix("~"), "+")
+    if isinstance(patvars, set | frozenset):
+        patvars = sorted(patvars, key=str)
+    if (
+        not isinstance(patvars, Iterable)
+        or hasattr(patvars, "columns")
+        or not (entries := [str(entry) for entry in patvars])
+    ):
+        raise LongCARTError(
+            "patvars must name at least one column, as in patvars=['age', 'sex'] or 'age + sex'."
+        )
+    found: dict[str, bool] = {}
+    for entry in entries:
+        wrapped = None if entry in frame else re.fullmatch(r"\s*(?:C|factor|as\.factor)\((.*)\)\s*", entry)
+        name = entry if entry in frame else syntax.unquote((wrapped[1] if wrapped else entry).strip())
+        if name not in frame and re.search(r"[(,*:]", name):
+            raise LongCARTError(
+                f"patvar {name!r} is not a column of the data. patvars takes column names and C(name), in a "
+                "list or joined by +. Add a derived variable to the data first; transforms that keep the "
+                "order change nothing."
+            )
+        if name in found:
+            raise LongCARTError(f"patvar {name!r} is given twice. List each variable once.")
+        found[name] = bool(wrapped)
+    return found
+
+
+def read_patvar(
+    frame: Frame, name: str, as_factor: bool, visits: Visits, notes: list[str]
+) -> tuple[Variable, Array, Array]:
+    """A variable, its codes by subject, and the number that a split sees for each code."""
+    column = read(name, frame.series(name, "patvar"), notes, None if as_factor else text.FEW, as_typed=True)
+    values = baseline_values(column, visits)
+    distinct, codes = encode(values)
+    if len(distinct) < 2:
+        problem = "has the same value for every subject" if len(distinct) else "is missing for every subject"
+        notes.append(f"patvar {name!r} {problem}, and was skipped.")
+
+    if column.ordered and not as_factor:  # Unused levels stay, so that the rule can place them too.
+        variable = Variable(name, ORDINAL, CATEGORY, column.levels)
+        return variable, codes, distinct
+    if column.kind != CATEGORY and not as_factor and (len(distinct) != 2 or column.kind != NUMBER):
+        return Variable(name, CONTINUOUS, column.kind), codes, distinct
+    shown = examples(column.show(value) for value in distinct)
+    if len(distinct) > max(text.FEW, 0.9 * np.count_nonzero(codes != MISSING)):
+        raise LongCARTError(
+            f"patvar {name!r} looks like an id: it has {len(distinct):,} levels for "
+            f"{count(len(values), 'subject')} (e.g. {shown}). Take it out of patvars, or merge its levels "
+            "into groups."
+        )
+    if len(distinct) > limits.MAX_LEVELS:
+        raise LongCARTError(
+            f"patvar {name!r} has {len(distinct):,} levels (e.g. {shown}), and the limit is "
+            f"{limits.MAX_LEVELS:,}. Merge its levels into groups."
+        )
+    levels = tuple(column.show(value) for value in distinct)
+    return Variable(name, NOMINAL, column.kind, levels), codes, np.arange(len(levels), dtype=float)
+
+
+def encode(values: Array) -> tuple[Array, Array]:
+    """The distinct values in order, and each value's place among them or MISSING."""
+    low, high = values.min(), values.max()
+    if ((values == low) | (values == high)).all():  # Two values need no sorting.
+        return np.unique([low, high]), (values > low).view(np.int8)
+    distinct, codes = np.unique(values, return_inverse=True)
+    if np.isnan(distinct[-1]):
+        return distinct[:-1], np.where(np.isnan(values), MISSING, codes)
+    return distinct, codes
+
+
+def baseline_values(column: Column, visits: Visits, remedy: str = "") -> Array:
+    """Each subject's one value, NaN if it has none. Blanks in its other rows do not count."""
+    subjects, values = visits.subjects, column.values
+    some = np.empty(len(subjects) + 1)
+    some[subjects.of_row] = values
+    if np.array_equal(some.take(subjects.of_row), values):
+        check_finite(Column(column.name, column.kind, some[:-1]))
+        return some[:-1]
+    check_finite(column)
+    low, high, slack = _range(column, subjects, values)
+    if (high - low > slack).any() and visits.baseline == "first":
+        if visits.time is None or (visits.time.kind == CATEGORY and not visits.time.ordered):
+            raise LongCARTError(
+                f'patvar {column.name!r} changes within subjects, and baseline="first" needs to know which '
+                "visit is first. Pass time= the name of a numeric, date or ordered categorical column."
+            )
+        time = np.where(np.isnan(values), np.nan, np.nan_to_num(visits.time.values, nan=np.inf))
+        values = np.where(time == subjects.spread(subjects.lowest(time)), values, np.nan)
+        low, high, slack = _range(column, subjects, values)
+        remedy = f"These rows tie for the earliest {visits.time.name!r}: correct them, or keep one."
+    if len(changed := np.flatnonzero(high - low > slack)):
+        k = changed[0]
+        remedy = remedy or 'pass baseline="first" to use each subject\'s earliest.'
+        raise LongCARTError(
+            f"patvar {column.name!r} changes within {count(len(changed), 'subject')} (e.g. "
+            f"{subjects.labels.name} {examples([subjects.labels[k]])}: "
+            f"{examples([column.show(low[k]), column.show(high[k])])}). Partitioning variables are baseline "
+            f"values: {remedy[0].lower()}{remedy[1:]}"
+        )
+    return _without_jitter(low, values, 2 * np.nanmax(high - low)) if (high > low).any() else low
+
+
+def _range(column: Column, subjects: Subjects, values: Array) -> tuple[Array, Array, Array | float]:
+    """Each subject's lowest and highest value, and the difference that rounding could explain."""
+    low, high = subjects.lowest(values), -subjects.lowest(-values)
+    if column.kind != NUMBER or np.isnan(low).all():
+        return low, high, 0.0
+    # Single precision errs by 1e-7 of the value. A difference that is large for the variable, or one
+    # between whole numbers, is a change however large the value.
+    spread = np.nanmax(high) - np.nanmin(low)
+    slack = np.minimum(3e-7 * np.abs(high), 1e-4 * spread) + 1e-12 * max(spread, np.nanmax(np.abs(high)))
+    return low, high, np.where((low == np.floor(low)) & (high == np.floor(high)), 0.0, slack)
+
+
+def _without_jitter(by_subject: Array, by_row: Array, jitter: float) -> Array:
+    """Give values that differ only by rounding their commonest form, so that ties stay ties."""
+    distinct, counts = np.unique(by_row[~np.isnan(by_row)], return_counts=True)
+    cluster = np.concatenate([[0], np.cumsum(np.diff(distinct) > jitter)])
+    order = np.lexsort((-counts, cluster))
+    commonest = distinct[order[np.searchsorted(cluster[order], cluster)]]
+    return np.append(commonest, np.nan)[np.searchsorted(distinct, by_subject)]

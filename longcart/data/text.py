@@ -1,0 +1,102 @@
+"""Telling numbers and dates that were read as text from true categories."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from longcart._arrays import Array
+from longcart._errors import LongCARTError, examples
+
+# How statistical packages, spreadsheets and people write "missing".
+MARKER = re.compile(r"(?i)\.[a-z_]?|-+|[–—?*]|n\.?/?[ad]\.?|nan|nat|null|<na>|missing|#[a-z/0]+[!?]?")
+PLAIN = re.compile(r"(?i)[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf", re.ASCII)
+CODE = re.compile(r"0\d+")
+DIGITS = r"[-+−]?(\d+([.,'’ \u00a0\u202f]\d+)*|[.,]\d+)"
+WRITTEN = re.compile(rf"([<>≤≥~]=?\s*)?{DIGITS}")
+MEASURED = re.compile(rf"[$€£(]?\s*{WRITTEN.pattern}\s*[^\d]{{0,10}}")
+DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]?([A-Za-z]{3,9}|\d\d?[-/.])[-/. ]?\d{4}|\d\d?/\d\d?/\d\d)"
+    r"([ T].*)?"
+)
+# Up to this many number-like labels may well be stages or arms. More are measurements.
+FEW = 12
+
+
+def as_numbers(name: str, levels: Sequence[Any], many: int, notes: list[str]) -> Array | None:
+    """The numbers that a text column's distinct values stand for, or None if they are categories.
+
+    More than `many` whole numbers are ambiguous, as they may be codes. So is anything that cannot
+    be read without a guess.
+    """
+    texts = [str(level).strip() for level in levels]
+    markers = [text for text in texts if MARKER.fullmatch(text)]
+    values = [text for text in texts if not MARKER.fullmatch(text)]
+    plain = [text for text in values if PLAIN.fullmatch(text)]
+    odd = [text for text in values if not PLAIN.fullmatch(text)]
+    if (
+        values
+        and not odd
+        and not (many and any(CODE.fullmatch(text) for text in plain) and len(plain) <= many)
+    ):
+        whole = all(text.lstrip("+-").isdigit() for text in plain)
+        mixed = not all(isinstance(level, str) for level in levels)
+        if markers or mixed or not whole or not many:
+            blanks = f", with {examples(markers)} as missing" if markers else ""
+            notes.append(f"Column {name!r} holds numbers as text. They were read as numbers{blanks}.")
+            return np.array([np.nan if MARKER.fullmatch(text) else float(text) for text in texts])
+        if len(plain) > many:
+            raise LongCARTError(
+                f"Column {name!r} holds {len(plain):,} different whole numbers as text (e.g. "
+                f"{examples(plain)}). Convert it with pandas.to_numeric(), or write C({name}) if they are "
+                "codes for categories."
+            )
+    elif odd and (not many or _looks_measured(plain, odd, many)):
+        _refuse_dates(name, values)
+        odd.sort(key=lambda text: not WRITTEN.fullmatch(text))
+        raise LongCARTError(
+            f"Column {name!r} holds numbers as text, and some cannot be read as they stand (e.g. "
+            f"{examples(odd)}). Read the file with decimal=, "
+            "thousands= or na_values=, or recode these values and apply pandas.to_numeric()."
+            + (f" If they are categories, write C({name})." if many else "")
+        )
+    if len(values) > 2:
+        _refuse_dates(name, values)
+    if markers:
+        notes.append(
+            f"Column {name!r} has the level {examples(markers)}, which was kept as a category. If it means "
+            "missing, replace it with None, or read the file with na_values=."
+        )
+    return None
+
+
+def _looks_measured(plain: list[str], odd: list[str], many: int) -> bool:
+    total = len(plain) + len(odd)
+    written = [text for text in odd if WRITTEN.fullmatch(text)]
+    separators = any(text[0].isdigit() for text in written)
+    if 2 * (len(plain) + len(written)) >= total and (separators or len(plain) > (2 if written else many)):
+        return True
+    measured = len(plain) + sum(bool(MEASURED.fullmatch(text)) for text in odd)
+    return measured > FEW and 2 * measured >= total
+
+
+def _refuse_dates(name: str, values: list[str]) -> None:
+    dates = [text for text in values if DATE.fullmatch(text)]
+    if 2 * len(dates) > len(values):
+        raise LongCARTError(
+            f"Column {name!r} holds dates as text (e.g. {examples(dates)}). Convert it with "
+            f"pandas.to_datetime(..., format=...), or write C({name}) if each date is a category."
+        )
+
+
+def note_near_duplicates(name: str, levels: Sequence[Any], notes: list[str]) -> None:
+    """Warn of labels that differ only in case or in the spaces around them."""
+    seen: dict[str, str] = {}
+    for level in levels:
+        if isinstance(level, str) and (twin := seen.setdefault(level.strip().casefold(), level)) != level:
+            notes.append(
+                f"Column {name!r} has values that differ only in case or surrounding spaces (e.g. {twin!r} "
+                f"and {level!r}), and they were kept apart. To merge them, use .str.strip().str.lower()."
+            )
+            return
