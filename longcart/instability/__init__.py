@@ -1,0 +1,1 @@
+"""Score tests of parameter instability, and their power."""

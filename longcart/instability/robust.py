@@ -1,0 +1,125 @@
+"""Sandwich score tests, which take the scores' variance from the scores and not from the model."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from longcart._arrays import Array, blocks
+from longcart.instability.columns import level_sums
+from longcart.mixed.linalg import inverse, quadratic_form, triangle, unpack
+from longcart.mixed.model import Scores
+from longcart.mixed.sets import Prefixes
+
+# The information adds up to the identity, so a variance below this is rounding error.
+NO_VARIANCE = 1e-13
+
+
+class Sandwich:
+    """A node's scores u, information J and outer products O, turned so that ΣJ = I and ΣO is diagonal."""
+
+    def __init__(self, scores: Scores) -> None:
+        self.p = p = len(scores.values)
+        self.spread, turn = np.linalg.eigh(scores.values @ scores.values.T)
+        self.u = turn.T @ scores.values
+        rows, cols, _ = triangle(p)
+        half = (turn.T @ scores.information.reshape(p, -1)).reshape(p, p, -1)
+        self.j = np.matmul(turn.T, half)[rows, cols]
+
+    @cached_property
+    def terms(self) -> Array:
+        """u, J and O stacked, the last two packed."""
+        rows, cols, _ = triangle(self.p)
+        return np.concatenate([self.u, self.j, self.u[rows] * self.u[cols]])
+
+    def unstack(self, sums: Array) -> tuple[Array, Array, Array]:
+        middle = self.p + len(self.j)
+        return sums[: self.p], unpack(sums[self.p : middle]), unpack(sums[middle:])
+
+    def path(self, order: Array, cuts: Array) -> Array:
+        """S_kᵀ V_k⁻¹ S_k, with the first `cuts[k]` subjects of `order` on the left."""
+        pieces = self._sides(order, cuts)
+        return np.concatenate([quadratic_form(v, s, NO_VARIANCE) for _, s, _, v in pieces])
+
+    def flipped_maxima(self, order: Array, cuts: Array, nsim: int, rng: np.random.Generator) -> Array:
+        """The path's maximum after each of `nsim` random flips of the scores' signs."""
+        sides, u = list(self._sides(order, cuts)), self.u[:, None, order]
+        out = np.zeros(nsim)
+        for part in blocks(nsim, u.size):
+            running = np.cumsum(u * _signs(part, len(order), rng), axis=2)
+            for numbers, _, h, v in sides:
+                s = running[:, :, cuts[numbers] - 1] - np.matmul(running[:, :, -1].T, h)
+                out[part] = np.maximum(out[part], quadratic_form(v[:, :, None], s, NO_VARIANCE).max(axis=1))
+        return out
+
+    def _sides(self, order: Array, cuts: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """S_k, H = J_k and V_k = (I − H) O_k (I − H) + H (O − O_k) H, in blocks of cuts."""
+        running = Prefixes(order, cuts).sums(
+            lambda which: self.terms.take(which, axis=1), 4 * len(self.terms)
+        )
+        for numbers, sums in running:
+            s, h, o = self.unstack(sums)
+            half = np.einsum("ijk,jlk->ilk", h, 0.5 * self.spread[:, None, None] * h - o)
+            yield numbers, s, h, o + half + half.transpose(1, 0, 2)
+
+
+class LevelTest:
+    """The sandwich χ² test of one nominal variable: min over δ of Σ_g (S_g − J_g δ)ᵀ O_g⁻ (S_g − J_g δ).
+
+    With two levels this is the continuous statistic at its single cut.
+    """
+
+    def __init__(self, sandwich: Sandwich, codes: Array) -> None:
+        self.u = sandwich.u
+        self.level = _pool_rare(codes, sandwich.p + 3)
+        self.n_levels = int(self.level.max()) + 1
+        counts, sums = level_sums(self.level[None], self.n_levels, sandwich.terms)
+        s, j, o = sandwich.unstack(sums[:, 0])
+        self.precision, rank = inverse(o, NO_VARIANCE)
+        self.reply = np.einsum("ijg,jlg->ilg", j, self.precision)
+        self.refit, absorbed = inverse(np.einsum("ijg,jlg->il", self.reply, j))
+        self.df = int(rank.sum() - absorbed)
+        self.stretch = self._stretch(counts[0]) if self.n_levels > 2 and self.df else 1.0
+        self.statistic = float(self._statistics(s[:, None])[0])
+
+    def flipped(self, nsim: int, rng: np.random.Generator) -> Array:
+        """The statistic after each of `nsim` random flips of the scores' signs."""
+        order = np.argsort(self.level, kind="stable")
+        starts = np.searchsorted(self.level[order], np.arange(self.n_levels))
+        u = self.u[:, None, order]
+        flips = (u * _signs(part, len(order), rng) for part in blocks(nsim, u.size))
+        return np.concatenate([self._statistics(np.add.reduceat(rows, starts, axis=2)) for rows in flips])
+
+    def _statistics(self, s: Array) -> Array:
+        pull = np.einsum("ijg,jbg->ib", self.reply, s)
+        total = np.einsum("ijg,ibg,jbg->b", self.precision, s, s) - (pull * (self.refit @ pull)).sum(axis=0)
+        return np.maximum(self.df + self.stretch * (total - self.df), 0.0)
+
+    def _stretch(self, counts: Array) -> float:
+        """What restores the variance of a χ², which small levels lose by scaling their own scores.
+
+        Under sign flips the statistic has mean df and variance 2(df − Σhᵢ²), with hᵢ the leverages.
+        """
+        lost = 0.0
+        for part in blocks(len(self.level), len(self.u) ** 2):
+            level, u = self.level[part], self.u[:, part]
+            leverage = np.einsum("ijn,in,jn->n", self.precision.take(level, axis=2), u, u)
+            lost += ((leverage * (1.0 - counts[level] / len(self.level))) ** 2).sum()
+        return float(np.sqrt(self.df / max(self.df - lost, 0.25 * self.df)))
+
+
+def _pool_rare(codes: Array, enough: int) -> Array:
+    """Number the levels from 0, with those too small to estimate their own variance as one.
+
+    A pool that is still too small joins the smallest other level.
+    """
+    counts = np.bincount(codes)
+    common = counts >= enough
+    number = np.cumsum(common) - 1
+    pooled = counts[~common].sum()
+    number[~common] = common.sum() if pooled >= enough or not common.any() else counts[common].argmin()
+    return number[codes]
+
+
+def _signs(part: slice, n: int, rng: np.random.Generator) -> Array:
+    return rng.integers(0, 2, (part.stop - part.start, n), dtype=np.int8) * 2.0 - 1.0

@@ -1,0 +1,55 @@
+"""What a test looked at, for drawing: the standardised scores along one variable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from longcart._arrays import Array
+from longcart.instability import classic, pvalues
+from longcart.instability.battery import Plan, logit_steps
+from longcart.instability.columns import Columns, level_sums
+from longcart.instability.robust import Sandwich
+from longcart.mixed.model import Scores
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Curves over some of a variable's codes, and the critical value for each level asked for."""
+
+    codes: Array  # (K,)
+    curves: Array  # (k, K) by coefficient, or (1, K) for the robust statistic
+    bounds: list[float]
+
+
+def trace(columns: Columns, variable: int, scores: Scores, plan: Plan, levels: list[float]) -> Trace:
+    """For a variable that all these subjects have. A discrete one gets each level's z score."""
+    order, ranks = columns.sorted(variable)
+    p, n = scores.values.shape
+    if variable in columns.discrete:
+        codes, size = columns.column(variable)[None], ranks[-1] + 1
+        counts, sums = level_sums(codes, size, scores.values)
+        present = np.flatnonzero(counts[0])
+        share = counts[0, present] / n
+        variance = share * (1 - share)
+        if plan.test == "robust":
+            own = level_sums(codes, size, scores.values**2)[1][:, 0, present]
+            variance = (1 - share) ** 2 * own + share**2 * (own.sum(axis=1, keepdims=True) - own)
+        tails = np.array(levels) / (p * (len(present) if len(present) > 2 else 1))
+        return Trace(present, sums[:, 0, present] / np.sqrt(variance), (-special.ndtri(tails / 2)).tolist())
+
+    ends = ranks[1:] != ranks[:-1]
+    if plan.test == "classic":
+        curves = np.pad(classic.process(scores.values, order[None])[:, 0, ends], ((0, 0), (0, 1)))
+        bounds = special.kolmogi([pvalues.first_level(level, p, plan.adjust) for level in levels])
+        return Trace(np.append(ranks[:-1][ends], ranks[-1]), curves, bounds.tolist())
+
+    from scipy.optimize import brentq
+
+    cuts = plan.robust_cuts(ends)
+    steps = logit_steps(cuts, n)
+    critical = [
+        brentq(lambda b, a: pvalues.log_sup_tail(b, p, steps) - np.log(a), 0.0, 1e4, (level,))
+        for level in levels
+    ]
+    return Trace(ranks[cuts - 1], Sandwich(scores).path(order, cuts)[None], critical)
