@@ -1,0 +1,1 @@
+"""Splits, nodes, growth and pruning, on integer codes."""

@@ -1,0 +1,123 @@
+"""Growing a tree, by the five steps of the paper's algorithm."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from longcart._arrays import Array
+from longcart._progress import Progress
+from longcart.instability.battery import Plan, Tests, run_tests
+from longcart.instability.columns import Columns
+from longcart.mixed.model import Fit, MixedModel, Scores
+from longcart.tree import node as why
+from longcart.tree.cuts import CutSearch
+from longcart.tree.node import Node
+
+
+@dataclass(frozen=True)
+class Control:
+    """The rules of growth."""
+
+    alpha: float = 0.05
+    minsplit: int = 40
+    minbucket: int | None = 20  # None only where variables are tested and no tree is grown.
+    maxdepth: int = 30
+    test: str = "classic"
+    adjust: str = "hochberg"
+    nsim: int = 0
+    seed: int = 0
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.test, self.adjust, self.nsim, self.minbucket)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The subjects' partitioning variables."""
+
+    kinds: tuple[str, ...]
+    codes: Array  # (V, N)
+    scales: tuple[Array, ...]  # By variable, the number that a split sees for each code.
+
+    def columns(self, subjects: Array) -> Columns:
+        return Columns.from_codes(self.codes.take(subjects, axis=1), self.kinds)
+
+    def values(self, variable: int) -> Array:
+        """One variable by subject, as a split sees it: NaN where it is missing."""
+        return np.append(self.scales[variable], np.nan)[self.codes[variable]]
+
+    def split_values(self, root: Node) -> dict[int, Array]:
+        """The values of the variables that a tree splits on."""
+        return {v: self.values(v) for v in {node.split.variable for node in root.walk() if node.split}}
+
+
+@dataclass
+class Grower:
+    """Grows one tree, and keeps each node's fit and each leaf's scores."""
+
+    model: MixedModel
+    baseline: Baseline
+    control: Control
+    progress: Progress = field(default_factory=Progress)
+    fits: dict[int, Fit] = field(default_factory=dict)
+    leaf_scores: list[Scores] = field(default_factory=list)
+
+    def grow(self, fit: Fit, columns: Columns, number: int = 1) -> Node:
+        """The subtree of the subjects of `fit`, whose partitioning variables are `columns`."""
+        control, scores = self.control, self.model.scores(fit)
+        self.fits[number] = fit
+
+        def leaf(reason: str, tests: Tests | None = None) -> Node:
+            self.leaf_scores.append(scores)
+            self.progress.advance(len(fit.subjects))
+            return Node(number, fit.likelihood, tests, stopped=reason)
+
+        if not fit.likelihood.converged:
+            return leaf(why.FIT_FAILED)
+        if number.bit_length() > control.maxdepth:
+            return leaf(why.MAXDEPTH)
+        if len(fit.subjects) < control.minsplit:
+            return leaf(why.MINSPLIT)
+
+        # Step 1. Test each partitioning variable, adjusting for their number.
+        tests = node_tests(self.model, fit, scores, columns, control.plan, [control.seed, number])
+
+        # Step 2. Stop if none is significant; otherwise take the one with the smallest p-value.
+        variable = tests.winner()
+        if variable is None:
+            return leaf(why.NO_CANDIDATE, tests)
+        if not tests.log_p_adj[variable] < np.log(control.alpha) - 1e-12:
+            return leaf(why.NOT_SIGNIFICANT, tests)
+
+        # Steps 3 and 4. Of all its cuts, take the one that improves the likelihood most.
+        search = CutSearch(self.model, fit, scores, control.minbucket or 1, self.progress.tick)
+        found = search.best(columns, variable, self.baseline.scales[variable])
+        if not search.converged:
+            return leaf(why.FIT_FAILED, tests)
+        if found is None:
+            return leaf(why.NO_CUT, tests)
+        split, goes_left = found
+        left, right = self.model.fit([fit.subjects[goes_left], fit.subjects[~goes_left]], near=fit)
+        if left is None or right is None:
+            return leaf(why.NO_CUT, tests)
+
+        # Step 5. Do the same in each child.
+        self.progress.tick()
+        children = (
+            self.grow(left, columns.subset(goes_left), 2 * number),
+            self.grow(right, columns.subset(~goes_left), 2 * number + 1),
+        )
+        return Node(number, fit.likelihood, tests, split, children)
+
+
+def scores_among(model: MixedModel, fit: Fit, observed: Array) -> Scores | None:
+    """The scores of some of a node's subjects, under the model refitted to them alone."""
+    (refit,) = model.fit([fit.subjects[observed]], near=fit)
+    return model.scores(refit) if refit is not None and refit.likelihood.converged else None
+
+
+def node_tests(
+    model: MixedModel, fit: Fit, scores: Scores, columns: Columns, plan: Plan, seed: list[int]
+) -> Tests:
+    return run_tests(columns, scores, lambda observed: scores_among(model, fit, observed), plan, seed)
