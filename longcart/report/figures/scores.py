@@ -1,0 +1,69 @@
+"""The score process of one variable, with its critical boundary."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from longcart._arrays import Array
+from longcart._kinds import CONTINUOUS
+from longcart.data.column import DATE, DURATION
+from longcart.instability.trace import Trace
+from longcart.report.figures import style
+from longcart.report.wording import Wording
+
+
+def draw(
+    words: Wording, k: int, values: Array, trace: Trace, terms: list[str], n_tested: int, ax: Axes | None
+) -> Axes:
+    variable, control = words.record.variables[k], words.record.settings.control
+    continuous = variable.kind == CONTINUOUS
+    one_sided = continuous and control.test == "robust"
+    names = (
+        ["Sandwich statistic"] if one_sided else [f" {style.literal(term, 40)}" for term in terms]
+    )  # A leading _ would hide it.
+    ax = style.single(ax, 6.4, 4.2 + 0.1 * len(names))
+    for j, (name, curve) in enumerate(zip(names, trace.curves, strict=True)):
+        look = style.series(j)
+        if continuous:
+            x = (values * 86_400).astype("datetime64[s]") if variable.source == DATE else values
+            ax.step(
+                x,
+                curve,
+                where="post",
+                color=look["color"],
+                linestyle=look["linestyle"],
+                label=name,
+                marker="o" * (len(x) == 1),
+            )
+        else:
+            shift = 0.5 * ((j + 0.5) / len(names) - 0.5)
+            ax.plot(
+                np.arange(len(values)) + shift,
+                curve,
+                linestyle="",
+                color=look["color"],
+                marker=look["marker"],
+                label=name,
+            )
+    if not continuous:
+        every = slice(None, None, -(-len(values) // 30))
+        ticks = [style.literal(words.value(k, value)[:24]) for value in values[every]]
+        ax.set_xticks(np.arange(len(values))[every], ticks, rotation=90 if sum(map(len, ticks)) > 50 else 0)
+        ax.set_xlim(-0.5, len(values) - 0.5)
+
+    level = f"{100 * control.alpha:g}% {'asymptotic ' * bool(control.nsim)}boundary"
+    for bound, name, width in zip(
+        trace.bounds, (level, f"{level}, adjusted for {n_tested} variables"), (0.8, 1.8), strict=False
+    ):
+        ax.axhline(bound, color=style.GREY, lw=width, label=name)
+        if not one_sided:
+            ax.axhline(-bound, color=style.GREY, lw=width)
+    ax.axhline(0, color="#CCCCCC", lw=0.6, zorder=0)
+    ylabel = "χ² at each cut" if one_sided else "Cumulative score" if continuous else "Standardised score"
+    ax.set(
+        xlabel=style.literal(words.variable(k) + " (days)" * (variable.source == DURATION), 70), ylabel=ylabel
+    )
+    if ax.get_xticklabels()[0].get_rotation():
+        ax.legend(fontsize=9)
+    else:
+        style.legend_below(ax, 2)
+    return ax

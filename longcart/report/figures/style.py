@@ -1,0 +1,87 @@
+"""What the figures share. Nothing here touches matplotlib's global settings."""
+
+import io
+import math
+from typing import Any
+
+import matplotlib
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from longcart.report.document import wrap
+from longcart.report.table import one_line
+
+# Okabe and Ito's colours, less the yellow. Dashes and markers tell series apart without them.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
+DASHES = ("-", "--", "-.", ":")
+MARKERS = "os^DvP<X>p*"
+BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#666666"
+
+
+class ShownOnce(Figure):
+    """A figure that a notebook shows once, although it is both a cell's value and an open figure."""
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import Image, display
+
+        if "inline" not in matplotlib.get_backend():
+            print(repr(self))
+            return
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=100, facecolor="white")
+        display(Image(buffer.getvalue()))
+        pyplot.close(self)
+
+
+def series(k: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[k % len(COLOURS)],
+        "linestyle": DASHES[k % len(DASHES)],
+        "marker": MARKERS[k % len(MARKERS)],
+    }
+
+
+def literal(text: str, width: int | None = None) -> str:
+    """A user's text, wrapped if asked, which matplotlib will not read as mathematics."""
+    return "\n".join(wrap(one_line(text), width) if width else [one_line(text)]).replace("$", r"\$")
+
+
+def figure(width: float, height: float, layout: str = "constrained") -> Figure:
+    return pyplot.figure(figsize=(width, height), layout=layout, FigureClass=ShownOnce)
+
+
+def single(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
+    """The caller's axes, or new ones."""
+    return _plain(figure(width, height).add_subplot()) if ax is None else ax
+
+
+def grid(n: int, across: int, width: float, height: float, share: bool = False) -> tuple[Figure, list[Axes]]:
+    """A figure of n panels of this size, at most `across` to a row and as even as they can be."""
+    down = math.ceil(n / across)
+    across = math.ceil(n / down)
+    fig, panels = figure(across * width + 0.4, down * height + 0.4), list[Axes]()
+    for k in range(n):
+        first = panels[0] if share and panels else None
+        panels.append(_plain(fig.add_subplot(down, across, k + 1, sharex=first, sharey=first)))
+    return fig, panels
+
+
+def legend_below(ax: Axes, columns: int = 1) -> None:
+    from matplotlib.transforms import offset_copy
+
+    under = offset_copy(ax.transAxes, ax.figure, y=-36, units="points")  # type: ignore[arg-type]
+    ax.legend(
+        loc="upper left",
+        bbox_to_anchor=(0, 0),
+        bbox_transform=under,
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        handlelength=3.2,
+    )
+
+
+def _plain(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

@@ -1,0 +1,183 @@
+"""LaTeX for pdflatex. It needs booktabs, and longtable for a table taller than a page."""
+
+import math
+import re
+import unicodedata
+
+from longcart.report.document import Column, Document, Grid, proportional, with_minus, wrap
+
+ROOM = 78  # Digits across the article class's text block, in \footnotesize.
+PAGE = 54  # Lines down it.
+DIGIT = 0.53  # em
+_COMMANDS = {
+    "αβγδεζηθικλμ": "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu",
+    "νξπρςστυφχψωµ": "nu xi pi rho varsigma sigma tau upsilon phi chi psi omega mu",
+    "ΓΔΘΛΞΠΣΦΨΩ": "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega",
+    "≤≥≠≈±×∞→√\\~": "leq geq neq approx pm times infty rightarrow surd backslash sim",
+}
+_MATH = {
+    **{
+        c: f"\\{name}"
+        for signs, names in _COMMANDS.items()
+        for c, name in zip(signs, names.split(), strict=True)
+    },
+    **dict(zip("<>|−ο", "<>|-o", strict=True)),
+    **{c: f"{{}}^{{{k}}}" for k, c in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{c: f"{{}}_{{{k}}}" for k, c in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+}
+_ESCAPES = {c: f"${code}$" for c, code in _MATH.items()} | {c: "\\" + c for c in "&%$#{}_"}
+_ESCAPES |= {"^": r"\^{}", "[": "{[}", "]": "{]}", "–": "--", '"': r"\texttt{\char34}", "`": r"\`{}"}
+_SIZE = r"\footnotesize\setlength{\tabcolsep}{4pt}"
+_OPEN = r"\begingroup" + _SIZE
+
+
+def to_latex(document: Document, label: str | None) -> str:
+    grids = [
+        panel
+        for block in document.blocks
+        if isinstance(block, Grid)
+        for panel in block.panels(ROOM, proportional)
+    ]
+    caption = rf"\caption{{{escape(document.caption)}}}" + (rf"\label{{{label}}}" if label else "")
+    notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
+    if not all(isinstance(block, Grid) for block in document.blocks):
+        return _running_text(document, notes)
+    height = sum(_height(*panel) + 1 for panel in grids) + sum(
+        math.ceil(proportional(n) / ROOM) for n in document.notes
+    )
+    if height > PAGE:
+        tables = [_long(*panel, caption if k == 0 else "") for k, panel in enumerate(grids)]
+        # Each longtable steps the counter of tables, captioned or not.
+        body = "\n\\addtocounter{table}{-1}\n".join(tables)
+        return "\n".join(
+            [r"% Needs \usepackage{booktabs,longtable}", _OPEN, body, r"\raggedright", *notes, r"\endgroup"]
+        )
+    body = "\n\\par\\medskip\n".join(_tabular(*panel) for panel in grids)
+    footer = [r"\par\smallskip\raggedright", *notes] if notes else []
+    lines = [
+        r"% Needs \usepackage{booktabs}",
+        r"\begin{table}[htbp]",
+        caption,
+        r"\smallskip\centering" + _SIZE,
+        body,
+    ]
+    return "\n".join([*lines, *footer, r"\end{table}"])
+
+
+def escape(text: str) -> str:
+    text = "".join(
+        _ESCAPES.get(character, character)
+        for character in unicodedata.normalize("NFC", text).replace("--", "-\0-")
+    )
+    return re.sub(r"^\*", "{*}", text.replace("\0", "{}"))
+
+
+def _running_text(document: Document, notes: list[str]) -> str:
+    """A summary, which is not a float: paragraphs with tables between them."""
+    lines = [
+        r"% Needs \usepackage{booktabs,longtable}",
+        _OPEN + r"\raggedright",
+        rf"\noindent\textbf{{{escape(document.caption)}}}\par\medskip",
+    ]
+    for block in document.blocks:
+        if isinstance(block, Grid):
+            for panel in block.panels(ROOM, proportional):
+                tall = _height(*panel) > PAGE / 2
+                lines.append(
+                    _long(*panel, "") + r"\addtocounter{table}{-1}"
+                    if tall
+                    else rf"\smallskip\noindent{_tabular(*panel)}\par\medskip"
+                )
+        elif block.style == "heading":
+            lines.append(rf"\medskip\noindent\textbf{{{escape(block.content)}}}\par\nopagebreak")
+        else:
+            lines.append(rf"\noindent {escape(block.content)}\par")
+    return "\n".join([*lines, r"\medskip", *notes, r"\endgroup"])
+
+
+def _height(grid: Grid, widths: list[float]) -> int:
+    lines = [
+        [math.ceil(proportional(cell) / (0.9 * w)) if proportional(cell) > w else 1 for cell in c.cells]
+        for c, w in zip(grid.columns, widths, strict=True)
+    ]
+    return 3 + sum(map(max, zip(*lines, strict=True)))
+
+
+def _tabular(grid: Grid, widths: list[float]) -> str:
+    spec, head, rows = _parts(grid, widths)
+    return "\n".join([rf"\begin{{tabular}}{{{spec}}}", *head, *rows, r"\bottomrule", r"\end{tabular}"])
+
+
+def _long(grid: Grid, widths: list[float], caption: str) -> str:
+    spec, head, rows = _parts(grid, widths)
+    first = [caption + r"\\", *head, r"\endfirsthead"] if caption else []
+    return "\n".join(
+        [
+            rf"\begin{{longtable}}{{{spec}}}",
+            *first,
+            *head,
+            r"\endhead",
+            r"\bottomrule",
+            r"\endfoot",
+            *rows,
+            r"\end{longtable}",
+        ]
+    )
+
+
+def _parts(grid: Grid, widths: list[float]) -> tuple[str, list[str], list[str]]:
+    spec = "@{}" + "".join("c" if column.numeric else "l" for column in grid.columns) + "@{}"
+    header = " & ".join(_header(column, width) for column, width in zip(grid.columns, widths, strict=True))
+    indents = [grid.indent(row) for row in range(grid.n_rows)]
+    columns = [
+        _numbers(column)
+        if column.numeric
+        else _words(column, width, indents if k == 0 else [0] * grid.n_rows)
+        for k, (column, width) in enumerate(zip(grid.columns, widths, strict=True))
+    ]
+    # The braces keep a row that starts with "(" from being read as an argument of the rule above it.
+    rows = [re.sub(r"^\(", "{(}", " & ".join(row)) + r" \\" for row in zip(*columns, strict=True)]
+    return spec, [r"\toprule", header + r" \\", r"\midrule"], rows
+
+
+def _header(column: Column, width: float) -> str:
+    if proportional(column.header) <= width + 1:
+        return escape(column.header)
+    lines = wrap(column.header, max(width, *map(len, column.header.split())))
+    return (
+        rf"\begin{{tabular}}[b]{{@{{}}{'c' if column.numeric else 'l'}@{{}}}}"
+        + r"\\".join(map(escape, lines))
+        + r"\end{tabular}"
+    )
+
+
+def _numbers(column: Column) -> list[str]:
+    def space(digits: float) -> str:
+        return rf"\hspace*{{{DIGIT * digits:.2f}em}}" if digits > 0.01 else ""
+
+    padded = zip(column.cells, column.pads(_measure), strict=True)
+    return [space(before) + escape(with_minus(cell)) + space(after) for cell, (before, after) in padded]
+
+
+def _words(column: Column, width: float, indents: list[int]) -> list[str]:
+    cells = []
+    for cell, indent in zip(column.cells, indents, strict=True):
+        content, room = escape(cell), width - 2 * indent
+        if proportional(cell) > room + 0.01:
+            breakable = content.replace(r"\_", r"\_\allowbreak{}")
+            content = (
+                rf"\parbox[t]{{{DIGIT * room:.1f}em}}{{\raggedright\hangindent=1em\strut {breakable}\strut}}"
+            )
+        cells.append(r"\quad " * indent + content)
+    return cells
+
+
+def _measure(text: str) -> float:
+    """Computer Modern's widths."""
+    widths = (
+        dict.fromkeys(".,", 0.556)
+        | dict.fromkeys("()", 0.778)
+        | dict.fromkeys("-<+", 1.556)
+        | {" ": 0.667, "%": 1.667, "e": 0.889}
+    )
+    return sum(widths.get(character, 1.0) for character in text)

@@ -1,0 +1,118 @@
+"""A tree's numbers as DataFrames, unrounded."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcart._record import Record
+from longcart.data.column import NUMBER
+from longcart.instability.battery import SKIPPED_BECAUSE, TESTED, Tests
+from longcart.report.wording import Wording
+from longcart.tree.node import Node
+from longcart.tree.prune import path, tree_aic
+
+
+def nodes(record: Record) -> pd.DataFrame:
+    words, rows = Wording(record, at_most="<="), {}
+    for number, node in sorted(record.nodes.items()):
+        likelihood, split = record.source.likelihood(number), node.split
+        rows[number] = {
+            "leaf": split is None,
+            "n_subjects": likelihood.n_subjects,
+            "n_obs": likelihood.n_obs,
+            "variable": split and record.variables[split.variable].name,
+            "cutoff": cutoff(record, split.variable, split.cutoff) if split else np.nan,
+            "pvalue": split_pvalue(node),
+            "improvement": record.gain(node) if split else np.nan,
+            "loglik": likelihood.loglik,
+            "rule": words.rule(number),
+            "stopped": node.stopped,
+        }
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="node"))
+
+
+def cutoff(record: Record, k: int, value: float | None) -> Any:
+    """The c of x ≤ c in the variable's own terms. A nominal variable has one only if it is two numbers."""
+    variable = record.variables[k]
+    if value is not None:
+        return variable.label(value)
+    return variable.levels[0] if variable.source == NUMBER and len(variable.levels) == 2 else np.nan
+
+
+def split_pvalue(node: Node) -> float:
+    return float(np.exp(node.tests.log_p_adj[node.split.variable])) if node.split and node.tests else np.nan
+
+
+def coefficients(record: Record) -> pd.DataFrame:
+    values = [record.source.estimates(leaf).beta for leaf in record.leaves]
+    return pd.DataFrame(np.array(values), pd.Index(record.leaves, name="node"), record.design.terms)
+
+
+def tidy(record: Record, which: list[int], level: float) -> pd.DataFrame:
+    terms, blocks = record.design.terms, []
+    for node in which:
+        e = record.source.estimates(node)
+        blocks.append(
+            np.column_stack([e.beta, e.std_error, e.df, e.beta / e.std_error, e.p_value, *e.interval(level)])
+        )
+    names = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
+    frame = pd.DataFrame(np.vstack(blocks), columns=names)
+    frame.insert(0, "term", terms * len(which))
+    frame.insert(0, "node", np.repeat(which, len(terms)))
+    return frame
+
+
+def tests(record: Record, node: int) -> pd.DataFrame:
+    found = _tests(record, node)
+    k = found.tested
+    columns = {
+        "kind": [record.variables[j].kind for j in k],
+        "n_subjects": found.n_subjects[k],
+        "statistic": found.statistic[k],
+        "df": found.df[k],
+        "pvalue": np.exp(found.log_p[k]),
+        "pvalue_adj": np.exp(found.log_p_adj[k]),
+    }
+    return pd.DataFrame(columns, pd.Index([record.variables[j].name for j in k], name="variable"))
+
+
+def components(record: Record, node: int) -> pd.DataFrame:
+    found, terms = _tests(record, node), record.design.terms
+    cells = np.nonzero(~np.isnan(found.component))
+    columns = {
+        "variable": [record.variables[k].name for k in cells[0]],
+        "term": [terms[j] for j in cells[1]],
+        "statistic": found.component[cells],
+        "pvalue": np.exp(found.component_log_p[cells]),
+        "pvalue_adj": np.exp(found.component_log_p_adj[cells]),
+    }
+    return pd.DataFrame(columns)
+
+
+def skipped(record: Record, node: int) -> pd.Series:
+    here = record.nodes[node]
+    reasons = {
+        variable.name: SKIPPED_BECAUSE[here.tests.status[k]] if here.tests else here.stopped
+        for k, variable in enumerate(record.variables)
+        if not here.tests or here.tests.status[k] != TESTED
+    }
+    return pd.Series(reasons, name="reason", dtype=object).rename_axis("variable")
+
+
+def prune_path(record: Record) -> pd.DataFrame:
+    rows = [
+        {
+            "gamma": step.gamma,
+            "n_leaves": len(step.tree.leaves()),
+            "loglik": sum(leaf.likelihood.loglik for leaf in step.tree.leaves()),
+            "aic": tree_aic(step.tree),
+            "improvement": record.root.likelihood.aic - tree_aic(step.tree),
+        }
+        for step in path(record.root)
+    ]
+    return pd.DataFrame(rows)
+
+
+def _tests(record: Record, node: int) -> Tests:
+    return record.nodes[node].tests or Tests.blank(len(record.variables), len(record.design.terms))

@@ -1,0 +1,61 @@
+"""Numbers as they are printed."""
+
+import math
+from collections.abc import Iterable
+
+NONE = "–"
+
+
+def decimals(sizes: Iterable[float], digits: int, significant: int = 2) -> int:
+    """`digits` decimals, or as many more as show `significant` digits of the smallest size."""
+    smallest = min((abs(size) for size in sizes if size and math.isfinite(size)), default=1.0)
+    if smallest >= 10 ** (significant - 1) or (not digits and smallest >= 1):
+        return digits
+    return max(digits, significant - 1 - math.floor(math.log10(smallest) + 1e-9))
+
+
+def fixed(value: float, places: int) -> str:
+    if math.isnan(value):
+        return NONE
+    if value and (places > 12 or abs(value) >= 1e15):
+        return f"{value:.2e}"
+    return f"{value:z.{min(places, 12)}f}"
+
+
+def column(values: Iterable[float], digits: int, significant: int = 2) -> list[str]:
+    """Numbers of one kind, to the same decimals."""
+    values = list(values)
+    places = decimals(values, digits, significant)
+    return [fixed(value, places) for value in values]
+
+
+def short(value: float) -> str:
+    """Four significant digits, but every digit before the point."""
+    return fixed(
+        value, decimals([value], 0, 4) if abs(value) < 1 else max(0, 3 - int(math.log10(abs(value))))
+    )
+
+
+def pvalue(p: float, digits: int = 3) -> str:
+    """As journals print it."""
+    digits = max(3, digits)
+    return f"<{10**-digits:.{digits}f}" if p < 10**-digits else fixed(p, digits)
+
+
+def exact_pvalue(p: float) -> str:
+    """As R prints it."""
+    if math.isnan(p):
+        return NONE
+    return "<1e-300" if p < 1e-300 else f"{p:.2e}" if p < 1e-4 else fixed(p, decimals([p], 3, 3))
+
+
+def stars(p: float) -> str:
+    return "*" * sum(bool(p < level) for level in (0.05, 0.01, 0.001))
+
+
+def whole(n: float) -> str:
+    return NONE if math.isnan(n) else f"{int(n):,}"
+
+
+def percent(share: float, places: int = 0) -> str:
+    return NONE if math.isnan(share) else f"{100 * share:.{places}f}%"

@@ -1,0 +1,178 @@
+"""A tree in words: names, conditions, rules and equations."""
+
+import math
+import re
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcart._errors import LongCARTError
+from longcart._record import Record
+from longcart.data.design import INTERCEPT, Block
+from longcart.data.syntax import NAME, QUOTED, unquote
+from longcart.report import numbers
+from longcart.tree.node import Split
+
+EVERYONE = "all subjects"
+Step = tuple[Split, bool]  # A split, and whether the path goes left at it.
+
+
+class Wording:
+    """Words for one tree, with the user's `labels` in place of the names that they replace."""
+
+    def __init__(self, record: Record, labels: Mapping[str, str] | None = None, at_most: str = "≤") -> None:
+        if labels is not None and not isinstance(labels, Mapping):
+            raise LongCARTError(
+                f"labels must be a dict such as {{'bili': 'Bilirubin'}}, not a {type(labels).__name__}."
+            )
+        self.record, self.at_most = record, at_most
+        self.labels = {str(name): str(label) for name, label in (labels or {}).items()}
+
+    def name(self, name: str) -> str:
+        return self.labels.get(name, name)
+
+    def variable(self, k: int) -> str:
+        return self.name(self.record.variables[k].name)
+
+    @cached_property
+    def response(self) -> str:
+        return self._factor(self.record.design.response_label, "")
+
+    @cached_property
+    def terms(self) -> list[str]:
+        return self._names(self.record.design.fixed)
+
+    @cached_property
+    def random_terms(self) -> list[str]:
+        return [name for group in self.record.design.random for name in self._names(group)]
+
+    def rule(self, node: int, most: int | None = None) -> str:
+        """All that defines a node, with one condition for each variable."""
+        by_variable: dict[int, list[Step]] = {}
+        for depth in reversed(range(node.bit_length() - 1)):
+            step = self._step(node >> depth)
+            by_variable.setdefault(step[0].variable, []).append(step)
+        conditions = []
+        for steps in by_variable.values():
+            condition = self._merged(steps, most)
+            conditions.append(
+                f"({condition})" if _with_missing(steps) and len(by_variable) > 1 else condition
+            )
+        return " and ".join(conditions) or EVERYONE
+
+    def condition(self, node: int, most: int | None = None) -> str:
+        """What takes a subject from its parent to this node."""
+        return EVERYONE if node == 1 else self._merged([self._step(node)], most)
+
+    def edge(self, node: int, most: int) -> str:
+        """The same without the variable's name."""
+        split, left = step = self._step(node)
+        if split.cutoff is None:
+            text = self._levels(split, left, most)
+        else:
+            bound = self.value(split.variable, split.cutoff)
+            text = self._only_level([step]) or f"{self.at_most if left else '>'} {bound}"
+        return text + " or missing" * _with_missing([step])
+
+    def value(self, variable: int, value: float) -> str:
+        return show(self.record.variables[variable].label(value))
+
+    def equation(self, node: int, digits: int | None = None) -> list[str]:
+        """The fitted mean in pieces, between which a line may break. Aliased terms are left out."""
+        design, pieces = self.record.design, list[str]()
+        for j, (name, estimate) in enumerate(
+            zip(self.terms, self.record.source.estimates(node).beta, strict=True)
+        ):
+            if math.isnan(estimate):
+                continue
+            size = (
+                numbers.short(abs(estimate))
+                if digits is None
+                else numbers.fixed(abs(estimate), self.places(j, digits))
+            )
+            negative = bool(estimate < 0) and float(size) > 0
+            sign = ("− " if negative else "+ ") if pieces else "−" * negative
+            pieces.append(sign + size + ("" if design.terms[j] == INTERCEPT else f" {name}"))
+        return [
+            f"{self.response} =",
+            *(pieces or ["0"]),
+            *(f"+ {self._factor(text, '')}" for text in design.offsets),
+        ]
+
+    def places(self, term: int, digits: int) -> int:
+        """One coefficient's decimals, the same in every leaf. An estimate lost in its error adds none."""
+        found = [self.record.source.estimates(node) for node in (1, *self.record.leaves)]
+        return numbers.decimals((max(abs(e.beta[term]), 2 * e.std_error[term]) for e in found), digits)
+
+    def _names(self, blocks: tuple[Block, ...]) -> list[str]:
+        design = self.record.design
+        renamed = zip(design.names(blocks), design.names(blocks, self._factor), strict=True)
+        return [self.labels.get(plain, name) for plain, name in renamed]
+
+    def _factor(self, label: str, suffix: str) -> str:
+        """Rename a whole column, or else its factor, or else the variables inside that."""
+        if label + suffix in self.labels:
+            return self.labels[label + suffix]
+        if label in self.labels or label in self.record.design.inputs:
+            return self.name(label) + suffix
+        words = rf"{QUOTED}|{NAME}(?![\w.]|\s*(?:\(|=[^=]))"
+        return re.sub(words, lambda word: self.labels.get(unquote(word[0]), word[0]), label) + suffix
+
+    def _step(self, node: int) -> Step:
+        split = self.record.nodes[node // 2].split
+        assert split is not None
+        return split, node % 2 == 0
+
+    def _merged(self, steps: list[Step], most: int | None) -> str:
+        split, left = steps[-1]
+        name = self.variable(split.variable)
+        if split.cutoff is None:
+            levels = self._levels(split, left, most)
+            text = (
+                f"{name} = {levels}"
+                if len(split.left if left else split.right) == 1
+                else f"{name} in {{{levels}}}"
+            )
+        elif only := self._only_level(steps):
+            text = f"{name} = {only}"
+        else:  # Later cuts are always tighter.
+            bounds = {side: self.value(s.variable, s.cutoff) for s, side in steps if s.cutoff is not None}
+            above = f"{bounds[False]} < " if False in bounds else ""
+            text = (
+                f"{above}{name} {self.at_most} {bounds[True]}"
+                if True in bounds
+                else f"{name} > {bounds[False]}"
+            )
+        return text + " or missing" * _with_missing(steps)
+
+    def _only_level(self, steps: list[Step]) -> str:
+        """The one level of an ordinal variable that these cuts leave, or nothing if they leave more."""
+        k = steps[0][0].variable
+        places = np.arange(len(self.record.variables[k].levels), dtype=float)
+        for split, left in steps:
+            places = places[split.route(places)[0] == left]
+        return self.value(k, places[0]) if len(places) == 1 else ""
+
+    def _levels(self, split: Split, left: bool, most: int | None) -> str:
+        codes = split.left if left else split.right
+        shown = codes if most is None or len(codes) <= most + 1 else codes[:most]
+        rest = f" and {len(codes) - len(shown)} more" if len(shown) < len(codes) else ""
+        return ", ".join(self.value(split.variable, code) for code in shown) + rest
+
+
+def _with_missing(steps: list[Step]) -> bool:
+    return all(split.missing_left is left for split, left in steps)
+
+
+def show(value: Any) -> str:
+    """A level or cutoff, with every digit that it has."""
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
+    if isinstance(value, pd.Timedelta):
+        return f"{value / pd.Timedelta(days=1):.12g} days"
+    if isinstance(value, float) and 1e-9 < abs(value) < 1e15:
+        return np.format_float_positional(value, trim="-")
+    return str(value)

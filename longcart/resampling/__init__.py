@@ -1,0 +1,1 @@
+"""Permutation, the bootstrap and cross-validation, on the subjects' cross-products."""

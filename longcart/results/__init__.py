@@ -1,0 +1,1 @@
+"""The thin, read-only objects that the public functions return."""

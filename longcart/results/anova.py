@@ -1,0 +1,85 @@
+"""Likelihood ratio tests."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from longcart import _arguments as check
+from longcart._errors import LongCARTError, count, warn
+from longcart._study import study_of
+from longcart.report import comparison
+from longcart.report.table import Table
+from longcart.resampling.permutation import null_statistics
+from longcart.resampling.replicates import Run
+from longcart.results.nesting import Candidate, order_nested
+
+
+class AnovaResult(Table):
+    """A likelihood ratio test of the hypothesis that the smaller of two nested models is enough.
+
+    It prints, converts and saves as any `Table` does.
+
+    Examples
+    --------
+    >>> import longcart
+    >>> data = longcart.datasets.simulate_paper_tree(seed=1)
+    >>> longcart.longcart("y ~ time", data, group="id", patvars="x1").anova().df
+    4
+    """
+
+    def __init__(self, test: comparison.Comparison) -> None:
+        super().__init__(*comparison.anova(test))
+        self._test = test
+
+    @property
+    def statistic(self) -> float:
+        """Twice the difference in ML log-likelihood."""
+        return self._test.statistic
+
+    @property
+    def df(self) -> int:
+        """The difference in the number of parameters."""
+        return self._test.df
+
+    @property
+    def pvalue(self) -> float:
+        """From the permutations if there were any, and from the χ² distribution otherwise."""
+        return self._test.pvalue if self._test.permuted is None else self._test.permuted
+
+    @property
+    def nsim(self) -> int:
+        """The number of permutations behind `pvalue`."""
+        return self._test.nsim
+
+
+def compare(model: Candidate, other: Candidate | None, df: str) -> comparison.Comparison:
+    """The χ² test of a model against another, or against its own root."""
+    if other is None:
+        small, large = Candidate(model.record, replace(model.top, split=None, children=())), model
+    else:
+        small, large = order_nested(model, other)
+    return comparison.Comparison(
+        tuple(comparison.Entry(m.record, len(m.leaves), m.likelihood) for m in (small, large)),
+        check.choice("df", df, ("all", "fixed")) == "fixed",
+    )
+
+
+def permute(test: comparison.Comparison, model: Candidate, nsim: int, run: Run) -> comparison.Comparison:
+    """Add the share of permutations whose statistic is at least the observed one."""
+    draws = null_statistics(model.record, study_of(model.record, "A permutation test"), nsim, run)
+    if failed := int(np.isnan(draws).sum()):
+        warn(
+            [
+                f"A fit failed in {count(failed, 'permutation')}, which counted as at least as extreme as "
+                "the data."
+            ]
+        )
+    as_extreme = np.count_nonzero(~(draws < test.statistic - 1e-6))
+    return replace(test, permuted=(1 + int(as_extreme)) / (1 + nsim), nsim=nsim, seed=run.seed)
+
+
+def as_candidate(other: object) -> Candidate:
+    candidate = getattr(other, "_candidate", None)
+    if not isinstance(candidate, Candidate):
+        raise LongCARTError(f"other must be a result of longcart() or lmm(), not a {type(other).__name__}.")
+    return candidate

@@ -1,0 +1,171 @@
+"""One linear mixed model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcart import _arguments as check
+from longcart._record import Record
+from longcart._study import study_of
+from longcart.mixed.estimates import Estimates
+from longcart.mixed.model import Likelihood
+from longcart.report import frames, summaries
+from longcart.report.table import Table
+from longcart.results import prediction
+from longcart.results.anova import AnovaResult, as_candidate, compare
+from longcart.results.base import Result
+from longcart.results.nesting import Candidate
+
+
+class ModelResult(Result):
+    """A fitted mixed model, from `lmm` or `TreeResult.model`. What it cannot estimate is NaN.
+
+    Examples
+    --------
+    >>> import longcart
+    >>> model = longcart.lmm("log(bili) ~ years + (years | id)", longcart.datasets.load_pbcseq())
+    >>> model.cov_re.round(2)
+               Intercept  years
+    Intercept       0.99   0.07
+    years           0.07   0.03
+    """
+
+    _record: Record
+    _node: int
+
+    def __init__(self, record: Record, node: int) -> None:
+        self._hold(_record=record, _node=node)
+
+    @property
+    def params(self) -> pd.Series:
+        """The fixed effects."""
+        return self._by_term(self._estimates.beta, "estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._by_term(self._estimates.std_error, "std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Their t statistics."""
+        return (self.params / self.bse).rename("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values, on Satterthwaite's degrees of freedom."""
+        return self._by_term(self._estimates.p_value, "p_value")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Their 1 − `alpha` confidence intervals."""
+        low, high = self._estimates.interval(1 - check.share("alpha", alpha, 0.05))
+        return pd.DataFrame({"conf_low": low, "conf_high": high}, index=self._record.design.terms)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Their covariance matrix."""
+        root, terms = (
+            np.where(np.isnan(self._estimates.beta)[:, None], np.nan, self._estimates.cov_root),
+            self._record.design.terms,
+        )
+        return pd.DataFrame(root @ root.T, terms, terms)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance matrix of the random effects."""
+        terms = self._record.design.random_terms
+        return pd.DataFrame(self._estimates.cov_re, terms, terms, copy=True)
+
+    @property
+    def scale(self) -> float:
+        """The residual variance."""
+        return self._estimates.scale
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted random effects, subjects by terms."""
+        study = study_of(self._record, "random_effects")
+        subjects = np.sort(study.fits[self._node].subjects)
+        effects = study.random_effects([self._node])[:, subjects]
+        return pd.DataFrame(effects.T, study.rows.labels[subjects], self._record.design.random_terms)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood: the restricted one, for a REML fit."""
+        return self._likelihood.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, from `llf`. Smaller is better."""
+        return self._likelihood.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, from `llf` and the number of rows."""
+        return self._likelihood.bic
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._likelihood.n_obs
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects used."""
+        return self._likelihood.n_subjects
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search for the variances reached an optimum."""
+        return self._estimates.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is 0 or a correlation is ±1."""
+        return self._estimates.singular
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted values, random effects included, on the index of the rows used."""
+        return prediction.fitted(self._record, self._candidate.top)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return prediction.residuals(self._record, self._candidate.top)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row a coefficient: its estimate, t test and confidence interval."""
+        return frames.tidy(self._record, [self._node], check.share("level", level, 0.95)).drop(columns="node")
+
+    def summary(self) -> Table:
+        """The fit, coefficients and variance components, for reading."""
+        return summaries.model(self._record, self._node)
+
+    def predict(self, newdata: Any = None, *, type: str = "response") -> pd.Series:
+        """The mean curve (``"response"``), or that plus known subjects' random effects (``"subject"``)."""
+        kind = check.choice("type", type, ("response", "subject"))
+        return prediction.predict(self._record, self._candidate.top, newdata, kind)
+
+    def anova(self, other: Any, *, df: str = "all") -> AnovaResult:
+        """The likelihood ratio test, by ML, against a nested model or tree on the same rows."""
+        return AnovaResult(compare(self._candidate, as_candidate(other), df))
+
+    @property
+    def _estimates(self) -> Estimates:
+        return self._record.source.estimates(self._node)
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self._record.reported_likelihood(self._node)
+
+    @property
+    def _candidate(self) -> Candidate:
+        return Candidate(self._record, replace(self._record.nodes[self._node], split=None, children=()))
+
+    def _by_term(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self._record.design.terms, name=name, copy=True)
+
+    def _view(self) -> Table:
+        return summaries.model(self._record, self._node, brief=True)

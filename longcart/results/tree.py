@@ -1,0 +1,327 @@
+"""A fitted tree."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcart import _arguments as check
+from longcart import _fitting, storage
+from longcart._errors import LongCARTError, count, warn
+from longcart._record import Pruning, Record
+from longcart._study import growth_of, study_of
+from longcart.report import frames, summaries, tables
+from longcart.report.table import Table
+from longcart.report.wording import Wording
+from longcart.resampling.bootstrap import bootstrap
+from longcart.resampling.crossvalidation import RULES, cross_validate
+from longcart.resampling.replicates import Recipe, Run
+from longcart.results import prediction
+from longcart.results.anova import AnovaResult, as_candidate, compare, permute
+from longcart.results.base import Result
+from longcart.results.instability import InstabilityResult
+from longcart.results.model import ModelResult
+from longcart.results.nesting import Candidate
+from longcart.results.plots import TreePlots
+from longcart.results.resampled import CrossValidationResult, StabilityResult
+from longcart.tree.prune import prune
+
+Seed = int | np.random.Generator | None
+
+
+class TreeResult(TreePlots, Result):
+    """A tree from `longcart` or `load`. The root is node 1, and node k has the children 2k and 2k + 1.
+
+    Examples
+    --------
+    >>> import longcart
+    >>> data = longcart.datasets.simulate_paper_tree(seed=1)
+    >>> fit = longcart.longcart("y ~ time", data, group="id", time="time", patvars="x1 + x2 + x3")
+    >>> fit.nodes.loc[4, "rule"]
+    'x1 = 0 and x2 = 0'
+    >>> fit.prune(gamma=100).n_leaves
+    2
+    """
+
+    _cv: CrossValidationResult | None
+
+    def __init__(self, record: Record, cv: CrossValidationResult | None = None) -> None:
+        self._hold(_record=record, _cv=cv)
+
+    @property
+    def nodes(self) -> pd.DataFrame:
+        """By node: ``leaf``, ``n_subjects``, ``n_obs``; a split's ``variable``, ``cutoff``, adjusted
+        ``pvalue`` and ``improvement`` in deviance; ``loglik``, ``rule``, and why a leaf ``stopped``."""
+        return frames.nodes(self._record)
+
+    @property
+    def n_leaves(self) -> int:
+        """The number of subgroups."""
+        return len(self._record.leaves)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows behind the estimates."""
+        return self._record.likelihood.n_obs
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects behind the estimates."""
+        return self._record.likelihood.n_subjects
+
+    @property
+    def subgroups(self) -> pd.Series:
+        """The leaf of each of those subjects, by id."""
+        study = study_of(self._record, "subgroups")
+        leaf = study.membership(self._record.leaves)
+        return pd.Series(leaf[leaf > 0], study.rows.labels[leaf > 0], name="node")
+
+    @property
+    def llf(self) -> float:
+        """The ML log-likelihood of the whole tree."""
+        return self._record.likelihood.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Smaller is better."""
+        return self._record.likelihood.aic
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, with the number of rows as the sample size."""
+        return self._record.likelihood.bic
+
+    @property
+    def improvement(self) -> float:
+        """The root model's AIC less the tree's."""
+        return self._record.improvement
+
+    @property
+    def gamma(self) -> float:
+        """γ_T, the improvement per split. NaN for a tree with none."""
+        return self._record.gamma
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted values, random effects included, on the index of the rows used."""
+        return prediction.fitted(self._record, self._record.root)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return prediction.residuals(self._record, self._record.root)
+
+    @property
+    def cv(self) -> CrossValidationResult:
+        """The cross-validation behind a tree that `cv_prune` returned."""
+        if self._cv is None:
+            raise LongCARTError("Only the tree that cv_prune() returns has a cv. Use fit.cv_prune().cv.")
+        return self._cv
+
+    def coef(self) -> pd.DataFrame:
+        """The coefficients, leaves by terms. What a leaf cannot estimate is NaN."""
+        return frames.coefficients(self._record)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each leaf and coefficient: its estimate, t test and confidence interval."""
+        return frames.tidy(self._record, self._record.leaves, check.share("level", level, 0.95))
+
+    def model(self, node: int) -> ModelResult:
+        """The mixed model of any node."""
+        return ModelResult(self._record, self._record.node(node).id)
+
+    def tests(self, node: int = 1) -> InstabilityResult:
+        """The instability tests of a node. One that `minsplit` or `maxdepth` stopped has none."""
+        return InstabilityResult(self._record, self._record.node(node).id)
+
+    def summary(self, *, labels: Mapping[str, str] | None = None) -> Table:
+        """The call, the data, the splits, each leaf's model and the fit of the whole, for reading."""
+        return summaries.tree(Wording(self._record, labels))
+
+    def table(
+        self,
+        kind: str = "coefficients",
+        digits: int = 2,
+        labels: Mapping[str, str] | None = None,
+        level: float = 0.95,
+        stars: bool = False,
+        caption: str | None = None,
+        *,
+        spread: str = "ci",
+    ) -> Table:
+        """A table for a manuscript.
+
+        Parameters
+        ----------
+        kind : {"coefficients", "subgroups", "splits", "tests", "baseline", "comparison"}
+        digits : int
+            Decimals. Numbers too small to show two digits at that precision get more.
+        labels : dict, optional
+            New names for variables and terms.
+        level : float
+            The level of confidence intervals.
+        stars : bool
+            Mark p-values below 0.05, 0.01 and 0.001.
+        caption : str, optional
+        spread : {"ci", "se"}
+            Whether coefficients come with confidence intervals or standard errors.
+        """
+        style = tables.Style(
+            check.whole("digits", digits, 0, 12),
+            check.share("level", level, 0.95),
+            check.flag("stars", stars),
+            check.choice("spread", spread, ("ci", "se")),
+        )
+        return tables.build(
+            check.choice("kind", kind, tables.KINDS), Wording(self._record, labels), style, caption
+        )
+
+    def predict(self, newdata: Any = None, *, type: str = "response") -> pd.Series:
+        """Predict for each row of `newdata`, or of the data used.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            It needs only the columns that the tree uses. A row that lacks a model variable gets NaN.
+        type : {"response", "subject", "node"}
+            The subgroup's mean curve; that plus the random effects of known subjects; or the leaf.
+        """
+        kind = check.choice("type", type, ("response", "subject", "node"))
+        return prediction.predict(self._record, self._record.root, newdata, kind)
+
+    def anova(
+        self,
+        other: "TreeResult | ModelResult | None" = None,
+        *,
+        df: str = "all",
+        nsim: int = 0,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> AnovaResult:
+        """The likelihood ratio test against the root model, or against a nested tree or model.
+
+        Parameters
+        ----------
+        other : TreeResult or ModelResult, optional
+        df : {"all", "fixed"}
+            Count coefficients and variances, or coefficients alone as the paper's example does.
+        nsim : int
+            If positive, test against the root by this many permutations, each of which regrows and
+            prunes the tree. Unlike the χ² p-value, that allows for the data having chosen the tree.
+        seed, n_jobs, progress
+            As in `stability`.
+        """
+        nsim, run = check.whole("nsim", nsim, 0), _run(seed, n_jobs, progress)
+        if nsim and other is not None:
+            raise LongCARTError(
+                "A permutation test compares a tree with its root model. Leave out other, or nsim."
+            )
+        test = compare(self._candidate, None if other is None else as_candidate(other), df)
+        return AnovaResult(permute(test, self._candidate, nsim, run) if nsim else test)
+
+    def prune(self, gamma: float) -> "TreeResult":
+        """The subtree that maximises improvement − `gamma` × splits, the smaller one on a tie.
+
+        The improvement is that among the subjects who grew the tree, so honest estimates stay honest.
+        """
+        record, gamma = self._record, check.number("gamma", gamma, 0)
+        pruning = replace(record.settings.pruning, gamma=max(gamma, record.settings.pruning.gamma or 0.0))
+        return TreeResult(record.pruned(prune(record.root, gamma), pruning))
+
+    def prune_path(self) -> pd.DataFrame:
+        """The nested subtrees: the ``gamma`` at which each takes over, its ``n_leaves``, ``loglik``, ``aic``
+        and ``improvement``."""
+        return frames.prune_path(self._record)
+
+    def cv_prune(
+        self,
+        folds: int = 10,
+        *,
+        rule: str = "best",
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
+    ) -> "TreeResult":
+        """Prune at the γ that best predicts held-out subjects. The result's `cv` has the details.
+
+        Parameters
+        ----------
+        folds : int
+        rule : {"best", "1se"}
+            With ``"1se"``, take the smallest tree within one standard error of the best.
+        seed, n_jobs, progress
+            As in `stability`.
+        """
+        record, study, run = self._record, growth_of(self._record, "cv_prune()"), _run(seed, n_jobs, progress)
+        folds = check.whole("folds", folds, 2, record.root.likelihood.n_subjects)
+        pruning = Pruning(record.settings.pruning.overall, folds, check.choice("rule", rule, RULES), run.seed)
+        found = cross_validate(Recipe.of(record, study, study.grown[1]), record.root, pruning, run)
+        if found is None:
+            raise LongCARTError(
+                "The model could not be fitted in any fold. Use more folds, or fewer random effects."
+            )
+        _warn_of_failures(found.failed, "fold")
+        pruned = record.pruned(prune(record.root, found.gamma), replace(pruning, chosen=found.gamma))
+        return TreeResult(pruned, CrossValidationResult(pruned, found))
+
+    def stability(
+        self, n: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool | str = "auto"
+    ) -> StabilityResult:
+        """Regrow the tree on `n` bootstrap samples of the subjects, pruning each as this one was.
+
+        Parameters
+        ----------
+        n : int
+        seed : int or Generator, optional
+            The same seed gives the same answer for any `n_jobs`.
+        n_jobs : int, optional
+            Workers, as in joblib: -1 for one a core. A `joblib.parallel_config` is respected.
+        progress : {"auto", True, False}
+        """
+        n, run = check.whole("n", n, 1), _run(seed, n_jobs, progress)
+        replicates = bootstrap(self._record, growth_of(self._record, "stability()"), n, run)
+        if not replicates:
+            raise LongCARTError(
+                "The model could not be fitted to any bootstrap sample. Use fewer random effects."
+            )
+        _warn_of_failures(n - len(replicates), "bootstrap sample")
+        return StabilityResult(self._record, replicates, run.seed)
+
+    def refit(self, data: Any) -> "TreeResult":
+        """Keep the splits, transforms and contrasts, and estimate every node's model on other data."""
+        notes: list[str] = []
+        record = _fitting.refit(self._record, data, notes)
+        warn(notes)
+        return TreeResult(record)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the tree as JSON, with no subject's data. `longcart.load` reads it."""
+        storage.save(self._record, path)
+
+    @property
+    def _candidate(self) -> Candidate:
+        return Candidate(self._record, self._record.root)
+
+    def _view(self) -> Table:
+        return summaries.outline(self._record)
+
+    def __repr__(self) -> str:
+        return summaries.outline_text(self._record)
+
+
+def _run(seed: Seed, n_jobs: int | None, progress: bool | str) -> Run:
+    return Run(check.seed(seed), check.n_jobs(n_jobs), check.progress(progress))
+
+
+def _warn_of_failures(failed: int, unit: str) -> None:
+    if failed:
+        warn(
+            [
+                f"A fit failed in {count(failed, unit)}, which had to be left out. Use fewer random "
+                "effects, or raise minbucket."
+            ]
+        )
