@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 # Numbers per temporary array: enough to hide NumPy's call overhead, few enough to stay in cache.
-BLOCK = 2**18
+BLOCK = 2**17
 
 
 def blocks(length: int, width: int = 1) -> Iterator[slice]:

@@ -95,7 +95,7 @@ class Frame:
         if self._library == "pandas":
             if place >= data.shape[1]:
                 return pd.Series(data.index.get_level_values(self._levels[place - data.shape[1]]))
-            return data.iloc[:, place]
+            return data[data.columns[place]] if data.columns.is_unique else data.iloc[:, place]
         if self._library == "pyarrow":
             return data.column(place).to_pandas(integer_object_nulls=True)
         column = data.to_series(place)

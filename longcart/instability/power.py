@@ -3,7 +3,7 @@
 from itertools import product
 
 import numpy as np
-from scipy import special
+import scipy
 
 from longcart._arrays import Array
 from longcart.instability.pvalues import adjust, first_level
@@ -22,7 +22,7 @@ def nominal_power(n: float, j: Array, departures: Array, shares: Array, alpha: f
     centred = departures - shares @ departures
     noncentrality = n * np.einsum("g,gi,ij,gj->", shares, centred, j, centred)
     df = (len(shares) - 1) * len(j)
-    return float(1.0 - special.chndtr(special.chdtri(df, alpha), df, min(noncentrality, 1e7)))
+    return float(1.0 - scipy.special.chndtr(scipy.special.chdtri(df, alpha), df, min(noncentrality, 1e7)))
 
 
 def continuous_power(
@@ -37,7 +37,7 @@ def continuous_power(
     p = len(effect)
     # Every adjustment compares raw p-values with some of these levels and with nothing else.
     levels = np.unique([*(alpha / np.arange(1, p + 1)), first_level(alpha, p, "sidak")])
-    bounds = special.kolmogi(levels) + OVERSHOOT / np.sqrt(n)
+    bounds = scipy.special.kolmogi(levels) + OVERSHOOT / np.sqrt(n)
     below = np.array(
         [[1.0 - _stays_within(bound, grid, drift * bend) for bound in bounds] for drift in drifts]
     )
@@ -54,7 +54,7 @@ def _stays_within(bound: float, grid: Array, drift: Array) -> float:
     The density of the paths that are still inside moves forward one step at a time, less those
     that touch a boundary during the step.
     """
-    nodes, weights = special.roots_legendre(96)
+    nodes, weights = scipy.special.roots_legendre(96)
     x, density = np.zeros((1, 1)), np.ones(1)
     for k, (dt, shift) in enumerate(zip(np.diff(grid), np.diff(drift), strict=True), start=2):
         last = k == len(grid)

@@ -1,7 +1,7 @@
 """Tail probabilities and multiplicity adjustments, on the log scale so that underflow makes no ties."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from longcart._arrays import Array
 
@@ -10,7 +10,7 @@ ADJUSTMENTS = ("hochberg", "holm", "bonferroni", "sidak", "none")
 
 def log_chi2_tail(x: Array, df: Array | int) -> Array:
     """log P(χ²_df > x). With no degrees of freedom there is no evidence, and this is 0."""
-    tail = np.where(df > 0, special.chdtrc(np.maximum(df, 1), np.maximum(x, 0.0)), 1.0)
+    tail = np.where(df > 0, scipy.special.chdtrc(np.maximum(df, 1), np.maximum(x, 0.0)), 1.0)
     out = np.log(np.maximum(tail, 1e-300))
     far = tail < 1e-280
     if far.any():  # Legendre's continued fraction for the incomplete gamma function.
@@ -18,13 +18,13 @@ def log_chi2_tail(x: Array, df: Array | int) -> Array:
         fraction = np.zeros_like(y)
         for k in range(20, 0, -1):
             fraction = k * (a - k) / (y + 2 * k + 1 - a + fraction)
-        out[far] = a * np.log(y) - y - special.gammaln(a) - np.log(y + 1 - a + fraction)
+        out[far] = a * np.log(y) - y - scipy.special.gammaln(a) - np.log(y + 1 - a + fraction)
     return out
 
 
 def log_bridge_tail(d: Array) -> Array:
     """log P(max |Brownian bridge| > d). Beyond 5, the series' first term is exact to rounding."""
-    return np.where(d > 5.0, np.log(2.0) - 2.0 * d * d, np.log(special.kolmogorov(np.minimum(d, 5.0))))
+    return np.where(d > 5.0, np.log(2.0) - 2.0 * d * d, np.log(scipy.special.kolmogorov(np.minimum(d, 5.0))))
 
 
 def log_sup_tail(b: float, p: int, steps: Array) -> float:
@@ -38,9 +38,9 @@ def log_sup_tail(b: float, p: int, steps: Array) -> float:
         return single
     b = max(b, (2 * p - 1 + (8 * p - 7) ** 0.5) / 2)
     half = np.sqrt(steps) * (0.5 * b**0.5 * (1 - (p - 1) / b))
-    central = 0.5 * special.erf(half * 0.5**0.5)
+    central = 0.5 * scipy.special.erf(half * 0.5**0.5)
     overshoot = central / (half * (half * (central + 0.5) + np.exp(-0.5 * half * half) / (2 * np.pi) ** 0.5))
-    log_density = (p / 2 - 1) * np.log(b / 2) - b / 2 - special.gammaln(p / 2) - np.log(2.0)
+    log_density = (p / 2 - 1) * np.log(b / 2) - b / 2 - scipy.special.gammaln(p / 2) - np.log(2.0)
     return min(0.0, float(np.logaddexp(single, np.log((b - p + 1) * (steps @ overshoot)) + log_density)))
 
 

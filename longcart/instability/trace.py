@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from longcart._arrays import Array
 from longcart.instability import classic, pvalues
@@ -36,12 +36,14 @@ def trace(columns: Columns, variable: int, scores: Scores, plan: Plan, levels: l
             own = level_sums(codes, size, scores.values**2)[1][:, 0, present]
             variance = (1 - share) ** 2 * own + share**2 * (own.sum(axis=1, keepdims=True) - own)
         tails = np.array(levels) / (p * (len(present) if len(present) > 2 else 1))
-        return Trace(present, sums[:, 0, present] / np.sqrt(variance), (-special.ndtri(tails / 2)).tolist())
+        return Trace(
+            present, sums[:, 0, present] / np.sqrt(variance), (-scipy.special.ndtri(tails / 2)).tolist()
+        )
 
     ends = ranks[1:] != ranks[:-1]
     if plan.test == "classic":
         curves = np.pad(classic.process(scores.values, order[None])[:, 0, ends], ((0, 0), (0, 1)))
-        bounds = special.kolmogi([pvalues.first_level(level, p, plan.adjust) for level in levels])
+        bounds = scipy.special.kolmogi([pvalues.first_level(level, p, plan.adjust) for level in levels])
         return Trace(np.append(ranks[:-1][ends], ranks[-1]), curves, bounds.tolist())
 
     from scipy.optimize import brentq

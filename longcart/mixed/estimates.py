@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from longcart._arrays import Array
 from longcart.mixed.linalg import residual_weights
@@ -34,10 +34,10 @@ class Estimates:
 
     @property
     def p_value(self) -> Array:
-        return 2.0 * special.stdtr(self.df, -np.abs(self.beta / self.std_error))
+        return 2.0 * scipy.special.stdtr(self.df, -np.abs(self.beta / self.std_error))
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        half = special.stdtrit(self.df, 0.5 + level / 2) * self.std_error
+        half = scipy.special.stdtrit(self.df, 0.5 + level / 2) * self.std_error
         return self.beta - half, self.beta + half
 
     def mean(self, x: Array) -> Array:
@@ -47,7 +47,7 @@ class Estimates:
     def margin(self, x: Array, level: float) -> Array:
         """Half the width of a pointwise interval for Xβ, on the coefficients' smallest df."""
         df = np.fmin.reduce(self.df, initial=np.inf)
-        return special.stdtrit(df, 0.5 + level / 2) * np.linalg.norm(self.cov_root.T @ x, axis=0)
+        return scipy.special.stdtrit(df, 0.5 + level / 2) * np.linalg.norm(self.cov_root.T @ x, axis=0)
 
 
 def estimate(model: MixedModel, fit: Fit, reml: bool) -> tuple[Estimates, Array]:

@@ -115,16 +115,18 @@ class MixedModel:
         return fits
 
     def best_cut(
-        self, left: Sets, right: Sets, parent: Fit, tick: Callable[[], None]
+        self, subjects: Array, left: Sets, right: Sets, parent: Fit, tick: Callable[[], None]
     ) -> tuple[int, float, bool]:
         """The first k that maximises the likelihood of left set k plus right set k.
 
-        Also returns that cut's deviance, up to a constant, and whether every fit converged.
+        The sets hold places in `subjects`. Also returns that cut's deviance, up to a constant, and
+        whether every fit converged.
         """
+        products = self.products.take(subjects)  # Gathered once, so that every pass reads memory in order.
         if not self.intercept_only:
-            return screen.best_cut(self.products, self.groups, (left, right), parent.factor, tick)
+            return screen.best_cut(products, self.groups, (left, right), parent.factor, tick)
         (a, left_converged), (b, right_converged) = (
-            intercept.deviances(self.products, side, tick) for side in (left, right)
+            intercept.deviances(products, side, tick) for side in (left, right)
         )
         total = a + b
         k = int(np.argmax(total <= total.min() + screen.TIE))

@@ -5,7 +5,7 @@ import numpy as np
 from longcart._arrays import Array
 from longcart.mixed.linalg import independent, packed_gram, residual, unpack
 from longcart.mixed.products import ZERO_PER_ROW, Products, estimable
-from longcart.mixed.profile import Chart, Objective, Profile, chart
+from longcart.mixed.profile import Chart, Objective, Profile, chart, n_covariances
 
 MAX_STEPS = 200
 # Below this many subjects per free entry of D, the likelihood often has more than one peak.
@@ -30,16 +30,11 @@ def random_gram(products: Products) -> Array:
 
 def optimise(objective: Objective, start: Array | None = None) -> tuple[Profile, bool]:
     """The best D, and whether the search converged. `start` is the factor of a similar fit."""
-    q = len(objective.products.r)
-    allowed = np.zeros((q, q))
-    for group in objective.groups:
-        allowed[group[:, None], group] = 1.0
-    first = _moment_factor(objective) if start is None else start
-    best, converged = _descend(objective, first * allowed)
+    best, converged = descend(objective, _moment_factor(objective) if start is None else start)
     informative = np.count_nonzero(objective.products.rank == objective.products.rank.max())
-    if informative < FEW_SUBJECTS * (allowed.sum() + q) / 2 or not converged:
+    if informative < FEW_SUBJECTS * n_covariances(objective.groups) or not converged:
         for other in _other_starts(objective):
-            found, settled = _descend(objective, other * allowed)
+            found, settled = descend(objective, other)
             if found.deviance < best.deviance - 1e-9 or (settled and not converged and _tie(found, best)):
                 best, converged = found, settled
     return best, converged
@@ -66,8 +61,12 @@ def _other_starts(objective: Objective) -> list[Array]:
     return [0.1 * factor / factor[0, 0], 3.0 * factor]
 
 
-def _descend(objective: Objective, start: Array) -> tuple[Profile, bool]:
-    here = Profile(objective, start)
+def descend(objective: Objective, start: Array) -> tuple[Profile, bool]:
+    """The peak that is reached from one start, and whether the search converged."""
+    allowed = np.zeros_like(start)
+    for group in objective.groups:
+        allowed[group[:, None], group] = 1.0
+    here = Profile(objective, start * allowed)
     if not objective.groups:
         return here, True
     for _ in range(MAX_STEPS):

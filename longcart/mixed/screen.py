@@ -28,6 +28,8 @@ from longcart.mixed.sets import Sets
 # multiplied by SHARE and the gain by MARGIN. benchmarks/screening.py checks it against brute force.
 SHARE = 0.5
 MARGIN = 2.0
+# With this few subjects for each free entry of D, another peak can hide anywhere: always refit.
+TOO_FEW = 4
 TIE = 1e-7
 
 
@@ -55,11 +57,8 @@ def best_cut(
             floor[s, alive] = np.maximum(floor[s, alive], value - limit)
             closer = gain <= doubt[s, alive]
             which = alive[closer]
-            guess[s, which], doubt[s, which], nearest[s, which] = (
-                (value - gain)[closer],
-                gain[closer],
-                len(factors),
-            )
+            guess[s, which], doubt[s, which] = (value - gain)[closer], gain[closer]
+            nearest[s, which] = len(factors)
             factors.append(factor)
         alive = alive[floor[:, alive].sum(axis=0) < lowest + TIE]
         if not len(alive):
@@ -107,7 +106,7 @@ def _screen(
     # The free entries (a, b) of D, and the weight of each in a sum over all the entries.
     a, b = np.concatenate([group[np.array(triangle(len(group))[:2])] for group in groups], axis=1)
     twice = np.where(a == b, 1.0, 2.0)
-    (q, m, _), r, t = products.c.shape, len(a), len(products.within)
+    m, r, t, full_rank = products.c.shape[1], len(a), len(products.within), products.rank.max()
     (row, col, _), (e, h, _) = triangle(m), triangle(r)
 
     def terms(which: Array) -> Array:
@@ -116,7 +115,7 @@ def _screen(
         g, f = np.einsum("kin,kjn->ijn", rw, rw), np.einsum("kin,kjn->ijn", rw, cw)
         fisher = g[a[e], a[h]] * g[b[e], b[h]] + g[a[e], b[h]] * g[b[e], a[h]]
         loss = f[a[:, None], row] * f[b[:, None], col] + f[b[:, None], row] * f[a[:, None], col]
-        head = np.stack([logdet, part.n_obs, part.rank == q])
+        head = np.stack([logdet, part.n_obs, part.rank == full_rank])
         return np.concatenate([head, part.within + packed_gram(cw), g[a, b], fisher, loss.reshape(r * t, -1)])
 
     # On the boundary the gradient need not vanish: it may push outwards, along `push`, for free.
@@ -142,7 +141,7 @@ def _screen(
         decrement = np.maximum(np.einsum("abk,ak,bk->k", covariance, slope, slope), 0.0) + 2.0 * free * slack
         size = SHARE * np.maximum(informative, 1.0)
         delta = np.sqrt(decrement / size)
-        trusted = (delta < 1.0) & (rank >= rank.max())
+        trusted = (delta < 1.0) & (rank >= rank.max()) & (informative > TOO_FEW * r)
         delta = np.where(trusted, delta, 0.0)
         limit = np.where(trusted, MARGIN * size * (-delta - np.log1p(-delta)), np.inf)
         out[:, numbers] = n_obs * np.log(rss / n_obs) + logdet, decrement / 2, limit

@@ -11,7 +11,7 @@ from longcart._kinds import MISSING, NOMINAL
 from longcart.instability.columns import Columns, balanced_levels, level_sums
 from longcart.mixed.model import Fit, MixedModel, Scores
 from longcart.mixed.screen import TIE
-from longcart.mixed.sets import Prefixes, Unions
+from longcart.mixed.sets import Prefixes, Sets, Unions
 from longcart.tree.node import Split
 
 EXHAUSTIVE_LEVELS = 12
@@ -53,11 +53,10 @@ class CutSearch:
         arrangements = [(order, ends)]
         if n_missing:
             arrangements.append((np.roll(order, -n_missing), ends - n_missing))
-        best, lowest = None, np.inf
+        best, lowest, places = None, np.inf, np.arange(n)
         for arranged, cuts in arrangements:
             cuts = cuts[(cuts >= self.minbucket) & (cuts <= n - self.minbucket)]
-            subjects = self.parent.subjects[arranged]
-            k, deviance = self._search(Prefixes(subjects, cuts), Prefixes(subjects[::-1], n - cuts))
+            k, deviance = self._search(arranged, Prefixes(places, cuts), Prefixes(places[::-1], n - cuts))
             if deviance < lowest - TIE:
                 best, lowest = np.zeros(n, dtype=bool), deviance
                 best[arranged[: cuts[k]]] = True
@@ -72,7 +71,7 @@ class CutSearch:
         if len(counts) == 2:
             return level == 0
         order = np.argsort(level, kind="stable")
-        subjects, sorted_level = self.parent.subjects[order], level[order]
+        places, sorted_level = np.arange(len(order)), level[order]
 
         def best_of(chosen: Array) -> tuple[Array | None, float]:
             chosen = chosen == chosen[:, first, None]
@@ -81,7 +80,7 @@ class CutSearch:
                 (np.minimum(size, len(codes) - size) >= self.minbucket) & ~chosen[:, first:].all(axis=1)
             ]
             k, deviance = self._search(
-                Unions(subjects, sorted_level, chosen), Unions(subjects, sorted_level, ~chosen)
+                order, Unions(places, sorted_level, chosen), Unions(places, sorted_level, ~chosen)
             )
             return (chosen[k] if deviance < np.inf else None), deviance
 
@@ -106,10 +105,11 @@ class CutSearch:
         admissible = balanced_levels(counts[first:], self.minbucket)  # In case no ordered cut is.
         return chosen if admissible is None else np.vstack([chosen, np.pad(admissible, (first, 0))])
 
-    def _search(self, left: Prefixes | Unions, right: Prefixes | Unions) -> tuple[int, float]:
+    def _search(self, order: Array, left: Sets, right: Sets) -> tuple[int, float]:
         if not len(left):
             return 0, np.inf
-        k, deviance, converged = self.model.best_cut(left, right, self.parent, self.tick)
+        subjects = self.parent.subjects[order]
+        k, deviance, converged = self.model.best_cut(subjects, left, right, self.parent, self.tick)
         self.converged &= converged
         return k, deviance
 
