@@ -22,7 +22,7 @@ from longcart.data.syntax import NAME, QUOTED, unquote
 _TOKEN = re.compile(
     rf"(?P<name>`[^`]*`|Q\(\s*(?:{QUOTED})\s*\))|(?P<text>{QUOTED})"
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?"
-    rf"|(?:\w+::)?(?P<word>{NAME})|(?P<sign>%in%|%/%|%%|&&|\|\||!=|\S)"
+    rf"|(?:\w+::)?(?P<word>{NAME})|(?P<sign>%in%|%/%|%%|&&|\|\||\*\*|//|[=!<>]=|\S)"
 )
 _SIGNS = {"^": "**", "%in%": "in", "%%": "%", "%/%": "//", "&": "and", "&&": "and", "|": "or", "||": "or"}
 _SIGNS |= {"!": "not", "~": "not"}

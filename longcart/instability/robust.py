@@ -75,7 +75,8 @@ class LevelTest:
         self.n_levels = int(self.level.max()) + 1
         counts, sums = level_sums(self.level[None], self.n_levels, sandwich.terms)
         s, j, o = sandwich.unstack(sums[:, 0])
-        self.precision, rank = inverse(o, NO_VARIANCE)
+        # Where a level has information but its scores never vary, δ must fit it all but exactly.
+        self.precision, rank = inverse(o + 1e-8 * j, NO_VARIANCE)
         self.reply = np.einsum("ijg,jlg->ilg", j, self.precision)
         self.refit, absorbed = inverse(np.einsum("ijg,jlg->il", self.reply, j))
         self.df = int(rank.sum() - absorbed)

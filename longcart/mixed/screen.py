@@ -120,7 +120,7 @@ def _screen(
 
     # On the boundary the gradient need not vanish: it may push outwards, along `push`, for free.
     push = _positive_part(gradient, groups)[a, b] * twice
-    slack = push @ (factor @ factor.T)[a, b]
+    slack = max(push @ (factor @ factor.T)[a, b], 0.0)
     edges = np.cumsum([3, t, r, len(e)])
     out = np.empty((3, len(sets)))
     for numbers, total in sets.sums(terms, edges[-1] + r * t):
