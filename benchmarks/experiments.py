@@ -16,7 +16,11 @@ from longcart import datasets
 TRUTHS = ("model correct", "slopes vary", "visits differ", "error SD doubles", "errors are t", "slope shifts")
 KINDS = ["uniform", "four values", "binary"]
 FOKKEMA_ZEILEIS = list(product((100, 250), (1, 4), (0.1, 0.4), (5, 25), (0, 0.3)))
-SETTINGS = list(product(("(1 | id)", "(time | id)"), ("classic", "robust")))
+# The random effects, the test, and whether the tree is then pruned by cross-validation.
+SETTINGS = [
+    *product(("(1 | id)", "(time | id)"), ("classic", "robust"), [False]),
+    ("(1 | id)", "classic", True),
+]
 PAPER_COEFFICIENTS = np.array([[6.0, 2.5], [5.0, 3.0], [4.0, 3.5], [3.0, 4.0]])
 
 
@@ -165,9 +169,10 @@ def fokkema_zeileis(rng: Generator, cell: tuple[float, ...], settings: list = SE
         seed=rng,
     )
     patvars, truth, out = [name for name in data if name[0] == "x"], data["subgroup"].to_numpy()[::5], []
-    for random, test in settings:
+    for random, test, pruned in settings:
         with recorded_warnings():
             fit = longcart.longcart(f"y ~ time + {random}", data, patvars=patvars, test=test)
+        fit = fit.cv_prune(seed=rng, progress=False) if pruned else fit
         out.append([fit.n_leaves - 1, adjusted_rand(truth, fit.subgroups.to_numpy())])
     return out
 

@@ -190,9 +190,18 @@ def benchmark(run: Runner) -> None:
         [run(100, experiments.fokkema_zeileis, cell) for cell in experiments.FOKKEMA_ZEILEIS]
     )
     rows = []
-    for (random, test), (splits, rand) in zip(experiments.SETTINGS, found.transpose(1, 2, 0), strict=True):
+    for (random, test, pruned), (splits, rand) in zip(
+        experiments.SETTINGS, found.transpose(1, 2, 0), strict=True
+    ):
         shares = [percents(s) for s in (splits == 3, *np.split(splits == 3, 2), splits < 3, splits > 3)]
-        rows.append([f"`{random}`".replace("|", r"\|"), test, *shares, f"{rand.mean():.3f}"])
+        rows.append(
+            [
+                f"`{random}`".replace("|", r"\|"),
+                test + ", then `cv_prune()`" * pruned,
+                *shares,
+                f"{rand.mean():.3f}",
+            ]
+        )
     headers = [
         "random effects",
         "test",

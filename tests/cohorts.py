@@ -1,0 +1,72 @@
+"""Simulated data and shorthands for the tests."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import longcart
+
+PATVARS = ["age", "sex", "site", "grade"]
+
+
+def messy(seed, n=40, visits=(1, 7), sds=(1.0, 0.5), shift=1.0):
+    """Irregular visits, a time-varying covariate, and variables of every kind. Higher x has another line."""
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(n), rng.integers(*visits, n))
+    t, x = rng.uniform(0, 4, len(subject)), rng.random(n).round(2)
+    intercept, slope = rng.normal(size=(2, n)) * np.array(sds)[:, None] + shift * (x > 0.5)
+    dose = rng.normal(size=len(t))
+    y = 2 + intercept[subject] + (0.5 + slope[subject]) * t + 0.3 * dose + rng.normal(size=len(t))
+    level = np.array(list("abcde"))[np.minimum(5 * x + rng.normal(size=n), 4).clip(0).astype(int)]
+    columns = {"x": x[subject], "level": level[subject], "arm": rng.integers(0, 2, n)[subject]}
+    return pd.DataFrame({"id": subject, "t": t, "y": y, "dose": dose, **columns})
+
+
+def clinic(seed=0, n=240):
+    """Four clear subgroups: by sex, then by age for women and by site for men."""
+    rng = np.random.default_rng(seed)
+    people = pd.DataFrame(
+        {
+            "id": np.arange(n) + 101,
+            "age": rng.integers(20, 80, n),
+            "sex": rng.choice(["f", "m"], n),
+            "site": rng.choice(["east", "north", "south", "west"], n),
+            "grade": pd.Categorical.from_codes(rng.integers(0, 3, n), ["low", "mid", "high"], ordered=True),
+            "arm": rng.choice(["drug", "placebo"], n),
+        }
+    )
+    slope = np.where(people["sex"] == "f", people["age"] > 50, 4 + people["site"].isin(["east", "south"]))
+    data = people.loc[people.index.repeat(4)].reset_index(drop=True)
+    t = np.tile(np.arange(4), n)
+    y = 10 + np.repeat(rng.normal(size=n), 4) + np.repeat(slope, 4) * t + rng.normal(0, 0.5, 4 * n)
+    return data.assign(t=t, y=y, dose=rng.uniform(1, 2, 4 * n))
+
+
+def staircase(leaves, seed=0, name="x"):
+    """A cohort with this many subgroups along one variable, 30 subjects each."""
+    rng = np.random.default_rng(seed)
+    step = np.repeat(np.arange(leaves), 30 * 4)
+    t, subject = np.tile(np.arange(4.0), 30 * leaves), np.repeat(np.arange(30 * leaves), 4)
+    y = rng.normal(size=30 * leaves)[subject] + 3 * step * t + rng.normal(size=len(t))
+    return pd.DataFrame({"id": subject, "t": t, "y": y, name: step + 0.5})
+
+
+def grow(data, formula="y ~ t", patvars=PATVARS, **options):
+    """A tree, at a level that makes false splits rare."""
+    options = {"group": "id", "time": "t", "alpha": 0.001, **options}
+    return longcart.longcart(formula, data, patvars=patvars, **options)
+
+
+def quietly(call, *arguments, **options):
+    """For tests about something other than the warnings that their data deserves."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", longcart.LongCARTWarning)
+        return call(*arguments, **options)
+
+
+def assert_same_tree(a, b, rtol=1e-7):
+    assert a.n_leaves > 1
+    assert a.nodes["n_subjects"].to_dict() == b.nodes["n_subjects"].to_dict()
+    np.testing.assert_allclose(a.nodes["loglik"], b.nodes["loglik"], rtol=rtol)
+    np.testing.assert_allclose(a.coef(), b.coef(), rtol=100 * rtol, atol=100 * rtol)
