@@ -12,6 +12,7 @@ from longcart._progress import Progress
 from longcart._record import Record, Settings
 from longcart._study import Study, canonical_order
 from longcart.data.dataset import Patvars, Rows, prepare, prepare_again, read_patvars
+from longcart.data.design import INTERCEPT, Design
 from longcart.data.frame import Frame
 from longcart.data.newdata import read_patvars_again
 from longcart.instability import pvalues
@@ -108,17 +109,9 @@ def grow_tree(cohort: Cohort, settings: Settings, show: bool | str, notes: list[
         root = grower.grow(cohort.root_fit(subjects), cohort.baseline.columns(subjects))
 
     findings, fits = [], grower.fits
-    if (
-        control.test == "classic"
-        and not control.nsim
-        and root.tests
-        and (ratio := excess_spread(grower.leaf_scores))
-    ):
-        findings.append(
-            f"Within the leaves, the subjects' scores vary {ratio:.1f} times as much as the model expects, "
-            "so the classic test finds splits too easily. Add a random slope, as in "
-            f'({settings.reading.time or "time"} | {cohort.rows.design.group}), or pass test="robust".'
-        )
+    model_based = control.test == "classic" and not control.nsim and root.tests
+    if model_based and (ratio := excess_spread(grower.leaf_scores)):
+        findings.append(_spread_note(ratio, cohort.rows.design, settings.reading.time or "time"))
     if held_out is not None:
         fits, unfit = _fit_nodes(cohort, root, held_out, notes)
         if unfit:
@@ -209,6 +202,16 @@ def _finish(
     ):
         findings = [f"Skipped as constant or all missing: {', '.join(names[k] for k in skipped)}.", *findings]
     return cohort.record(settings, root, fits, grown, findings)
+
+
+def _spread_note(ratio: float, design: Design, time: str) -> str:
+    remedy = f"Add a random slope, as in ({time} | {design.group})"
+    if design.random_terms != [INTERCEPT]:
+        remedy = "Give a random slope to every term that varies within subjects"
+    return (
+        f"Within the leaves, the subjects' scores vary {ratio:.1f} times as much as the model expects, so "
+        f'the classic test finds splits too easily. {remedy}, or pass test="robust".'
+    )
 
 
 def _unconverged(root: Node, fits: dict[int, Fit]) -> list[str]:

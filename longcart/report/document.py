@@ -1,7 +1,6 @@
 """What a table is made of, and the layout that its formats share."""
 
 import re
-import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -130,7 +129,20 @@ def proportional(text: str) -> float:
 
 
 def wrap(text: str, width: float) -> list[str]:
-    return textwrap.wrap(text, max(1, int(width)), break_on_hyphens=False) or [""]
+    """Lines that keep "age ≤ 40" whole where it fits, and break a long name after its underscores."""
+    room, lines = max(1, int(width)), [""]
+    pieces = [text]
+    for boundary in (r"(?<= )(?<![=≤<>+−] )(?![=≤<>] )", r"(?<= )", r"(?<=[_.:/])"):
+        pieces = [
+            p for old in pieces for p in (re.split(boundary, old) if len(old.rstrip()) > room else [old])
+        ]
+    for piece in pieces:
+        if lines[-1] and len(lines[-1] + piece.rstrip()) > room:
+            lines.append("")
+        while len(piece.rstrip()) > room:
+            lines[-1:], piece = [piece[:room], ""], piece[room:]
+        lines[-1] += piece
+    return [line.strip() for line in lines if line.strip()] or [""]
 
 
 def with_minus(cell: str) -> str:

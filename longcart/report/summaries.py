@@ -200,15 +200,16 @@ def _pruning(record: Record) -> list[Text]:
 def _estimates(words: Wording, node: int) -> list[Grid | Text]:
     """A node's coefficients and variance components."""
     found = words.record.source.estimates(node)
-    places = numbers.decimals(found.std_error, 0, 4)
+    shared = numbers.decimals(found.std_error, 0, 4)
+    places = [min(shared, numbers.decimals([se], 0, 5)) for se in found.std_error]
 
     def cells(texts: list[str], aliased: str = "") -> list[str]:
         return [aliased if lost else text for text, lost in zip(texts, np.isnan(found.beta), strict=True)]
 
     fixed = [
         Column("Fixed effect", words.terms, numeric=False),
-        Column("Estimate", cells([numbers.fixed(b, places) for b in found.beta], tables.NOT_ESTIMABLE)),
-        Column("Std. error", cells([numbers.fixed(se, places) for se in found.std_error])),
+        Column("Estimate", cells(list(map(numbers.fixed, found.beta, places)), tables.NOT_ESTIMABLE)),
+        Column("Std. error", cells(list(map(numbers.fixed, found.std_error, places)))),
         Column("df", cells([numbers.fixed(df, 1) for df in found.df])),
         Column("t", cells([numbers.fixed(t, 2) for t in found.beta / found.std_error])),
         Column("p", cells([numbers.exact_pvalue(p) for p in found.p_value])),

@@ -83,7 +83,7 @@ def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> G
             Column(
                 "Subjects", [numbers.whole(record.source.likelihood(node.id).n_subjects) for node in inner]
             ),
-            Column("Left", [words.condition(2 * node.id) for node in inner], numeric=False),
+            Column("Left", [words.condition(2 * node.id) for node in inner], numeric=False, glued=True),
             Column("Right", [words.condition(2 * node.id + 1) for node in inner], numeric=False, glued=True),
             Column("Adjusted p", [show_p(frames.split_pvalue(node)) for node in inner], glued=True),
             Column(
@@ -144,16 +144,10 @@ def _coefficients(words: Wording, style: Style) -> Built:
     }
     others = variances | pairs | {"Residual variance": [e.scale for e in found]}
     for k, (head, values) in enumerate(others.items()):
-        # A variance near zero in one subgroup is no reason to give all the others more decimals.
-        places = (
-            max(style.digits, 2)
-            if head in pairs
-            else numbers.decimals([np.median(np.nan_to_num(values))], style.digits)
-        )
-        texts = [
-            numbers.fixed(v, places if head in pairs else max(places, numbers.decimals([v], 0, 1)))
-            for v in values
-        ]
+        if head in pairs:
+            texts = [numbers.fixed(value, max(style.digits, 2)) for value in values]
+        else:
+            texts = [numbers.fixed(value, numbers.decimals([value], style.digits)) for value in values]
         lines.append(Column(head, texts, glued=0 < k < 3))
     sizes = [record.source.likelihood(node) for node in nodes]
     counts = {"Subjects": [size.n_subjects for size in sizes], "Observations": [size.n_obs for size in sizes]}

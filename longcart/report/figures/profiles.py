@@ -39,7 +39,7 @@ def in_panels(
     words: Wording, level: float | None, at: Mapping[str, Any] | None, study: Study | None
 ) -> Figure:
     curves, leaves = Curves(words, at), words.record.leaves
-    titles = [style.literal(f"Node {leaf}: {words.rule(leaf, MOST_LEVELS)}", 34) for leaf in leaves]
+    titles = [style.literal(f"Node {leaf}: {words.rule(leaf, MOST_LEVELS)}", 30) for leaf in leaves]
     found = [curves.of(leaf, level) for leaf in leaves]
     fig, panels = style.grid(
         len(leaves), 4, 2.7, 2.2 + 0.16 * max(title.count("\n") + 1 for title in titles), share=True

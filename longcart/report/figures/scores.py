@@ -17,9 +17,8 @@ def draw(
     variable, control = words.record.variables[k], words.record.settings.control
     continuous = variable.kind == CONTINUOUS
     one_sided = continuous and control.test == "robust"
-    names = (
-        ["Sandwich statistic"] if one_sided else [f" {style.literal(term, 40)}" for term in terms]
-    )  # A leading _ would hide it.
+    # The space keeps a legend from hiding a name that starts with an underscore.
+    names = ["Sandwich statistic"] if one_sided else [f" {style.literal(term, 24)}" for term in terms]
     ax = style.single(ax, 6.4, 4.2 + 0.1 * len(names))
     for j, (name, curve) in enumerate(zip(names, trace.curves, strict=True)):
         look = style.series(j)

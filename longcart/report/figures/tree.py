@@ -111,6 +111,12 @@ def _lines(text: str, width: int) -> list[str]:
     return wrap(one_line(text), width)
 
 
+def _fitted(text: str, inches: float) -> list[str]:
+    """The fewest lines that are no wider than this."""
+    options = (_lines(text, width) for width in range(max(len(text), 1), 0, -1))
+    return next(lines for lines in options if Label(lines, "edge").width <= inches)
+
+
 def _label(words: Wording, node: Node, width: int) -> Label:
     if node.split:
         p = numbers.pvalue(frames.split_pvalue(node))
@@ -125,6 +131,8 @@ def _label(words: Wording, node: Node, width: int) -> Label:
     if len(pieces) > MOST_TERMS + 1:
         pieces[MOST_TERMS:] = [f"+ {len(pieces) - MOST_TERMS} more terms"]
     equation = _lines(response, width)
+    if len(whole := one_line(" ".join(pieces))) <= width:
+        pieces = [whole]
     for piece in pieces:
         joined = f"{equation[-1]} {one_line(piece)}"
         equation[-1:] = [joined] if len(joined) <= width else [equation[-1], *_lines(piece, width)]
@@ -181,17 +189,9 @@ def _downwards(
         root, {k: v.height for k, v in labels.items()}, {k: v.height for k, v in edges.items()}
     )
     bottom = top + max(labels[leaf.id].height for leaf in leaves)
-    ylabel = _lines(words.response, 16)
-    footer = (
-        []
-        if curves is None
-        else [
-            line
-            for text in (curves.xlabel, curves.note)
-            if text
-            for line in _lines(text, int(12 * step * len(leaves)))
-        ]
-    )
+    ylabel = _fitted(words.response, PANEL + 0.25)
+    texts = [] if curves is None else [curves.xlabel, curves.note]
+    footer = [line for text in texts if text for line in _fitted(text, step * len(leaves))]
     left = 0.05 if curves is None else 0.65 + LINE * len(ylabel)
     height = bottom + (0.1 if curves is None else PANEL + 0.55 + LINE * len(footer))
     canvas = Canvas(left + step * len(leaves) + 0.05, height, ax)

@@ -6,7 +6,9 @@ import unicodedata
 
 from longcart.report.document import Column, Document, Grid, proportional, with_minus, wrap
 
-ROOM = 78  # Digits across the article class's text block, in \footnotesize.
+# Digits in \footnotesize across the article class's text block, and across A4 with one-inch margins.
+# A table takes the second only if that keeps it in fewer panels, and stays centred where it is too wide.
+ROOM, WIDE = 78, 102
 PAGE = 54  # Lines down it.
 DIGIT = 0.53  # em
 _COMMANDS = {
@@ -27,17 +29,20 @@ _MATH = {
 }
 _ESCAPES = {c: f"${code}$" for c, code in _MATH.items()} | {c: "\\" + c for c in "&%$#{}_"}
 _ESCAPES |= {"^": r"\^{}", "[": "{[}", "]": "{]}", "–": "--", '"': r"\texttt{\char34}", "`": r"\`{}"}
+_ESCAPES |= {c: f"\\{name}{{}}" for c, name in zip("ßæÆøØœłŁ", "ss ae AE o O oe l L".split(), strict=True)}
+_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
+        "`'^~=u.\"rHvc",
+        strict=True,
+    )
+)
 _SIZE = r"\footnotesize\setlength{\tabcolsep}{4pt}"
 _OPEN = r"\begingroup" + _SIZE
 
 
 def to_latex(document: Document, label: str | None) -> str:
-    grids = [
-        panel
-        for block in document.blocks
-        if isinstance(block, Grid)
-        for panel in block.panels(ROOM, proportional)
-    ]
+    grids = [panel for block in document.blocks if isinstance(block, Grid) for panel in _panels(block)]
     caption = rf"\caption{{{escape(document.caption)}}}" + (rf"\label{{{label}}}" if label else "")
     notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
     if not all(isinstance(block, Grid) for block in document.blocks):
@@ -52,7 +57,7 @@ def to_latex(document: Document, label: str | None) -> str:
         return "\n".join(
             [r"% Needs \usepackage{booktabs,longtable}", _OPEN, body, r"\raggedright", *notes, r"\endgroup"]
         )
-    body = "\n\\par\\medskip\n".join(_tabular(*panel) for panel in grids)
+    body = "\n\\par\\medskip\n".join(f"\\makebox[\\linewidth]{{%\n{_tabular(*panel)}}}" for panel in grids)
     footer = [r"\par\smallskip\raggedright", *notes] if notes else []
     lines = [
         r"% Needs \usepackage{booktabs}",
@@ -65,11 +70,16 @@ def to_latex(document: Document, label: str | None) -> str:
 
 
 def escape(text: str) -> str:
-    text = "".join(
-        _ESCAPES.get(character, character)
-        for character in unicodedata.normalize("NFC", text).replace("--", "-\0-")
-    )
+    text = "".join(map(_character, unicodedata.normalize("NFC", text).replace("--", "-\0-")))
     return re.sub(r"^\*", "{*}", text.replace("\0", "{}"))
+
+
+def _character(character: str) -> str:
+    """In ASCII where LaTeX has a command for it."""
+    letter, *marks = unicodedata.normalize("NFD", character)
+    if len(marks) == 1 and letter.isascii() and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    return _ESCAPES.get(character, character)
 
 
 def _running_text(document: Document, notes: list[str]) -> str:
@@ -95,6 +105,10 @@ def _running_text(document: Document, notes: list[str]) -> str:
     return "\n".join([*lines, r"\medskip", *notes, r"\endgroup"])
 
 
+def _panels(grid: Grid) -> list[tuple[Grid, list[float]]]:
+    return min((grid.panels(room, proportional) for room in (ROOM, WIDE)), key=len)
+
+
 def _height(grid: Grid, widths: list[float]) -> int:
     lines = [
         [math.ceil(proportional(cell) / (0.9 * w)) if proportional(cell) > w else 1 for cell in c.cells]
@@ -113,6 +127,7 @@ def _long(grid: Grid, widths: list[float], caption: str) -> str:
     first = [caption + r"\\", *head, r"\endfirsthead"] if caption else []
     return "\n".join(
         [
+            r"\setlength{\LTleft}{0pt plus 1fill minus 1fill}\setlength{\LTright}{\LTleft}",
             rf"\begin{{longtable}}{{{spec}}}",
             *first,
             *head,

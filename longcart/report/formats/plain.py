@@ -68,16 +68,20 @@ def _text_grid(grid: Grid, widths: list[float]) -> list[str]:
             for cell, margin in zip(column.cells, margins, strict=True)
         ]
         columns.append(_aligned(column) if column.numeric else wrapped)
-    headers = [
-        "\n".join(wrap(column.header, width)) for column, width in zip(grid.columns, widths, strict=True)
+    # The header goes in as the first rows, as tabulate would widen every column of a true one.
+    headers = [wrap(column.header, width) for column, width in zip(grid.columns, widths, strict=True)]
+    height = max(map(len, headers))
+    columns = [
+        [""] * (height - len(head)) + head + cells for head, cells in zip(headers, columns, strict=True)
     ]
-    return [line.rstrip() for line in _tabulate(grid, columns, headers, pipes=False).splitlines()]
+    rule, *lines, _ = (line.rstrip() for line in _tabulate(grid, columns, [], "simple").splitlines())
+    return [*lines[:height], rule, *lines[height:]]
 
 
 def _markdown_grid(grid: Grid) -> str:
     columns = [_aligned(column) if column.numeric else list(column.cells) for column in grid.columns]
     columns[0] = ["&emsp;" * grid.indent(row) + cell for row, cell in enumerate(columns[0])]
-    return _tabulate(grid, columns, [column.header for column in grid.columns], pipes=True)
+    return _tabulate(grid, columns, [column.header for column in grid.columns], "pipe")
 
 
 def _aligned(column: Column) -> list[str]:
@@ -90,12 +94,11 @@ def _aligned(column: Column) -> list[str]:
     return [cell.center(width, PAD) for cell in cells]
 
 
-def _tabulate(grid: Grid, columns: list[list[str]], headers: list[str], pipes: bool) -> str:
+def _tabulate(grid: Grid, columns: list[list[str]], headers: list[str], style: str) -> str:
     from tabulate import tabulate
 
     rows = [[cell or PAD for cell in row] for row in zip(*columns, strict=True)] or [[PAD] * len(headers)]
     align = ["right" if column.numeric else "left" for column in grid.columns]
-    style = "pipe" if pipes else "simple"
     return tabulate(rows, headers, style, disable_numparse=True, colalign=align).replace(PAD, " ")
 
 

@@ -8,7 +8,8 @@ from longcart.report.document import Document, Grid, proportional, with_minus
 
 SIZE = 9  # points
 DIGIT = 0.5 * SIZE
-ROOM = 92  # Digits across a page with one-inch margins, less what the cells' own margins take.
+PAGE, MARGINS = 468, 11  # Points across the text, and those that each cell leaves blank.
+ROOM = 100  # Digits
 
 
 def to_docx(document: Document) -> bytes:
@@ -57,8 +58,10 @@ def _add_grid(file: Any, grid: Grid, widths: list[float]) -> None:
     table.autofit = False
     table.rows[0]._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))  # Repeat it on each page.
     cells = [row.cells for row in table.rows]
+    # Spare room goes to the columns, in case the reader's machine substitutes a wider font.
+    stretch = min(1.3, (PAGE - MARGINS * len(widths)) / (DIGIT * sum(widths)))
     for k, (column, width) in enumerate(zip(grid.columns, widths, strict=True)):
-        table.columns[k].width = Pt(DIGIT * width + 14)
+        table.columns[k].width = Pt(stretch * DIGIT * width + MARGINS)
         texts = [column.header, *(map(with_minus, column.cells) if column.numeric else column.cells)]
         for row, (text, (before, after)) in enumerate(
             zip(texts, [(0.0, 0.0), *column.pads(_measure)], strict=True)
@@ -68,7 +71,8 @@ def _add_grid(file: Any, grid: Grid, widths: list[float]) -> None:
             layout = cell.paragraphs[0].paragraph_format
             if column.numeric:
                 layout.alignment = WD_ALIGN_PARAGRAPH.CENTER
-                layout.left_indent, layout.right_indent = Pt(DIGIT * before), Pt(DIGIT * after)
+                shift = DIGIT * (before - after) / 2  # Move the line, and let it use the cell's margins.
+                layout.left_indent, layout.right_indent = Pt(shift - 5), Pt(-shift - 5)
             elif row and not k:
                 layout.left_indent = Pt(2 * DIGIT * grid.indent(row - 1))
             _rule(cell, ("top", "bottom") if row == 0 else ("bottom",) * (row == grid.n_rows))
