@@ -1,5 +1,7 @@
 """Formulas as R users type them."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -200,8 +202,6 @@ def test_an_own_function_that_looks_across_rows_is_warned_of():
 
 
 def test_a_factor_of_ids_on_a_million_rows_is_refused_in_little_memory():
-    import tracemalloc
-
     n = 1_000_000
     data = pd.DataFrame({"id": np.arange(n) // 5, "y": np.random.default_rng(0).normal(size=n)})
     tracemalloc.start()

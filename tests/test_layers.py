@@ -1,0 +1,74 @@
+"""Imports point down the layers, and slow libraries load only when they are used."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import longcart
+
+PACKAGE = Path(longcart.__file__).parent
+# From the top down. A module may import from its own part and from the rows below, but not sideways.
+LAYERS = [
+    "__init__",
+    "api planning datasets",
+    "results",
+    "_fitting report",
+    "resampling storage",
+    "_study",
+    "_record",
+    "tree",
+    "instability",
+    "mixed data",
+    "_arguments _files",
+    "_arrays _errors _kinds _progress _version",
+]
+ROW = {part: row for row, parts in enumerate(LAYERS) for part in parts.split()}
+ARRAYS_ONLY = {"tree", "instability", "mixed"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("part", ROW)
+def test_imports_point_down(part):
+    names = {
+        name
+        for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+        for name in imports(path)
+    }
+    parts = {name.split(".")[1] for name in names if name.startswith("longcart.")} - {part}
+    libraries = {name.split(".")[0] for name in names}
+    assert not {other for other in parts if ROW[other] <= ROW[part]}
+    assert "formulaic" not in libraries or part == "data"
+    assert part not in ARRAYS_ONLY or not {"pandas", "data"} & (libraries | parts)
+
+
+def test_every_module_has_a_layer():
+    assert {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")} == set(
+        ROW
+    )
+
+
+def test_importing_loads_nothing_slow():
+    code = "import sys, longcart; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert "longcart.api" in loaded
+    assert not loaded & {
+        "matplotlib",
+        "joblib",
+        "tqdm",
+        "tabulate",
+        "docx",
+        "statsmodels",
+        "scipy.stats",
+        "scipy.optimize",
+    }
