@@ -74,6 +74,8 @@ class Frame:
             if re.fullmatch(re.escape(name) + r"[\W_]?[a-zA-Z]{0,5}_?\d+", other)
         ]
         hint = suggestion(name, self.names) or f" Its columns are {examples(self.names, 12)}."
+        if len(self.names) == 1 and re.search(r"[;\t,|]", self.names[0]):
+            hint += " The file was read with the wrong separator: pass sep= to pandas.read_csv()."
         if len(visits) > 1:
             hint += f" If {examples(visits)} are its visits, the data is wide. {RESHAPE}"
         return LongCARTError(f"{role} {name!r} is not a column of {self.argument}.{hint}")

@@ -134,11 +134,14 @@ def baseline_values(column: Column, visits: Visits, remedy: str = "") -> Array:
         remedy = f"These rows tie for the earliest {visits.time.name!r}: correct them, or keep one."
     if len(changed := np.flatnonzero(high - low > slack)):
         k = changed[0]
+        values_seen = [column.show(low[k]), column.show(high[k])]
+        if len({text.folded(str(value)) for value in values_seen}) == 1:
+            remedy = f"if these are one level, merge them with {text.TIDY}."
         remedy = remedy or 'pass baseline="first" to use each subject\'s earliest.'
         raise LongCARTError(
             f"patvar {column.name!r} changes within {count(len(changed), 'subject')} (e.g. "
             f"{subjects.labels.name} {examples([subjects.labels[k]])}: "
-            f"{examples([column.show(low[k]), column.show(high[k])])}). Partitioning variables are baseline "
+            f"{examples(values_seen)}). Partitioning variables are baseline "
             f"values: {remedy[0].lower()}{remedy[1:]}"
         )
     return _without_jitter(low, values, 2 * np.nanmax(high - low)) if (high > low).any() else low

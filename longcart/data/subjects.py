@@ -12,6 +12,7 @@ from longcart.data.column import DATE, DURATION, NUMBER, Column, factorize
 from longcart.data.frame import Frame
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,11 @@ def read_subjects(frame: Frame, group: str, notes: list[str]) -> Subjects:
             raise LongCARTError(
                 f"group {group!r} has the id {examples(markers)}, which would join unrelated rows into one "
                 "subject. If it means missing, replace it with None; if not, give that subject another id."
+            )
+        if totals := [word for word in sorted(words) if text.folded(word) in SUMMARY_ROWS]:
+            notes.append(
+                f"group {group!r} has the id {examples(totals)}, which was kept as a subject. If it is a "
+                "spreadsheet's summary row, drop it."
             )
     return subjects
 

@@ -1,6 +1,7 @@
 """Telling numbers and dates that were read as text from true categories."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ DATE = re.compile(
 )
 # Up to this many number-like labels may well be stages or arms. More are measurements.
 FEW = 12
+TIDY = ".str.normalize('NFKC').str.strip().str.lower()"
 
 
 def as_numbers(name: str, levels: Sequence[Any], many: int, notes: list[str]) -> Array | None:
@@ -90,13 +92,18 @@ def _refuse_dates(name: str, values: list[str]) -> None:
         )
 
 
+def folded(label: str) -> str:
+    """What is left of a label without its case, the spaces around it, or the way its accents are encoded."""
+    return unicodedata.normalize("NFKC", label).strip().casefold()
+
+
 def note_near_duplicates(name: str, levels: Sequence[Any], notes: list[str]) -> None:
-    """Warn of labels that differ only in case or in the spaces around them."""
+    """Warn of labels that were probably meant to be one."""
     seen: dict[str, str] = {}
     for level in levels:
-        if isinstance(level, str) and (twin := seen.setdefault(level.strip().casefold(), level)) != level:
+        if isinstance(level, str) and (twin := seen.setdefault(folded(level), level)) != level:
             notes.append(
-                f"Column {name!r} has values that differ only in case or surrounding spaces (e.g. {twin!r} "
-                f"and {level!r}), and they were kept apart. To merge them, use .str.strip().str.lower()."
+                f"Column {name!r} has values that differ only in case, spaces or encoding (e.g. {twin!r} "
+                f"and {level!r}), and they were kept apart. To merge them, use {TIDY}."
             )
             return

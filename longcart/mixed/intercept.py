@@ -148,8 +148,9 @@ def _newton(sums: Sums, keep: Array, x: Array, low: Array, high: Array) -> tuple
     best, where, converged = np.empty(len(x)), x.copy(), np.zeros(len(x), dtype=bool)
     active = np.arange(len(x))
     for _ in range(MAX_STEPS):
-        value, slope, curve = _derivatives(sums, keep, x)
-        rising = slope > 0
+        with np.errstate(all="ignore"):  # A d near 1e16 can round a column away; then turn back.
+            value, slope, curve = _derivatives(sums, keep, x)
+        rising = ~(slope <= 0)
         low, high = np.where(rising, low, x), np.where(rising, x, high)
         step = -slope / np.where(curve > 0, curve, np.nan)
         inside = (x + step >= low) & (x + step <= high)
@@ -163,7 +164,7 @@ def _newton(sums: Sums, keep: Array, x: Array, low: Array, high: Array) -> tuple
             rest = np.flatnonzero(~done)
             sums, keep = sums.take(rest), keep[:, rest]
             x, low, high, active = x[rest], low[rest], high[rest], active[rest]
-    return best, where, converged
+    return np.where(np.isfinite(best), best, np.inf), where, converged
 
 
 def _derivatives(sums: Sums, keep: Array, x: Array) -> tuple[Array, Array, Array]:

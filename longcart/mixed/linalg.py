@@ -66,12 +66,16 @@ def sweep(s: Array, keep: Array) -> Array:
     [[XᵀX, Xᵀy], [yᵀX, yᵀy]] becomes [[−(XᵀX)⁻¹, β], [βᵀ, RSS]], with zeros for columns not kept.
     """
     for j, kept in enumerate(keep):
-        inverse = 1.0 / np.where(kept, s[j, j], np.inf)
-        scaled = s[j] * inverse
-        s -= s[j][:, None] * scaled
-        s[j] = s[:, j] = scaled
-        s[j, j] = -inverse
+        _sweep_column(s, j, kept)
     return s
+
+
+def _sweep_column(s: Array, j: int, kept: Array) -> None:
+    inverse = 1.0 / np.where(kept, s[j, j], np.inf)
+    scaled = s[j] * inverse
+    s -= s[j][:, None] * scaled
+    s[j] = s[:, j] = scaled
+    s[j, j] = -inverse
 
 
 def residual_weights(swept: Array) -> Array:
@@ -83,8 +87,12 @@ def residual_weights(swept: Array) -> Array:
 
 def inverse(s: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
     """Generalised inverses of positive semidefinite matrices, and their ranks."""
-    keep = independent(s, floor)
-    return -sweep(s.copy(), keep), keep.sum(axis=0)
+    s, rank = s.copy(), np.zeros(s.shape[2:], dtype=int)
+    for j, limit in enumerate(ALIASED * np.abs(diagonal(s)) + floor):
+        kept = s[j, j] > limit
+        _sweep_column(s, j, kept)
+        rank += kept
+    return -s, rank
 
 
 def quadratic_form(s: Array, x: Array, floor: float = 0.0) -> Array:

@@ -153,7 +153,7 @@ def test_labels_that_differ_in_case_or_spaces(column, change):
     data = DATA.assign(id=DATA["id"].map("p{}".format))
     data.loc[: 1 if column == "id" else 3, column] = change(data.loc[0, column])
     with pytest.warns(
-        LongCARTWarning, match=f"'{column}' has values that differ only in case or surrounding spaces"
+        LongCARTWarning, match=f"'{column}' has values that differ only in case, spaces or encoding"
     ):
         grow(data, FORMULA)
 
@@ -219,6 +219,8 @@ WIDE = DATA.pivot(index=["id", *PATVARS], columns="t", values="y").add_prefix("y
         (DATA.assign(age=[[1]] * 960), "'age' holds values such as"),
         (DATA.rename(columns={"age": "Age "}), "Did you mean 'Age '"),
         ({"y": [1, 2], "t": [1]}, "do not form a table"),
+        (pd.DataFrame({"id;t;y": ["1;0;2,5"]}), "wrong separator"),
+        (DATA.assign(site=["ö", "o\u0308"] * 480), "if these are one level, merge them"),
         ("data.csv", "Read the file first"),
         (pl.from_pandas(DATA).lazy(), "collect"),
     ],
@@ -238,6 +240,11 @@ def test_repeated_rows_are_kept_with_a_warning():
     with pytest.warns(LongCARTWarning, match=r"2 rows that repeat another in every column \(e.g. id 102\)"):
         assert grow(pd.concat([DATA, DATA[4:6]])).nobs == 962
     assert grow(pd.concat([DATA, DATA[4:6].assign(dose=9.0)])).nobs == 962
+
+
+def test_a_spreadsheets_total_row():
+    with pytest.warns(LongCARTWarning, match="'Total', which was kept as a subject"):
+        lmm("y ~ t", pd.concat([DATA, DATA[:1].assign(id="Total")]), group="id")
 
 
 def test_a_response_with_two_values():
