@@ -93,7 +93,7 @@ def fit_root(cohort: Cohort, settings: Settings, notes: list[str]) -> Record:
     return _finish(cohort, settings, root, {1: fit}, {1: fit}, [], notes)
 
 
-def grow_tree(cohort: Cohort, settings: Settings, show: bool | str, notes: list[str]) -> Record:
+def grow_tree(cohort: Cohort, settings: Settings, progress: Progress, notes: list[str]) -> Record:
     control, held_out = settings.control, None
     subjects = cohort.subjects(seeded=control.nsim > 0 or settings.honest is not None)
     if settings.honest is not None:
@@ -104,9 +104,9 @@ def grow_tree(cohort: Cohort, settings: Settings, show: bool | str, notes: list[
                 "shares need at least 2."
             )
         subjects, held_out = np.split(np.random.default_rng(control.seed).permutation(subjects), [n])
-    with Progress(show, len(subjects), "Growing", " subjects") as progress:
-        grower = Grower(cohort.model, cohort.baseline, control, progress)
-        root = grower.grow(cohort.root_fit(subjects), cohort.baseline.columns(subjects))
+    progress.tick()
+    grower = Grower(cohort.model, cohort.baseline, control, progress)
+    root = grower.grow(cohort.root_fit(subjects), cohort.baseline.columns(subjects))
 
     findings, fits = [], grower.fits
     model_based = control.test == "classic" and not control.nsim and root.tests

@@ -5,24 +5,26 @@ import time
 from typing import Any
 
 DELAY = 2.0  # seconds
+LOOK = {"leave": False, "miniters": 0, "bar_format": "{l_bar}{bar}| {elapsed}"}
 
 
 class Progress:
-    """Counts work done. `show` is True, False, or "auto" for slow work in a terminal or a notebook."""
+    """Tracks work done. `show` is True, False, or "auto" for slow work in a terminal or a notebook."""
 
-    def __init__(self, show: bool | str = False, total: int = 0, label: str = "", unit: str = "it") -> None:
+    def __init__(self, show: bool | str = False, label: str = "") -> None:
         self._wanted = show is True or (show == "auto" and _someone_is_watching())
         self._due = time.monotonic() + (0.0 if show is True else DELAY)
-        self._options = {"total": total, "desc": label, "unit": unit, "leave": False, "miniters": 0}
-        self._done = 0
+        self._label, self._done = label, 0.0
         self._bar: Any = None
 
-    def advance(self, amount: int = 1) -> None:
-        self._done += amount
+    def advance(self, share: float) -> None:
+        """Add this share of the whole work to what is done."""
+        share = min(share, 1.0 - self._done)
+        self._done += share
         if self._bar is not None:
-            self._bar.update(amount)
+            self._bar.update(share)
         elif self._wanted and time.monotonic() >= self._due:
-            self._bar = _bar_class()(initial=self._done, **self._options)
+            self._bar = _bar_class()(total=1, initial=self._done, desc=self._label, **LOOK)
 
     def tick(self) -> None:
         """Show that work is going on, although nothing more is finished."""

@@ -11,6 +11,7 @@ import numpy as np
 from longcart import _arguments as check
 from longcart import _fitting, storage
 from longcart._errors import warn
+from longcart._progress import Progress
 from longcart._record import Settings
 from longcart.data.dataset import Reading
 from longcart.data.subjects import DAYS
@@ -107,9 +108,10 @@ def longcart(
     )
     share = None if honest is None else check.share("honest", honest, 0.5)
     settings = Settings(control, _reading(time, time_unit, baseline), check.flag("reml", reml), share)
-    show, notes = check.progress(progress), list[str]()
-    cohort = _read(formula, data, group, [] if patvars is None else patvars, settings, notes)
-    record = _fitting.grow_tree(cohort, settings, show, notes)
+    notes: list[str] = []
+    with Progress(check.progress(progress), "Growing") as bar:
+        cohort = _read(formula, data, group, [] if patvars is None else patvars, settings, notes)
+        record = _fitting.grow_tree(cohort, settings, bar, notes)
     warn(notes)
     return TreeResult(record)
 

@@ -61,7 +61,7 @@ def subgroups(record: Record, replicates: list[Replicate]) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index(record.leaves, name="node"))
 
 
-def stability(words: Wording, replicates: list[Replicate], seed: int) -> Table:
+def stability(words: Wording, replicates: list[Replicate], replace: bool, seed: int) -> Table:
     record = words.record
     frame, leaves = variables(record, replicates), subgroups(record, replicates)
     order = np.argsort(-frame["frequency"].to_numpy(), kind="stable").tolist()
@@ -91,14 +91,14 @@ def stability(words: Wording, replicates: list[Replicate], seed: int) -> Table:
         Grid(by_leaf),
     ]
     notes = [
-        f"Overlap is the Jaccard index with the closest leaf of each tree; a subgroup recurs at {RECURS} or "
-        "more. Repeated subjects make bootstrap trees larger, so even a variable with no effect is "
-        "selected at times."
+        f"Overlap is the Jaccard index with each tree's closest leaf. A subgroup recurs at {RECURS} or more."
     ]
-    return Table(
-        Document(f"Stability over {count(len(replicates), 'bootstrap sample')} (seed {seed})", blocks, notes),
-        frame,
-    )
+    notes += [
+        "Repeated subjects inflate the tests, so even a variable with no effect is often selected, above "
+        "all if it has many levels. stability(replace=False) avoids that."
+    ] * replace
+    samples = count(len(replicates), "bootstrap sample" if replace else "subsample")
+    return Table(Document(f"Stability over {samples} (seed {seed})", blocks, notes), frame)
 
 
 def cross_validation(pruning: Pruning, found: CrossValidation) -> Table:

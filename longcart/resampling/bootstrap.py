@@ -1,4 +1,4 @@
-"""Regrowing a tree on bootstrap samples of the subjects."""
+"""Regrowing a tree on bootstrap samples, or subsamples, of the subjects."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +11,8 @@ from longcart._study import Study
 from longcart.resampling.replicates import Recipe, Run
 from longcart.tree.prune import prune
 
+SUBSAMPLE = 0.632  # The share of the subjects that a bootstrap sample holds at least once.
+
 
 @dataclass(frozen=True)
 class Replicate:
@@ -20,20 +22,21 @@ class Replicate:
     jaccard: Array  # For each original leaf, its overlap with the likeliest new one.
 
 
-def bootstrap(record: Record, study: Study, n: int, run: Run) -> list[Replicate]:
+def bootstrap(record: Record, study: Study, n: int, replace: bool, run: Run) -> list[Replicate]:
     """The replicates in which no fit failed."""
     recipe = Recipe.of(record, study, study.grown[1])
     original = np.zeros(len(study.rows.labels), dtype=np.intp)
     for k, leaf in enumerate(record.leaves):
         original[study.grown[leaf].subjects] = k
-    task = partial(_replicate, recipe, record.settings.pruning.overall, original[recipe.subjects])
+    task = partial(_replicate, recipe, replace, record.settings.pruning.overall, original[recipe.subjects])
     return [outcome for outcome in run.map(task, n, "Bootstrapping") if outcome is not None]
 
 
 def _replicate(
-    recipe: Recipe, gamma: float | None, original: Array, _: int, rng: np.random.Generator
+    recipe: Recipe, replace: bool, gamma: float | None, original: Array, _: int, rng: np.random.Generator
 ) -> Replicate | None:
-    grown = recipe.grow(rng.choice(recipe.subjects, len(recipe.subjects)), rng)
+    size = len(recipe.subjects) if replace else max(2, round(SUBSAMPLE * len(recipe.subjects)))
+    grown = recipe.grow(rng.choice(recipe.subjects, size, replace), rng)
     if grown is None:
         return None
     root = grown[0] if gamma is None else prune(grown[0], gamma)

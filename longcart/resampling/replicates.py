@@ -57,11 +57,11 @@ class Run:
 
         batches = np.array_split(np.arange(n), min(n, BATCHES))
         outcomes: list[Outcome] = []
-        with Progress(self.show, n, label) as progress:
+        with Progress(self.show, label) as progress:
             jobs = (delayed(_batch)(task, self.seed, batch.tolist()) for batch in batches)
             for done in Parallel(n_jobs=self.n_jobs, return_as="generator")(jobs):
                 outcomes += done
-                progress.advance(len(done))
+                progress.advance(len(done) / n)
         return outcomes
 
 

@@ -32,10 +32,11 @@ class StabilityResult(Result):
 
     _record: Record
     _replicates: list[Replicate]
+    _replace: bool
     _seed: int
 
-    def __init__(self, record: Record, replicates: list[Replicate], seed: int) -> None:
-        self._hold(_record=record, _replicates=replicates, _seed=seed)
+    def __init__(self, record: Record, replicates: list[Replicate], replace: bool, seed: int) -> None:
+        self._hold(_record=record, _replicates=replicates, _replace=replace, _seed=seed)
 
     @property
     def variables(self) -> pd.DataFrame:
@@ -61,7 +62,7 @@ class StabilityResult(Result):
 
     def summary(self, *, labels: Mapping[str, str] | None = None) -> Table:
         """The variables and the subgroups, for reading."""
-        return resampled.stability(Wording(self._record, labels), self._replicates, self._seed)
+        return resampled.stability(Wording(self._record, labels), self._replicates, self._replace, self._seed)
 
     def plot(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """Draw the selection frequencies, the subgroups' overlaps and the cutoffs."""

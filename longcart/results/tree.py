@@ -1,8 +1,8 @@
 """A fitted tree."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -229,7 +229,9 @@ class TreeResult(TreePlots, Result):
         The improvement is that among the subjects who grew the tree, so honest estimates stay honest.
         """
         record, gamma = self._record, check.number("gamma", gamma, 0)
-        pruning = replace(record.settings.pruning, gamma=max(gamma, record.settings.pruning.gamma or 0.0))
+        pruning = dataclasses.replace(
+            record.settings.pruning, gamma=max(gamma, record.settings.pruning.gamma or 0.0)
+        )
         return TreeResult(record.pruned(prune(record.root, gamma), pruning))
 
     def prune_path(self) -> pd.DataFrame:
@@ -265,17 +267,28 @@ class TreeResult(TreePlots, Result):
                 "The model could not be fitted in any fold. Use more folds, or fewer random effects."
             )
         _warn_of_failures(found.failed, "fold")
-        pruned = record.pruned(prune(record.root, found.gamma), replace(pruning, chosen=found.gamma))
+        pruned = record.pruned(
+            prune(record.root, found.gamma), dataclasses.replace(pruning, chosen=found.gamma)
+        )
         return TreeResult(pruned, CrossValidationResult(pruned, found))
 
     def stability(
-        self, n: int = 200, *, seed: Seed = None, n_jobs: int | None = None, progress: bool | str = "auto"
+        self,
+        n: int = 200,
+        *,
+        replace: bool = True,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | str = "auto",
     ) -> StabilityResult:
         """Regrow the tree on `n` bootstrap samples of the subjects, pruning each as this one was.
 
         Parameters
         ----------
         n : int
+        replace : bool
+            If False, draw 63.2 % of the subjects without replacement. Repeated subjects inflate the
+            tests, so this gives truer frequencies for variables with no effect, but narrower cutoffs.
         seed : int or Generator, optional
             The same seed gives the same answer for any `n_jobs`.
         n_jobs : int, optional
@@ -283,13 +296,15 @@ class TreeResult(TreePlots, Result):
         progress : {"auto", True, False}
         """
         n, run = check.whole("n", n, 1), _run(seed, n_jobs, progress)
-        replicates = bootstrap(self._record, growth_of(self._record, "stability()"), n, run)
+        replicates = bootstrap(
+            self._record, growth_of(self._record, "stability()"), n, check.flag("replace", replace), run
+        )
         if not replicates:
             raise LongCARTError(
                 "The model could not be fitted to any bootstrap sample. Use fewer random effects."
             )
         _warn_of_failures(n - len(replicates), "bootstrap sample")
-        return StabilityResult(self._record, replicates, run.seed)
+        return StabilityResult(self._record, replicates, replace, run.seed)
 
     def refit(self, data: Any) -> "TreeResult":
         """Keep the splits, transforms and contrasts, and estimate every node's model on other data."""

@@ -67,10 +67,12 @@ class Grower:
         """The subtree of the subjects of `fit`, whose partitioning variables are `columns`."""
         control, scores = self.control, self.model.scores(fit)
         self.fits[number] = fit
+        # A guess at this subtree's share of the work, of which its own split takes a third.
+        work = len(fit.subjects) / len(self.fits[1].subjects) * (2 / 3) ** (number.bit_length() - 1)
 
         def leaf(reason: str, tests: Tests | None = None) -> Node:
             self.leaf_scores.append(scores)
-            self.progress.advance(len(fit.subjects))
+            self.progress.advance(work)
             return Node(number, fit.likelihood, tests, stopped=reason)
 
         if not fit.likelihood.converged:
@@ -82,6 +84,7 @@ class Grower:
 
         # Step 1. Test each partitioning variable, adjusting for their number.
         tests = node_tests(self.model, fit, scores, columns, control.plan, [control.seed, number])
+        self.progress.tick()
 
         # Step 2. Stop if none is significant; otherwise take the one with the smallest p-value.
         variable = tests.winner()
@@ -103,7 +106,7 @@ class Grower:
             return leaf(why.NO_CUT, tests)
 
         # Step 5. Do the same in each child.
-        self.progress.tick()
+        self.progress.advance(work / 3)
         children = (
             self.grow(left, columns.subset(goes_left), 2 * number),
             self.grow(right, columns.subset(~goes_left), 2 * number + 1),

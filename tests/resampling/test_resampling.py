@@ -108,6 +108,13 @@ def test_stability_tells_true_structure_from_noise():
     assert NOISY.stability(30, seed=1).subgroups["recurrence"].max() < 0.6
 
 
+def test_subsamples_do_not_inflate_the_tests():
+    fit = grow(DATA.assign(ward=DATA["id"] % 8), "dose ~ t", "C(ward)", alpha=0.05)
+    bootstrap, subsamples = (fit.stability(60, replace=replace, seed=1) for replace in (True, False))
+    assert subsamples.variables["frequency"].item() < bootstrap.variables["frequency"].item() / 2
+    assert "60 subsamples" in repr(subsamples)
+
+
 def test_cross_validation_removes_false_splits():
     overgrown = grow(DATA, alpha=0.9, minsplit=20, minbucket=8)
     best, cautious = (overgrown.cv_prune(5, rule=rule, seed=1) for rule in ("best", "1se"))
