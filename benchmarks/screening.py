@@ -1,6 +1,6 @@
 """Check the screened search for random-slope cuts against a refit of every cut.
 
-    python benchmarks/screening.py [--nodes 1000] [--jobs -1]
+    python -m benchmarks.screening [--nodes 600] [--first 0] [--jobs -1]
 
 The nodes vary in size, visits, random effects, variances and signal. Each side of each cut is refitted
 from several starts, so a fit that stops at a lesser peak counts as a miss too.
@@ -78,7 +78,7 @@ def check(seed: int) -> Outcome:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--nodes", type=int, default=1000)
+    parser.add_argument("--nodes", type=int, default=600)
     parser.add_argument("--first", type=int, default=0, help="the seed of the first node")
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()

@@ -1,12 +1,13 @@
 """Time whole calls, from DataFrame to result, beside single fits by statsmodels and lme4.
 
-    python benchmarks/speed.py [--actg FILE] [SECTION ...]
+    python -m benchmarks.speed [--actg FILE] [SECTION ...]
 
 The sections are actg, peers, scale, cliffs, robust and imports. FILE is the ACTG 175 trial in long
 form, which is not distributed here. Peak memory is what a call allocates, traced in a separate run.
 """
 
 import argparse
+import compileall
 import platform
 import shutil
 import statistics
@@ -26,12 +27,12 @@ import pandas as pd
 from tabulate import tabulate
 
 import longcart
+from benchmarks.actg import OPTIONS, PATVARS
 from longcart.datasets import load_pbcseq, simulate_cohort
 
 Row = dict[str, str]
 Call = Callable[[], Any]
 VARIABLES = [f"{letter}{k}" for letter in "ub" for k in range(1, 6)]
-ACTG = "gender wtkg hemo homo drugs karnof oprior z30 zprior race str2 symptom treat offtrt".split()
 FORMULAS = {"intercept": "y ~ time + (1 | id)", "slope": "y ~ time + (time | id)"}
 LMER = """
 suppressMessages(library(lme4)); a <- commandArgs(TRUE); d <- read.csv(a[1])
@@ -103,7 +104,7 @@ def measured(call: Call, data: pd.DataFrame, seconds: float) -> Row:
 
 def actg(path: str) -> Iterator[Row]:
     data = pd.read_csv(path)
-    call = tree(data, "cd4 ~ time", ACTG, group="pidnum", time="time", minsplit=100, minbucket=50)
+    call = tree(data, "cd4 ~ time", PATVARS, **OPTIONS)
     complete = data.dropna(subset="cd4")
     (ours,), (theirs,) = medians(call), medians(mixedlm(complete, "cd4 ~ time", "pidnum"))
     r = lmer(complete, "cd4 ~ time + (1 | pidnum)", 9)
@@ -193,6 +194,7 @@ def robust() -> Iterator[Row]:
 
 
 def imports() -> Iterator[Row]:
+    compileall.compile_dir(Path(longcart.__file__).parent, quiet=1)  # As pip does on installing.
     statements = ("import pandas, formulaic", "import longcart")
     base, ours = medians(
         *(partial(subprocess.run, [sys.executable, "-c", s], check=True) for s in statements), budget=15.0
