@@ -10,6 +10,8 @@ import numpy as np
 
 from longcart._errors import LongCARTError, suggestion
 
+Seed = int | np.random.Generator | None
+
 
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     for option in options:

@@ -6,17 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from longcart import _findings
 from longcart._arrays import Array
-from longcart._errors import LongCARTError, count, examples
+from longcart._errors import LongCARTError, examples
 from longcart._progress import Progress
 from longcart._record import Record, Settings
 from longcart._study import Study, canonical_order
 from longcart.data.dataset import Patvars, Rows, prepare, prepare_again, read_patvars
-from longcart.data.design import INTERCEPT, Design
 from longcart.data.frame import Frame
 from longcart.data.newdata import read_patvars_again
-from longcart.instability import pvalues
-from longcart.instability.battery import ALL_MISSING, CONSTANT, NO_FIT
 from longcart.instability.spread import excess_spread
 from longcart.mixed.model import Fit, MixedModel
 from longcart.tree import node as why
@@ -111,7 +109,7 @@ def grow_tree(cohort: Cohort, settings: Settings, progress: Progress, notes: lis
     findings, fits = [], grower.fits
     model_based = control.test == "classic" and not control.nsim and root.tests
     if model_based and (ratio := excess_spread(grower.leaf_scores)):
-        findings.append(_spread_note(ratio, cohort.rows.design, settings.reading.time or "time"))
+        findings.append(_findings.spread(ratio, cohort.rows.design, settings.reading.time or "time"))
     if held_out is not None:
         fits, unfit = _fit_nodes(cohort, root, held_out, notes)
         if unfit:
@@ -134,17 +132,10 @@ def refit(record: Record, data: Any, notes: list[str]) -> Record:
             f"The data has too few subjects or visits on one side of node {examples(sorted(unfit), 10)} to "
             "fit the model there. Prune the tree first, or use a larger cohort."
         )
-    failures = _unconverged(record.root, fits)
+    failures = _findings.unconverged(record.root, fits)
     notes += failures
     settings = replace(record.settings, refitted=True)
     return cohort.record(settings, record.root, fits, {}, list(dict.fromkeys([*record.notes, *failures])))
-
-
-def unmet_note(name: str, by_node: dict[int, int], unit: str) -> str:
-    return (
-        f"patvar {name!r} is missing, or has a level that node {examples(by_node, 10)} never met, in "
-        f"{count(sum(by_node.values()), unit)}. Each went to the larger child."
-    )
 
 
 def _fit_nodes(
@@ -161,7 +152,7 @@ def _fit_nodes(
             else:
                 fits[node.id] = fit
     for variable, by_node in root.assign(values, subjects)[1].items():
-        notes.append(unmet_note(cohort.patvars.variables[variable].name, by_node, "subject"))
+        notes.append(_findings.unmet(cohort.patvars.variables[variable].name, by_node, "subject"))
     return fits, unfit
 
 
@@ -175,55 +166,11 @@ def _finish(
     notes: list[str],
 ) -> Record:
     """Make the record, with what went wrong both as warnings and as notes for the summary."""
-    control, names = settings.control, [variable.name for variable in cohort.patvars.variables]
-    findings += _unconverged(root, fits)
-    if stuck := [leaf.id for leaf in root.leaves() if leaf.stopped == why.NO_CUT]:
-        findings.append(
-            f"Node {examples(stuck, 10)} is unstable but was not split, as every cut of its best variable "
-            "leaves a side with no residual variance. Look for subjects whose response never changes, or "
-            "who have too few visits."
-        )
-    tests = [node.tests for node in root.walk() if node.tests]
-    if untested := [name for k, name in enumerate(names) if any(t.status[k] == NO_FIT for t in tests)]:
-        findings.append(
-            f"patvar {examples(untested, 10)} went untested in some node, as the model could not be fitted "
-            "to the subjects who have it."
-        )
-    if control.nsim and (family := max((len(t.tested) for t in tests), default=0)):
-        needed = int(1 / pvalues.first_level(control.alpha, family, control.adjust) + 1e-6)
-        if needed > control.nsim:
-            findings.append(
-                f"nsim={control.nsim} is too small: after adjustment for {count(family, 'variable')}, no "
-                f"one variable's p-value can fall below alpha={control.alpha:g}. Use nsim={needed} or more."
-            )
+    names = [variable.name for variable in cohort.patvars.variables]
+    findings = [
+        *findings,
+        *_findings.unconverged(root, fits),
+        *_findings.obstacles(root, names, settings.control),
+    ]
     notes += findings
-    if root.tests and (
-        skipped := np.flatnonzero(np.isin(root.tests.status, (CONSTANT, ALL_MISSING))).tolist()
-    ):
-        findings = [f"Skipped as constant or all missing: {', '.join(names[k] for k in skipped)}.", *findings]
-    return cohort.record(settings, root, fits, grown, findings)
-
-
-def _spread_note(ratio: float, design: Design, time: str) -> str:
-    remedy = f"Add a random slope, as in ({time} | {design.group})"
-    if design.random_terms != [INTERCEPT]:
-        remedy = "Give a random slope to every term that varies within subjects"
-    return (
-        f"Within the leaves, the subjects' scores vary {ratio:.1f} times as much as the model expects, so "
-        f'the classic test finds splits too easily. {remedy}, or pass test="robust".'
-    )
-
-
-def _unconverged(root: Node, fits: dict[int, Fit]) -> list[str]:
-    failed = [
-        node.id
-        for node in root.walk()
-        if node.stopped == why.FIT_FAILED or not fits[node.id].likelihood.converged
-    ]
-    if not failed:
-        return []
-    return [
-        f"The mixed model did not converge in node {examples(failed, 10)} or at one of its cuts, so its "
-        "estimates are unreliable and it was not split further. Use fewer random effects, or raise "
-        "minbucket."
-    ]
+    return cohort.record(settings, root, fits, grown, _findings.skipped(root, names) + findings)

@@ -6,10 +6,9 @@ from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from longcart import _arguments as check
 from longcart import _fitting, storage
+from longcart._arguments import Seed
 from longcart._errors import warn
 from longcart._progress import Progress
 from longcart._record import Settings
@@ -43,7 +42,7 @@ def longcart(
     baseline: str = "strict",
     time_unit: str | None = None,
     honest: float | None = None,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
     progress: bool | str = "auto",
 ) -> TreeResult:
     """Grow a tree whose leaves are subgroups with different trajectories.
@@ -158,7 +157,7 @@ def instability_test(
     test: str = "classic",
     adjust: str = "hochberg",
     nsim: int = 0,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
     minbucket: int | None = None,
     baseline: str = "strict",
     time_unit: str | None = None,

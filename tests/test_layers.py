@@ -16,7 +16,7 @@ LAYERS = [
     "api planning datasets",
     "results",
     "_fitting report",
-    "resampling storage",
+    "_findings resampling storage",
     "_study",
     "_record",
     "tree",

@@ -14,7 +14,6 @@ from longcart._errors import LongCARTError, examples
 from longcart.data import text
 
 NUMBER, DATE, DURATION, CATEGORY = "number", "date", "duration", "category"
-EPOCH, DAY = pd.Timestamp("1970-01-01").as_unit("s"), pd.Timedelta(days=1).as_unit("s")
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ from longcart._errors import LongCARTError, count, examples
 from longcart.data import functions, syntax
 from longcart.data.column import CATEGORY, Column, check_finite, read
 from longcart.data.design import Design, Matrices, learn
-from longcart.data.expression import look_up, parse
+from longcart.data.expression import look_up
 from longcart.data.frame import RESHAPE, Frame
+from longcart.data.parsing import parse
 from longcart.data.patvars import Variable, Visits, parse_patvars, read_patvar
 from longcart.data.subjects import DAYS, Subjects, is_temporal, read_subjects, since_first_visit
 

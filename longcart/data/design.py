@@ -15,7 +15,8 @@ from longcart._arrays import Array
 from longcart._errors import LongCARTError, count, examples, suggestion
 from longcart.data import functions, limits
 from longcart.data.column import Column, read
-from longcart.data.expression import Expression, parse
+from longcart.data.expression import Expression
+from longcart.data.parsing import parse
 from longcart.data.syntax import Syntax, Term
 
 INTERCEPT = "Intercept"

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from longcart import _arguments as check
+from longcart._arguments import Seed
 from longcart._arrays import Array
 
-Seed = int | np.random.Generator | None
 PAPER_COEFFICIENTS = np.array([[6.0, 2.5], [5.0, 3.0], [4.0, 3.5], [3.0, 4.0]])
 
 

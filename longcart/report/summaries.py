@@ -6,11 +6,13 @@ from longcart._errors import count
 from longcart._kinds import CONTINUOUS, NOMINAL, ORDINAL
 from longcart._record import Record
 from longcart.data.column import CATEGORY
-from longcart.report import frames, numbers, tables
+from longcart.report import frames, numbers
 from longcart.report.comparison import Comparison, caveat
 from longcart.report.document import Column, Document, Grid, Text
 from longcart.report.formats.plain import printable
 from longcart.report.table import Table, one_line
+from longcart.report.tables.coefficients import NOT_ESTIMABLE, correlations
+from longcart.report.tables.structure import split_grid, statistic_columns, testing_note
 from longcart.report.wording import Wording
 from longcart.tree.grow import Control
 
@@ -60,10 +62,10 @@ def tree(words: Wording) -> Table:
             for kind, names in kinds.items()
             if names
         ),
-        Text(tables.testing_note(record)),
+        Text(testing_note(record)),
         *_pruning(record),
         Text("Splits", "heading"),
-        tables.split_grid(words, 2, numbers.exact_pvalue) if record.root.children else Text("None."),
+        split_grid(words, 2, numbers.exact_pvalue) if record.root.children else Text("None."),
     ]
     for leaf in record.leaves:
         size = record.source.likelihood(leaf)
@@ -114,7 +116,7 @@ def tests(record: Record, node: int, brief: bool = False) -> Table:
         Text("Null hypothesis: the coefficients are the same at every value of the variable.")
     ]
     if len(frame):
-        blocks.append(Grid(tables.test_columns(frame.reset_index(), 3, numbers.exact_pvalue)))
+        blocks.append(Grid(statistic_columns(frame.reset_index(), 3, numbers.exact_pvalue)))
     if len(parts) and not brief:
         columns = [
             Column("Variable", list(parts["variable"]), numeric=False),
@@ -129,7 +131,7 @@ def tests(record: Record, node: int, brief: bool = False) -> Table:
         f"Not tested ({why}): {', '.join(skipped.index[skipped == why])}." for why in dict.fromkeys(skipped)
     ]
     title = "Instability tests" + f" in node {node}: {words.rule(node)}" * (node > 1)
-    return Table(Document(title, blocks, [tables.testing_note(record), *notes]), frame)
+    return Table(Document(title, blocks, [testing_note(record), *notes]), frame)
 
 
 def _headline(record: Record) -> str:
@@ -208,7 +210,7 @@ def _estimates(words: Wording, node: int) -> list[Grid | Text]:
 
     fixed = [
         Column("Fixed effect", words.terms, numeric=False),
-        Column("Estimate", cells(list(map(numbers.fixed, found.beta, places)), tables.NOT_ESTIMABLE)),
+        Column("Estimate", cells(list(map(numbers.fixed, found.beta, places)), NOT_ESTIMABLE)),
         Column("Std. error", cells(list(map(numbers.fixed, found.std_error, places)))),
         Column("df", cells([numbers.fixed(df, 1) for df in found.df])),
         Column("t", cells([numbers.fixed(t, 2) for t in found.beta / found.std_error])),
@@ -217,15 +219,12 @@ def _estimates(words: Wording, node: int) -> list[Grid | Text]:
     variances = [*np.diag(found.cov_re), found.scale]
     random = [
         Column("Random effect", [*words.random_terms, "Residual"], numeric=False),
-        Column("Variance", [tables.NOT_ESTIMABLE if np.isnan(v) else numbers.short(v) for v in variances]),
+        Column("Variance", [NOT_ESTIMABLE if np.isnan(v) else numbers.short(v) for v in variances]),
         Column("SD", ["" if np.isnan(v) else numbers.short(v**0.5) for v in variances]),
     ]
-    correlations = tables.correlations(words.record, found)
-    for j in sorted({j for _, j in correlations}):
-        texts = [
-            numbers.fixed(correlations[i, j], 2) if (i, j) in correlations else ""
-            for i in range(len(variances))
-        ]
+    pairs = correlations(words.record, found)
+    for j in sorted({j for _, j in pairs}):
+        texts = [numbers.fixed(pairs[i, j], 2) if (i, j) in pairs else "" for i in range(len(variances))]
         random.append(Column(f"Corr. {words.random_terms[j]}", texts))
     flags = ["The fit did not converge."] * (not found.converged)
     flags += ["Singular fit: a variance is 0 or a correlation is ±1."] * found.singular

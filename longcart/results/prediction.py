@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from longcart import _findings
 from longcart._arrays import Array
 from longcart._errors import warn
-from longcart._fitting import unmet_note
 from longcart._record import Record
 from longcart._study import Study, study_of
 from longcart.data.design import Matrices
@@ -65,7 +65,7 @@ def _route(record: Record, top: Node, new: NewData, notes: list[str]) -> Array:
     used = sorted({node.split.variable for node in top.walk() if node.split})
     values = {k: new.split_values(record.variables[k]) for k in used}
     leaf, unmet = top.assign(values, np.arange(len(new.frame)))
-    notes += [unmet_note(record.variables[k].name, by_node, "row") for k, by_node in unmet.items()]
+    notes += [_findings.unmet(record.variables[k].name, by_node, "row") for k, by_node in unmet.items()]
     return leaf
 
 

@@ -5,11 +5,11 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from longcart import _arguments as check
 from longcart import _fitting, storage
+from longcart._arguments import Seed
 from longcart._errors import LongCARTError, count, warn
 from longcart._record import Pruning, Record
 from longcart._study import growth_of, study_of
@@ -28,8 +28,6 @@ from longcart.results.nesting import Candidate
 from longcart.results.plots import TreePlots
 from longcart.results.resampled import CrossValidationResult, StabilityResult
 from longcart.tree.prune import prune
-
-Seed = int | np.random.Generator | None
 
 
 class TreeResult(TreePlots, Result):

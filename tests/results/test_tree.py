@@ -42,6 +42,7 @@ def test_intervals_use_satterthwaites_degrees_of_freedom():
     row = FIT.tidy(level=0.9).iloc[1]
     expected = stats.t.interval(0.9, row["df"], row["estimate"], row["std_error"])
     assert_allclose([row["conf_low"], row["conf_high"]], expected)
+    assert FIT.model(4).tvalues["t"] == row["statistic"] == pytest.approx(row["estimate"] / row["std_error"])
     assert_allclose(FIT.model(4).conf_int(alpha=0.1).loc["t"], expected)
 
 

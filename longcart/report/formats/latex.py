@@ -76,9 +76,9 @@ def escape(text: str) -> str:
 
 def _character(character: str) -> str:
     """In ASCII where LaTeX has a command for it."""
-    letter, *marks = unicodedata.normalize("NFD", character)
-    if len(marks) == 1 and letter.isascii() and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{letter}}}"
+    parts = unicodedata.normalize("NFD", character)
+    if parts[0].isascii() and parts[1:] in _ACCENTS:
+        return f"\\{_ACCENTS[parts[1:]]}{{{parts[0]}}}"
     return _ESCAPES.get(character, character)
 
 

@@ -1,0 +1,44 @@
+"""What the tables of a manuscript have in common."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from longcart._record import Record
+from longcart.report import numbers
+from longcart.report.document import Document
+from longcart.report.wording import Wording
+
+SIDE_BY_SIDE = 6  # With more subgroups than this, each gets a row and not a column.
+Built = tuple[Document, pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Style:
+    """The options of `TreeResult.table`."""
+
+    digits: int
+    level: float
+    stars: bool
+    spread: str
+
+    def p(self, value: float) -> str:
+        return numbers.pvalue(value, self.digits) + self.mark(value)
+
+    def mark(self, value: float) -> str:
+        return numbers.stars(value) if self.stars else ""
+
+    @property
+    def key(self) -> list[str]:
+        return ["* p < 0.05, ** p < 0.01, *** p < 0.001."] * self.stars
+
+
+def cohort_and_leaves(record: Record) -> tuple[list[int], list[str]]:
+    """The whole cohort and the subgroups, with their headings."""
+    nodes = list(dict.fromkeys([1, *record.leaves]))
+    return nodes, ["All", *(f"Node {node}" for node in nodes[1:])]
+
+
+def rule_notes(words: Wording) -> list[str]:
+    rules = [f"Node {leaf}: {words.rule(leaf)}." for leaf in words.record.leaves if leaf > 1]
+    return rules if len(rules) <= SIDE_BY_SIDE else [" ".join(rules)]

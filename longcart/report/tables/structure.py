@@ -1,0 +1,157 @@
+"""The tree's shape: its subgroups, splits and tests, and what it gains on the root."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from longcart._record import Record
+from longcart.report import frames, numbers
+from longcart.report.comparison import Comparison, caveat
+from longcart.report.document import Column, Document, Grid
+from longcart.report.tables.shared import Built, Style
+from longcart.report.wording import Wording
+
+ADJUSTMENTS = {
+    "hochberg": "Hochberg",
+    "holm": "Holm",
+    "bonferroni": "Bonferroni",
+    "sidak": "Šidák",
+    "none": "no",
+}
+
+
+def testing_note(record: Record) -> str:
+    control = record.settings.control
+    draws = "permutations" if control.test == "classic" else "sign flips"
+    simulated = f", p-values from {control.nsim:,} {draws} (seed {control.seed})" * bool(control.nsim)
+    adjustment = ADJUSTMENTS[control.adjust]
+    return f"{control.test.capitalize()} instability tests{simulated}, with {adjustment} adjustment."
+
+
+def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> Grid:
+    record = words.record
+    inner = [node for _, node in sorted(record.nodes.items()) if node.children]
+    return Grid(
+        [
+            Column("Node", [str(node.id) for node in inner]),
+            Column(
+                "Subjects", [numbers.whole(record.source.likelihood(node.id).n_subjects) for node in inner]
+            ),
+            Column("Left", [words.condition(2 * node.id) for node in inner], numeric=False, glued=True),
+            Column("Right", [words.condition(2 * node.id + 1) for node in inner], numeric=False, glued=True),
+            Column("Adjusted p", [show_p(frames.split_pvalue(node)) for node in inner], glued=True),
+            Column(
+                "Fall in deviance", numbers.column((record.gain(node) for node in inner), digits), glued=True
+            ),
+        ]
+    )
+
+
+def statistic_columns(frame: pd.DataFrame, digits: int, show_p: Callable[[float], str]) -> list[Column]:
+    return [
+        Column("Variable", list(frame["variable"]), numeric=False),
+        Column("Kind", list(frame["kind"]), numeric=False),
+        Column("Subjects", [numbers.whole(n) for n in frame["n_subjects"]]),
+        Column("Statistic", [numbers.fixed(value, digits) for value in frame["statistic"]]),
+        Column("df", [numbers.whole(df) for df in frame["df"]]),
+        Column("p", [show_p(p).rstrip("*") for p in frame["pvalue"]]),
+        Column("Adjusted p", [show_p(p) for p in frame["pvalue_adj"]]),
+    ]
+
+
+def subgroups_table(words: Wording, style: Style) -> Built:
+    record, leaves = words.record, words.record.leaves
+    sizes = [record.source.likelihood(leaf) for leaf in leaves]
+    rules, equations = (
+        [words.rule(leaf) for leaf in leaves],
+        [" ".join(words.equation(leaf, style.digits)) for leaf in leaves],
+    )
+    share = [size.n_subjects / record.likelihood.n_subjects for size in sizes]
+    columns = [
+        Column("Node", [str(leaf) for leaf in leaves]),
+        Column("Rule", rules, numeric=False),
+        Column(
+            "Subjects",
+            [f"{s.n_subjects:,} ({numbers.percent(part)})" for s, part in zip(sizes, share, strict=True)],
+            glued=True,
+        ),
+        Column("Obs.", [numbers.whole(size.n_obs) for size in sizes], glued=True),
+        Column("Fitted mean", equations, numeric=False, glued=True),
+    ]
+    plain = Wording(record, words.labels, "<=")
+    frame = pd.DataFrame(
+        {
+            "rule": [plain.rule(leaf) for leaf in leaves],
+            "n_subjects": [size.n_subjects for size in sizes],
+            "n_obs": [size.n_obs for size in sizes],
+            "equation": [equation.replace("−", "-") for equation in equations],
+        },
+        pd.Index(leaves, name="node"),
+    )
+    frame = pd.concat([frame, frames.coefficients(record).set_axis(words.terms, axis=1)], axis=1)
+    return Document(f"Subgroups and their mean trajectories of {words.response}", [Grid(columns)]), frame
+
+
+def splits_table(words: Wording, style: Style) -> Built:
+    record, plain = words.record, Wording(words.record, words.labels, "<=")
+    nodes = frames.nodes(record)
+    frame = nodes.loc[~nodes["leaf"], ["n_subjects", "variable", "cutoff", "pvalue", "improvement"]]
+    frame = frame.assign(
+        variable=[words.name(name) for name in frame["variable"]],
+        left=[plain.condition(2 * node) for node in frame.index],
+        right=[plain.condition(2 * node + 1) for node in frame.index],
+    )
+    first = (
+        "Node k has the children 2k (left) and 2k + 1 (right)." if len(frame) else "The tree has no split."
+    )
+    notes = [f"{first} {testing_note(record)}", *style.key]
+    return Document("Splits of the tree", [split_grid(words, style.digits, style.p)], notes), frame
+
+
+def tests_table(words: Wording, style: Style) -> Built:
+    record = words.record
+    parts = [frames.tests(record, node).reset_index().assign(node=node) for node in sorted(record.nodes)]
+    frame = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    frame = frame[["node", *frame.columns[:-1]]].assign(
+        variable=[words.name(name) for name in frame["variable"]]
+    )
+    first = [
+        "" if repeat else str(node)
+        for node, repeat in zip(frame["node"], frame["node"].duplicated(), strict=True)
+    ]
+    grid = Grid([Column("Node", first), *statistic_columns(frame, style.digits, style.p)], stubs=2)
+    largest = (
+        "the largest excursion D of its score process"
+        if record.settings.control.test == "classic"
+        else "the largest χ² over its cuts"
+    )
+    notes = [
+        f"{testing_note(record)} The statistic is χ² for a nominal or ordinal variable, and for a "
+        f"continuous one {largest}."
+    ]
+    return Document("Instability tests in each node", [grid], [*notes, *style.key]), frame
+
+
+def comparison_table(words: Wording, style: Style) -> Built:
+    record, test = words.record, Comparison.with_root(words.record)
+    frame = test.frame().assign(improvement=[np.nan, record.improvement], gamma=[np.nan, record.gamma])
+    heads = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC", "improvement": "Improvement in AIC"}
+    heads |= {"gamma": "Improvement per split, γ", "statistic": "Likelihood ratio χ²"}
+    lines = {
+        "Subgroups": [*map(numbers.whole, frame["n_leaves"])],
+        "Parameters": [*map(numbers.whole, frame["n_params"])],
+    }
+    lines |= {
+        head: [numbers.fixed(value, style.digits) for value in frame[key]] for key, head in heads.items()
+    }
+    lines |= {"df": [numbers.NONE, str(test.df)], "p": [numbers.NONE, style.p(test.pvalue)]}
+    columns = [
+        Column(head, [cells[k] for cells in lines.values()]) for k, head in enumerate(("Root model", "Tree"))
+    ]
+    notes = caveat(record, "The p-value ignores", "a permutation test allows for it") + style.key
+    return Document(
+        "The tree against one model for all subjects",
+        [Grid([Column("", list(lines), numeric=False), *columns])],
+        notes,
+    ), frame
