@@ -120,11 +120,11 @@ class Expression:
             ]
             cause = (
                 f"{text[0]!r} holds categories and not numbers"
-                if text and isinstance(error, TypeError)
+                if text and isinstance(error, TypeError) and "argument" not in str(error)
                 else error
             )
             raise LongCARTError(
-                f"Cannot compute {self.text} in the formula: {str(cause).rstrip('.')}. Check its arguments, "
+                f"Cannot compute {self.text} in the formula: {str(cause).strip('._')}. Check its arguments, "
                 "or add it to the data as a column."
             ) from error
 
@@ -235,7 +235,10 @@ class _Evaluation:
             raise LongCARTError(
                 f"The formula calls {name}(), which is neither a formula function nor one of yours."
                 + (
-                    suggestion(name, functions.FUNCTIONS)
+                    suggestion(
+                        name,
+                        (f for f in functions.FUNCTIONS if f.startswith("np.") == name.startswith("np.")),
+                    )
                     or " Define it, or add the result to the data as a column."
                 )
             )

@@ -37,6 +37,8 @@ class Frame:
             remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
             if isinstance(data, str) or hasattr(data, "__fspath__"):
                 remedy = " Read the file first, for example with pandas.read_csv()."
+            if isinstance(data, pd.Series):
+                remedy = " For one row of a DataFrame, use .iloc[[k]]."
             raise LongCARTError(
                 f"{argument} must be a pandas, polars or pyarrow table or a dict of columns, not "
                 f"{type(data).__name__}.{remedy}"

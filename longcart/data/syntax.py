@@ -193,6 +193,13 @@ def _unreadable(text: str) -> LongCARTError:
     )
 
 
+def _lost_power(atom: str, power: str) -> LongCARTError:
+    return LongCARTError(
+        f"The formula has an interaction of {atom} with itself, which is just {atom}: the power would be "
+        f"lost. Write I({atom}^{power})."
+    )
+
+
 def _check(text: str, plain: str, typed: dict[str, str]) -> None:
     """Refuse what formula algebra would silently misread, or take too long to expand."""
     if re.search(r"(?<![\w.])\.(?![\w.])", plain):
@@ -212,13 +219,8 @@ def _check(text: str, plain: str, typed: dict[str, str]) -> None:
         if isinstance(node.op, ast.Pow):
             names = {part.id for part in ast.walk(node.left) if isinstance(part, ast.Name)}
             if len(names) == 1:
-                atom, power = (
-                    typed[names.pop()],
-                    re.sub(r"v\d+", lambda m: typed[m[0]], ast.unparse(node.right)),
-                )
-                raise LongCARTError(
-                    f"In a formula, {atom}^{power} means an interaction of {atom} with itself, so the power "
-                    f"would be lost. Write I({atom}^{power})."
+                raise _lost_power(
+                    typed[names.pop()], re.sub(r"v\d+", lambda m: typed[m[0]], ast.unparse(node.right))
                 )
             if not (isinstance(node.right, ast.Constant) and isinstance(node.right.value, int)):
                 raise _unreadable(text)
@@ -226,6 +228,8 @@ def _check(text: str, plain: str, typed: dict[str, str]) -> None:
         left, right = size(node.left), size(node.right)
         if isinstance(node.op, ast.Add | ast.Sub):
             return left + right
+        if isinstance(node.left, ast.Name) and ast.dump(node.left) == ast.dump(node.right):
+            raise _lost_power(typed[node.left.id], "2")
         if isinstance(node.left, ast.Constant) or isinstance(node.right, ast.Constant):
             raise _unreadable(text)
         return left * right + (0.0 if isinstance(node.op, ast.MatMult) else left + right)

@@ -121,6 +121,12 @@ class Document:
         )
 
 
+def typeface(widths: dict[str, float]) -> Measure:
+    """The measure in which each key's characters have its width, and all others that of a digit."""
+    each = {character: width for characters, width in widths.items() for character in characters}
+    return lambda text: sum(each.get(character, 1.0) for character in text)
+
+
 def proportional(text: str) -> float:
     """About the width of text in a book face."""
     narrow = dict.fromkeys(".,:;il'", 0.55) | dict.fromkeys("()[] ftjr", 0.75)

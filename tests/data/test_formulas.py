@@ -141,6 +141,9 @@ CALLS = {
     ("formula", "message"),
     [
         ("y ~ t + t^2", r"Write I\(t\^2\)"),
+        ("y ~ t + t*t", r"Write I\(t\^2\)"),
+        ("y ~ t + t:t", r"Write I\(t\^2\)"),
+        ("y ~ factor(sex, labels=c('a', 'b'))", "unexpected keyword argument 'labels'"),
         ("y ~ t + t**2", r"Write I\(t\^2\)"),
         ("y ~ t + (t + log(dose)^3 | id)", r"Write I\(log\(dose\)\^3\)"),
         ("y ~ log(t)", r"log\(t\) is infinite or undefined in 60 rows \(e.g. where t is 0\)"),

@@ -210,7 +210,7 @@ WIDE = DATA.pivot(index=["id", *PATVARS], columns="t", values="y").add_prefix("y
         (DATA.assign(y=np.nan), r"0 subjects once rows with missing values are dropped \('y' in 960 rows\)"),
         (DATA.assign(y=3), "'y' is 3 in every row"),
         (DATA.assign(y=DATA["y"].mask(DATA.index == 5, np.inf)), "'y' is infinite in 1 of its rows"),
-        (DATA.assign(age=DATA["age"].mask(DATA["id"] == 105, -np.inf)), "'age' is infinite"),
+        (DATA.assign(age=np.where(DATA["id"] == 105, -np.inf, DATA["age"])), "'age' is infinite"),
         (pd.concat([DATA, DATA["dose"].rename("age")], axis=1), "2 different columns named 'age'"),
         (
             DATA.assign(id=DATA["id"].astype(object).mask(DATA.index == 0, "101")),

@@ -2,7 +2,7 @@
 
 from html import escape
 
-from longcart.report.document import Column, Document, Grid, with_minus
+from longcart.report.document import Column, Document, Grid, typeface, with_minus
 
 ROOM = 120
 RULE = "1px solid currentColor"
@@ -12,6 +12,8 @@ TEXT = {
     "heading": "margin:0.9em 0 0.2em;font-weight:bold",
     "code": "margin:0.2em 0;font-family:monospace;overflow-wrap:anywhere",
 }
+# Widths in a typical sans-serif face.
+FACE = typeface({"., ": 0.5, "()": 0.6, "-<": 1.1, "*": 0.72, "%": 1.55})
 
 
 def to_html(document: Document) -> str:
@@ -60,7 +62,7 @@ def _grid(grid: Grid) -> str:
 
 def _cells(column: Column, indented: Grid | None) -> list[str]:
     cells = []
-    for row, (cell, (before, after)) in enumerate(zip(column.cells, column.pads(_measure), strict=True)):
+    for row, (cell, (before, after)) in enumerate(zip(column.cells, column.pads(FACE), strict=True)):
         if column.numeric:
             content = (
                 f'<span style="padding:0 {after:.2g}ch 0 {before:.2g}ch">{escape(with_minus(cell))}</span>'
@@ -73,13 +75,3 @@ def _cells(column: Column, indented: Grid | None) -> list[str]:
             )
         cells.append(f'<td style="{CELL}vertical-align:top;{style}">{content}</td>')
     return cells
-
-
-def _measure(text: str) -> float:
-    widths = (
-        dict.fromkeys("., ", 0.5)
-        | dict.fromkeys("()", 0.6)
-        | dict.fromkeys("-<", 1.1)
-        | {"*": 0.72, "%": 1.55}
-    )
-    return sum(widths.get(character, 1.0) for character in text)

@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 
-from longcart.report.document import Column, Document, Grid, proportional, with_minus, wrap
+from longcart.report.document import Column, Document, Grid, proportional, typeface, with_minus, wrap
 
 # Digits in \footnotesize across the article class's text block, and across A4 with one-inch margins.
 # A table takes the second only if that keeps it in fewer panels, and stays centred where it is too wide.
@@ -39,6 +39,8 @@ _ACCENTS = dict(
 )
 _SIZE = r"\footnotesize\setlength{\tabcolsep}{4pt}"
 _OPEN = r"\begingroup" + _SIZE
+# Computer Modern's widths.
+FACE = typeface({".,": 0.556, " ": 0.667, "()": 0.778, "e": 0.889, "-<+": 1.556, "%": 1.667})
 
 
 def to_latex(document: Document, label: str | None) -> str:
@@ -170,7 +172,7 @@ def _numbers(column: Column) -> list[str]:
     def space(digits: float) -> str:
         return rf"\hspace*{{{DIGIT * digits:.2f}em}}" if digits > 0.01 else ""
 
-    padded = zip(column.cells, column.pads(_measure), strict=True)
+    padded = zip(column.cells, column.pads(FACE), strict=True)
     return [space(before) + escape(with_minus(cell)) + space(after) for cell, (before, after) in padded]
 
 
@@ -185,14 +187,3 @@ def _words(column: Column, width: float, indents: list[int]) -> list[str]:
             )
         cells.append(r"\quad " * indent + content)
     return cells
-
-
-def _measure(text: str) -> float:
-    """Computer Modern's widths."""
-    widths = (
-        dict.fromkeys(".,", 0.556)
-        | dict.fromkeys("()", 0.778)
-        | dict.fromkeys("-<+", 1.556)
-        | {" ": 0.667, "%": 1.667, "e": 0.889}
-    )
-    return sum(widths.get(character, 1.0) for character in text)

@@ -4,12 +4,14 @@ import io
 from typing import Any
 
 from longcart._errors import LongCARTError
-from longcart.report.document import Document, Grid, proportional, with_minus
+from longcart.report.document import Document, Grid, proportional, typeface, with_minus
 
 SIZE = 9  # points
 DIGIT = 0.5 * SIZE
 PAGE, MARGINS = 468, 11  # Points across the text, and those that each cell leaves blank.
 ROOM = 100  # Digits
+# Times New Roman's widths.
+FACE = typeface({"., ": 0.5, "()": 0.667, "e": 0.889, "-<+": 1.128, "%": 1.667})
 
 
 def to_docx(document: Document) -> bytes:
@@ -64,7 +66,7 @@ def _add_grid(file: Any, grid: Grid, widths: list[float]) -> None:
         table.columns[k].width = Pt(stretch * DIGIT * width + MARGINS)
         texts = [column.header, *(map(with_minus, column.cells) if column.numeric else column.cells)]
         for row, (text, (before, after)) in enumerate(
-            zip(texts, [(0.0, 0.0), *column.pads(_measure)], strict=True)
+            zip(texts, [(0.0, 0.0), *column.pads(FACE)], strict=True)
         ):
             cell = cells[row][k]
             cell.width, cell.text = table.columns[k].width, text
@@ -86,14 +88,3 @@ def _rule(cell: Any, sides: tuple[str, ...]) -> None:
         borders = OxmlElement("w:tcBorders")
         borders.extend(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}) for side in sides)
         cell._tc.get_or_add_tcPr().append(borders)
-
-
-def _measure(text: str) -> float:
-    """Times New Roman's widths."""
-    widths = (
-        dict.fromkeys("., ", 0.5)
-        | dict.fromkeys("()", 0.667)
-        | dict.fromkeys("-<+", 1.128)
-        | {"%": 1.667, "e": 0.889}
-    )
-    return sum(widths.get(character, 1.0) for character in text)
