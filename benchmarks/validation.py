@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.special import kolmogi
+from scipy.stats import zscore
 from tabulate import tabulate
 
 import longcart
@@ -69,6 +70,16 @@ def size(run: Runner) -> None:
     headers = ["α, %", *(f"N = {n:,}" for n in published.SIZES)]
     show("Size: percent rejected", headers, rejected)
     show("Size: upper percentiles of D", headers, percentiles)
+
+
+def exact(run: Runner) -> None:
+    """With balanced visits and y ~ 1, D is a scaled running sum of the subjects' means: no fit is needed."""
+    rng, rows = np.random.default_rng(0), []
+    for n in published.SIZES[:3]:
+        samples = (rng.normal(size=(1_000, n)) for _ in range(max(1, round(1_000 * run.share))))
+        d = np.concatenate([np.abs(zscore(z, axis=1).cumsum(axis=1)).max(axis=1) / n**0.5 for z in samples])
+        rows.append([n, *(f"{np.quantile(d * shrink, 0.9):.3f}" for shrink in (1, (1 - 1 / n) ** 0.5))])
+    show("Size: the 90th percentile of D in 1,000,000 runs", ["N", "ML", "REML"], rows)
 
 
 def power(run: Runner) -> None:
@@ -218,7 +229,7 @@ def benchmark(run: Runner) -> None:
 def main() -> None:
     sections = {
         f.__name__: f
-        for f in (size, power, tree, errors, small, missing, rare, selection, planning, benchmark)
+        for f in (size, exact, power, tree, errors, small, missing, rare, selection, planning, benchmark)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--share", type=float, default=1.0, help="the share of the full number of runs")
