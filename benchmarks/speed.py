@@ -181,6 +181,8 @@ def robust() -> Iterator[Row]:
         f"{n:,} subjects": (cohort(n, "intercept"), FORMULAS["intercept"]) for n in (300, 10_000, 100_000)
     }
     cases |= {"10,000 subjects, slope": (cohort(10_000, "slope"), FORMULAS["slope"])}
+    wide = longcart.datasets.simulate_fokkema_zeileis(10_000, n_noise=197, seed=1)
+    cases["10,000 subjects, 200 variables"] = (wide, FORMULAS["intercept"], list(wide.filter(like="x")))
     for name, case in {**cases, "PBC": (load_pbcseq(), "log(bili) ~ years + (1 | id)", baseline)}.items():
         calls = [tree(*case, test=test) for test in ("classic", "robust")]
         classic, sandwich = medians(*calls)

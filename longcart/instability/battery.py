@@ -1,6 +1,6 @@
 """Test every partitioning variable in one set of subjects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -32,11 +32,12 @@ class Plan:
     nsim: int = 0
     minbucket: int | None = None
 
-    def robust_cuts(self, ends: Array) -> Array:
-        """The numbers of subjects on the left at the cuts that the robust test scans."""
-        n, cuts = len(ends) + 1, np.flatnonzero(ends) + 1
-        smaller = np.minimum(cuts, n - cuts)
-        return cuts[smaller >= (self.minbucket or min(20, n // 5, smaller.max()))]
+    def scanned(self, ends: Array) -> Array:
+        """Which cuts the robust test scans, of those that the mask `ends` marks along its last axis."""
+        n = ends.shape[-1] + 1
+        smaller = np.minimum(np.arange(1, n), np.arange(n - 1, 0, -1))
+        least = self.minbucket or np.minimum(min(20, n // 5), (smaller * ends).max(axis=-1, keepdims=True))
+        return ends & (smaller >= least)
 
 
 @dataclass(frozen=True)
@@ -84,10 +85,8 @@ def run_tests(
     )
     _test_complete(complete, lambda: scores, plan, seed, out)
 
-    patterns: dict[bytes, list[int]] = {}
-    for variable in incomplete.tolist():
-        patterns.setdefault(np.packbits(columns.column(variable) == MISSING).tobytes(), []).append(variable)
-    for variables in patterns.values():
+    for places in _alike(columns.column(variable) == MISSING for variable in incomplete):
+        variables = incomplete[places]
         observed = columns.column(variables[0]) != MISSING
         if observed.any():
             part = columns.only(variables).subset(observed)
@@ -146,15 +145,11 @@ def _test_complete(
                 out, columns.continuous[rows], scores.keep, d, log_p, pvalues.adjust(log_p, plan.adjust)
             )
     else:
-        for row in usable:
-            cuts, variable = plan.robust_cuts(ends[row]), columns.continuous[row]
-            out.statistic[variable], out.df[variable] = (
-                sandwich.path(columns.order[row], cuts).max(),
-                sandwich.p,
-            )
-            out.log_p[variable] = pvalues.log_sup_tail(
-                out.statistic[variable], sandwich.p, logit_steps(cuts, n)
-            )
+        which, scanned = columns.continuous[usable], plan.scanned(ends[usable])
+        out.statistic[which], out.df[which] = sandwich.maxima(columns.order[usable], scanned), sandwich.p
+        for same in _alike(scanned):
+            b = out.statistic[which[same]]
+            out.log_p[which[same]] = pvalues.log_sup_tail(b, sandwich.p, scanned[same[0]])
 
     out.log_p_analytic[numbers] = out.log_p[numbers]
     if plan.nsim:
@@ -162,8 +157,12 @@ def _test_complete(
             _simulate(columns, variable, scores, sandwich, plan, np.random.default_rng(seed), out)
 
 
-def logit_steps(cuts: Array, n: int) -> Array:
-    return np.diff(np.log(cuts / (n - cuts)))
+def _alike(masks: Iterable[Array]) -> list[list[int]]:
+    """The places of the masks, with equal ones together."""
+    groups: dict[bytes, list[int]] = {}
+    for place, mask in enumerate(masks):
+        groups.setdefault(np.packbits(mask).tobytes(), []).append(place)
+    return list(groups.values())
 
 
 def _store_components(
@@ -203,7 +202,7 @@ def _simulate(
             log_p_adj = log_p if plan.adjust == "none" else _log_share(draws.max(axis=1, keepdims=True), d)
             _store_components(out, np.array([variable]), scores.keep, d[None], log_p[None], log_p_adj[None])
             return
-        draws = sandwich.flipped_maxima(order, plan.robust_cuts(ends), plan.nsim, rng)
+        draws = sandwich.flipped_maxima(order, plan.scanned(ends), plan.nsim, rng)
     out.log_p[variable] = _log_share(draws, out.statistic[variable])
 
 

@@ -27,21 +27,26 @@ def log_bridge_tail(d: Array) -> Array:
     return np.where(d > 5.0, np.log(2.0) - 2.0 * d * d, np.log(scipy.special.kolmogorov(np.minimum(d, 5.0))))
 
 
-def log_sup_tail(b: float, p: int, steps: Array) -> float:
-    """log P(the largest of a series of χ²_p statistics > b), for cuts `steps` apart in logit(k/N).
+def log_sup_tail(b: Array, p: int, scanned: Array) -> Array:
+    """log P(the largest χ²_p statistic > b), over the cuts that a mask marks among all N − 1.
 
     The tail approximation adds the expected number of upcrossings of b to one statistic's tail.
     That number is held at its peak for smaller b, where the formula would turn back down.
     """
-    single = float(log_chi2_tail(np.array([b]), p)[0])
-    if not len(steps) or not p:
+    single, cuts = log_chi2_tail(b, p), np.flatnonzero(scanned) + 1
+    if len(cuts) < 2:
         return single
-    b = max(b, (2 * p - 1 + (8 * p - 7) ** 0.5) / 2)
-    half = np.sqrt(steps) * (0.5 * b**0.5 * (1 - (p - 1) / b))
+    weights = steps = np.diff(np.log(cuts / (len(scanned) + 1 - cuts)))
+    if len(steps) > 500:  # Steps within 1 % of each other are pooled, which moves only the seventh digit.
+        bins = (100 * np.log(steps / steps.min())).astype(np.intp)
+        weights, squares = np.bincount(bins, steps), np.bincount(bins, steps**2)
+        weights, steps = weights[weights > 0], squares[weights > 0] / weights[weights > 0]
+    b = np.maximum(b, (2 * p - 1 + (8 * p - 7) ** 0.5) / 2)
+    half = np.outer(0.5 * b**0.5 * (1 - (p - 1) / b), np.sqrt(steps))
     central = 0.5 * scipy.special.erf(half * 0.5**0.5)
     overshoot = central / (half * (half * (central + 0.5) + np.exp(-0.5 * half * half) / (2 * np.pi) ** 0.5))
     log_density = (p / 2 - 1) * np.log(b / 2) - b / 2 - scipy.special.gammaln(p / 2) - np.log(2.0)
-    return min(0.0, float(np.logaddexp(single, np.log((b - p + 1) * (steps @ overshoot)) + log_density)))
+    return np.minimum(0.0, np.logaddexp(single, np.log((b - p + 1) * (overshoot @ weights)) + log_density))
 
 
 def adjust(log_p: Array, method: str) -> Array:

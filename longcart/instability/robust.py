@@ -9,7 +9,6 @@ from longcart._arrays import Array, blocks
 from longcart.instability.columns import level_sums
 from longcart.mixed.linalg import inverse, quadratic_form, triangle, unpack
 from longcart.mixed.model import Scores
-from longcart.mixed.sets import Prefixes
 
 # The information adds up to the identity, so a variance below this is rounding error.
 NO_VARIANCE = 1e-13
@@ -32,35 +31,53 @@ class Sandwich:
         rows, cols, _ = triangle(self.p)
         return np.concatenate([self.u, self.j, self.u[rows] * self.u[cols]])
 
+    @cached_property
+    def _paired(self) -> Array:
+        """The terms two to a complex number, which halves the time of their running sums."""
+        first, second = np.array_split(self.terms, 2)
+        paired = first.astype(complex)
+        paired.imag[: len(second)] = second
+        return paired
+
     def unstack(self, sums: Array) -> tuple[Array, Array, Array]:
         middle = self.p + len(self.j)
         return sums[: self.p], unpack(sums[self.p : middle]), unpack(sums[middle:])
 
-    def path(self, order: Array, cuts: Array) -> Array:
-        """S_kᵀ V_k⁻¹ S_k, with the first `cuts[k]` subjects of `order` on the left."""
-        pieces = self._sides(order, cuts)
-        return np.concatenate([quadratic_form(v, s, NO_VARIANCE) for _, s, _, v in pieces])
+    def path(self, order: Array) -> Array:
+        """S_kᵀ V_k⁻¹ S_k after each subject but the last, for each row of `order`: (C, N − 1)."""
+        pieces = [quadratic_form(v, s, NO_VARIANCE) for s, _, v in self._sides(order)]
+        return np.concatenate(pieces, axis=1)
 
-    def flipped_maxima(self, order: Array, cuts: Array, nsim: int, rng: np.random.Generator) -> Array:
-        """The path's maximum after each of `nsim` random flips of the scores' signs."""
-        sides, u = list(self._sides(order, cuts)), self.u[:, None, order]
-        out = np.zeros(nsim)
+    def maxima(self, order: Array, scanned: Array) -> Array:
+        """The largest value of each path where the mask `scanned` allows."""
+        parts = blocks(len(order), self.terms.size)
+        return np.concatenate([[], *((self.path(order[c]) * scanned[c]).max(axis=1) for c in parts)])
+
+    def flipped_maxima(self, order: Array, scanned: Array, nsim: int, rng: np.random.Generator) -> Array:
+        """One path's maximum after each of `nsim` random flips of the scores' signs."""
+        _, h, v = (
+            np.concatenate(part, axis=-1)[..., scanned]
+            for part in zip(*self._sides(order[None]), strict=True)
+        )
+        u, out = self.u[:, None, order], np.empty(nsim)
         for part in blocks(nsim, u.size):
             running = np.cumsum(u * _signs(part, len(order), rng), axis=2)
-            for numbers, _, h, v in sides:
-                s = running[:, :, cuts[numbers] - 1] - np.matmul(running[:, :, -1].T, h)
-                out[part] = np.maximum(out[part], quadratic_form(v[:, :, None], s, NO_VARIANCE).max(axis=1))
+            s = running[:, :, :-1][:, :, scanned] - np.matmul(running[:, :, -1].T, h[:, :, 0])
+            out[part] = quadratic_form(v, s, NO_VARIANCE).max(axis=1)
         return out
 
-    def _sides(self, order: Array, cuts: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """S_k, H = J_k and V_k = (I − H) O_k (I − H) + H (O − O_k) H, in blocks of cuts."""
-        running = Prefixes(order, cuts).sums(
-            lambda which: self.terms.take(which, axis=1), 4 * len(self.terms)
-        )
-        for numbers, sums in running:
-            s, h, o = self.unstack(sums)
-            half = np.einsum("ijk,jlk->ilk", h, 0.5 * self.spread[:, None, None] * h - o)
-            yield numbers, s, h, o + half + half.transpose(1, 0, 2)
+    def _sides(self, order: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """S_k, H = J_k and V_k = (I − H) O_k (I − H) + H (O − O_k) H, in blocks of k."""
+        carry = np.zeros((len(self._paired), len(order)), dtype=complex)
+        for part in blocks(order.shape[1] - 1, 2 * carry.size):
+            sums = self._paired.take(order[:, part], axis=1)
+            sums[:, :, 0] += carry
+            carry = np.cumsum(sums, axis=2, out=sums)[:, :, -1]
+            s, h, v = self.unstack(np.concatenate([sums.real, sums.imag[: len(self.terms) // 2]]))
+            half = np.einsum("ijck,jlck->ilck", h, 0.5 * self.spread[:, None, None, None] * h - v)
+            v += half
+            v += half.swapaxes(0, 1)
+            yield s, h, v
 
 
 class LevelTest:

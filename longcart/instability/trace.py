@@ -7,7 +7,7 @@ import scipy
 
 from longcart._arrays import Array
 from longcart.instability import classic, pvalues
-from longcart.instability.battery import Plan, logit_steps
+from longcart.instability.battery import Plan
 from longcart.instability.columns import Columns, level_sums
 from longcart.instability.robust import Sandwich
 from longcart.mixed.model import Scores
@@ -48,10 +48,10 @@ def trace(columns: Columns, variable: int, scores: Scores, plan: Plan, levels: l
 
     from scipy.optimize import brentq
 
-    cuts = plan.robust_cuts(ends)
-    steps = logit_steps(cuts, n)
-    critical = [
-        brentq(lambda b, a: pvalues.log_sup_tail(b, p, steps) - np.log(a), 0.0, 1e4, (level,))
-        for level in levels
-    ]
-    return Trace(ranks[cuts - 1], Sandwich(scores).path(order, cuts)[None], critical)
+    scanned = plan.scanned(ends)
+
+    def excess(b: float, level: float) -> float:
+        return float(pvalues.log_sup_tail(np.array([b]), p, scanned)[0] - np.log(level))
+
+    critical = [brentq(excess, 0.0, 1e4, (level,)) for level in levels]
+    return Trace(ranks[:-1][scanned], Sandwich(scores).path(order[None])[:, scanned], critical)

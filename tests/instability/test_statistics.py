@@ -66,9 +66,16 @@ def test_robust_statistics(seed, random):
 
 @pytest.mark.parametrize("p", [1, 2, 5, 12])
 def test_robust_pvalue_never_rises_with_the_statistic(p):
-    tails = [pvalues.log_sup_tail(b, p, np.full(8, 0.1)) for b in np.linspace(0, 40, 400)]
+    tails = pvalues.log_sup_tail(np.linspace(0, 40, 400), p, np.arange(99) % 10 == 5)
     assert tails[0] == 0
     assert np.diff(tails).max() <= 0
+
+
+@pytest.mark.parametrize("kept", [1, 0.3])
+def test_robust_pvalue_over_very_many_cuts(kept):
+    scanned, b = np.random.default_rng(0).random(9_999) < kept, np.array([12.0, 30.0, 200.0])
+    expected = [oracles.sup_tail(value, 2, (np.flatnonzero(scanned) + 1) / 10_000) for value in b]
+    assert_allclose(np.exp(pvalues.log_sup_tail(b, 2, scanned)), expected, rtol=2e-6)
 
 
 def test_robust_trees_ignore_the_units_and_origin_of_time():
