@@ -124,7 +124,7 @@ def grow_tree(cohort: Cohort, settings: Settings, progress: Progress, notes: lis
 def refit(record: Record, data: Any, notes: list[str]) -> Record:
     frame = Frame(data)
     rows, visits = prepare_again(record.design, frame, record.settings.reading, notes)
-    needed = {node.split.variable for node in record.root.walk() if node.split}
+    needed = record.root.split_variables()
     cohort = Cohort.of(rows, read_patvars_again(record.variables, needed, frame, visits, notes))
     fits, unfit = _fit_nodes(cohort, record.root, cohort.subjects(seeded=False), notes)
     if unfit:

@@ -88,7 +88,7 @@ class NewData:
 
 
 def read_patvars_again(
-    variables: tuple[Variable, ...], needed: set[int], frame: Frame, visits: Visits, notes: list[str]
+    variables: tuple[Variable, ...], needed: list[int], frame: Frame, visits: Visits, notes: list[str]
 ) -> Patvars:
     """A fit's partitioning variables in another cohort, which may lack those that are not `needed`."""
     found, scales = [], []

@@ -55,7 +55,7 @@ class AnovaResult(Table):
 def compare(model: Candidate, other: Candidate | None, df: str) -> comparison.Comparison:
     """The χ² test of a model against another, or against its own root."""
     if other is None:
-        small, large = Candidate(model.record, replace(model.top, split=None, children=())), model
+        small, large = Candidate(model.record, model.top.as_leaf()), model
     else:
         small, large = order_nested(model, other)
     return comparison.Comparison(

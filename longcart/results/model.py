@@ -1,6 +1,5 @@
 """One linear mixed model."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -162,7 +161,7 @@ class ModelResult(Result):
 
     @property
     def _candidate(self) -> Candidate:
-        return Candidate(self._record, replace(self._record.nodes[self._node], split=None, children=()))
+        return Candidate(self._record, self._record.nodes[self._node].as_leaf())
 
     def _by_term(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self._record.design.terms, name=name, copy=True)

@@ -62,8 +62,7 @@ def _name(record: Record, kind: str) -> str:
 
 
 def _route(record: Record, top: Node, new: NewData, notes: list[str]) -> Array:
-    used = sorted({node.split.variable for node in top.walk() if node.split})
-    values = {k: new.split_values(record.variables[k]) for k in used}
+    values = {k: new.split_values(record.variables[k]) for k in top.split_variables()}
     leaf, unmet = top.assign(values, np.arange(len(new.frame)))
     notes += [_findings.unmet(record.variables[k].name, by_node, "row") for k, by_node in unmet.items()]
     return leaf

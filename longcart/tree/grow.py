@@ -49,7 +49,7 @@ class Baseline:
 
     def split_values(self, root: Node) -> dict[int, Array]:
         """The values of the variables that a tree splits on."""
-        return {v: self.values(v) for v in {node.split.variable for node in root.walk() if node.split}}
+        return {v: self.values(v) for v in root.split_variables()}
 
 
 @dataclass

@@ -73,10 +73,17 @@ class Node:
     def leaves(self) -> list["Node"]:
         return [node for node in self.walk() if not node.children]
 
+    def split_variables(self) -> list[int]:
+        """The variables that this tree splits on, in their own order."""
+        return sorted({node.split.variable for node in self.walk() if node.split})
+
+    def as_leaf(self) -> "Node":
+        return replace(self, split=None, children=())
+
     def collapse(self, ids: set[int], why: str) -> "Node":
         """The tree in which these nodes are leaves."""
         if self.id in ids and self.children:
-            return replace(self, split=None, children=(), stopped=why)
+            return replace(self.as_leaf(), stopped=why)
         return replace(self, children=tuple(child.collapse(ids, why) for child in self.children))
 
     def descend(self, values: dict[int, Array], which: Array) -> Iterator[tuple["Node", Array, Array]]:
