@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from longcart.mixed import newton
-from longcart.mixed.model import MixedModel
-from longcart.mixed.sets import Prefixes
+from longcart.models.gaussian import newton
+from longcart.models.gaussian.model import GaussianModel
+from longcart.models.sets import Prefixes
 
 STRUCTURES = {"(t | id)": (2,), "(t || id)": (1, 1), "(0 + t | id)": (1,), "(t + t² | id)": (3,)}
 SAME = 1e-5  # Deviances closer than this are a tie.
@@ -32,7 +32,7 @@ class Outcome:
     loss: float  # The deviance of the chosen cut above that of the best.
 
 
-def random_node(rng: np.random.Generator) -> tuple[str, MixedModel]:
+def random_node(rng: np.random.Generator) -> tuple[str, GaussianModel]:
     """Subjects are numbered in the order of the partitioning variable."""
     n = int(rng.choice([20, 40, 60, 100, 200], p=[0.2, 0.3, 0.25, 0.15, 0.1]))
     structure = str(rng.choice(list(STRUCTURES), p=[0.55, 0.25, 0.1, 0.1]))
@@ -48,10 +48,10 @@ def random_node(rng: np.random.Generator) -> tuple[str, MixedModel]:
     y = effects[subject, 0] + effects[subject, 1] * t + noise
     powers, sizes = np.vander(t, 3, increasing=True).T, STRUCTURES[structure]
     z = powers[1:2] if sum(sizes) == 1 else powers[: sum(sizes)]
-    return structure, MixedModel.from_rows(powers[:2], y, z, sizes, subject, n)
+    return structure, GaussianModel.from_rows(powers[:2], y, z, sizes, subject)
 
 
-def refit(model: MixedModel, subjects: np.ndarray, rng: np.random.Generator) -> float:
+def refit(model: GaussianModel, subjects: np.ndarray, rng: np.random.Generator) -> float:
     objective = newton.objective_for(model.products.take(subjects), model.groups)
     if objective is None:
         return np.inf
@@ -69,11 +69,11 @@ def check(seed: int) -> Outcome:
     (parent,) = model.fit([everyone])
     refits: list[None] = []
     sides = Prefixes(everyone, cuts), Prefixes(everyone[::-1], n - cuts)
-    k, _, converged = model.best_cut(everyone, *sides, parent, lambda: refits.append(None))
+    found = model.best_cut(everyone, *sides, parent, lambda: refits.append(None))
     exact = np.array([refit(model, everyone[:cut], rng) + refit(model, everyone[cut:], rng) for cut in cuts])
     singular = np.linalg.svd(parent.factor, compute_uv=False).min() < 1e-4
-    loss = 0.0 if np.isinf(exact.min()) else exact[k] - exact.min()
-    return Outcome(structure, n, len(cuts), len(refits), singular, converged, loss)
+    loss = 0.0 if np.isinf(exact.min()) else exact[found.index] - exact.min()
+    return Outcome(structure, n, len(cuts), len(refits), singular, found.converged, loss)
 
 
 def main() -> None:

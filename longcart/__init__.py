@@ -4,7 +4,7 @@ The names below and those of `longcart.datasets` are public. Every other module 
 """
 
 from longcart import datasets
-from longcart._errors import LongCARTError, LongCARTWarning
+from longcart._common.errors import LongCARTError, LongCARTWarning
 from longcart._version import __version__
 from longcart.api import instability_test, lmm, load, longcart
 from longcart.planning import power, sample_size

@@ -6,22 +6,23 @@ from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from longcart import _arguments as check
-from longcart import _fitting, storage
-from longcart._arguments import Seed
-from longcart._errors import warn
-from longcart._progress import Progress
-from longcart._record import Settings
-from longcart.data.dataset import Reading
+from longcart import storage
+from longcart._common import arguments as check
+from longcart._common.arguments import Seed
+from longcart._common.errors import gathering, warn
+from longcart._common.limits import MAX_REPLICATES
+from longcart._common.progress import Progress
+from longcart.data.dataset import ReadingOptions
 from longcart.data.subjects import DAYS
-from longcart.instability.battery import TESTS
+from longcart.fitted.settings import Settings
+from longcart.fitting import steps
+from longcart.fitting.prepared import PreparedData, read_data
+from longcart.instability.outcome import TESTS
 from longcart.instability.pvalues import ADJUSTMENTS
 from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
 from longcart.results.tree import TreeResult
-from longcart.tree.grow import Control
-
-MAX_NSIM = 10**7
+from longcart.tree.grow import GrowthSettings
 
 
 def longcart(
@@ -98,21 +99,22 @@ def longcart(
     >>> fit.nodes["variable"].dropna().tolist()
     ['x1', 'x2', 'x3']
     """
-    control = Control(
-        check.share("alpha", alpha, 0.05),
-        check.whole("minsplit", minsplit, 2),
-        check.whole("minbucket", minbucket, 1),
-        check.whole("maxdepth", maxdepth, 0, 60),
-        *_testing(test, adjust, nsim, seed),
+    control = GrowthSettings(
+        alpha=check.share("alpha", alpha, 0.05),
+        minsplit=check.whole("minsplit", minsplit, 2),
+        minbucket=check.whole("minbucket", minbucket, 1),
+        maxdepth=check.whole("maxdepth", maxdepth, 0, 60),
+        **_testing(test, adjust, nsim, seed),
     )
-    share = None if honest is None else check.share("honest", honest, 0.5)
-    settings = Settings(control, _reading(time, time_unit, baseline), check.flag("reml", reml), share)
-    notes: list[str] = []
-    with Progress(check.progress(progress), "Growing") as bar:
-        cohort = _read(formula, data, group, [] if patvars is None else patvars, settings, notes)
-        record = _fitting.grow_tree(cohort, settings, bar, notes)
-    warn(notes)
-    return TreeResult(record)
+    settings = Settings(
+        control=control,
+        reading=_reading(time, time_unit, baseline),
+        reml=check.flag("reml", reml),
+        honest=None if honest is None else check.share("honest", honest, 0.5),
+    )
+    with gathering(), Progress(check.progress(progress), "Growing") as bar:
+        prepared = _read(formula, data, group, [] if patvars is None else patvars, settings)
+        return TreeResult(steps.grow_tree(prepared, settings, bar))
 
 
 def lmm(
@@ -136,14 +138,11 @@ def lmm(
     >>> model.params.round(3).to_dict()
     {'Intercept': 0.496, 'years': 0.177}
     """
-    settings = Settings(Control(), _reading(None, time_unit, "strict"), check.flag("reml", reml))
-    notes: list[str] = []
-    record = _fitting.fit_root(_read(formula, data, group, None, settings, notes), settings, notes)
-    if reml and record.likelihood.converged and not record.source.estimates(1).converged:
-        notes.append(
-            "The REML fit did not converge, so its estimates are unreliable. Use fewer random effects."
-        )
-    warn(notes)
+    settings = Settings(GrowthSettings(), _reading(None, time_unit, "strict"), reml=check.flag("reml", reml))
+    with gathering():
+        record = steps.fit_root(_read(formula, data, group, None, settings), settings)
+        if reml and record.likelihood.converged and not record.source.estimates(1).converged:
+            warn("The REML fit did not converge, so its estimates are unreliable. Use fewer random effects.")
     return ModelResult(record, 1)
 
 
@@ -185,12 +184,11 @@ def instability_test(
     {'x1': 'nominal', 'x3': 'continuous'}
     """
     least = None if minbucket is None else check.whole("minbucket", minbucket, 1)
-    control = Control(0.05, 2, least, 0, *_testing(test, adjust, nsim, seed))
-    settings, notes = Settings(control, _reading(time, time_unit, baseline)), list[str]()
-    cohort = _read(formula, data, group, [] if patvars is None else patvars, settings, notes)
-    record = _fitting.fit_root(cohort, settings, notes)
-    warn(notes)
-    return InstabilityResult(record, 1)
+    control = GrowthSettings(minbucket=least, **_testing(test, adjust, nsim, seed))
+    settings = Settings(control, _reading(time, time_unit, baseline))
+    with gathering():
+        prepared = _read(formula, data, group, [] if patvars is None else patvars, settings)
+        return InstabilityResult(steps.fit_root(prepared, settings), 1)
 
 
 def load(
@@ -220,28 +218,24 @@ def load(
     return TreeResult(storage.load(path, functions or {}))
 
 
-def _testing(test: str, adjust: str, nsim: int, seed: Any) -> tuple[str, str, int, int]:
-    return (
-        check.choice("test", test, TESTS),
-        check.choice("adjust", adjust, ADJUSTMENTS),
-        check.whole("nsim", nsim, 0, MAX_NSIM),
-        check.seed(seed),
-    )
+def _testing(test: str, adjust: str, nsim: int, seed: Any) -> dict[str, Any]:
+    return {
+        "test": check.choice("test", test, TESTS),
+        "adjust": check.choice("adjust", adjust, ADJUSTMENTS),
+        "nsim": check.whole("nsim", nsim, 0, MAX_REPLICATES),
+        "seed": check.seed(seed),
+    }
 
 
-def _reading(time: str | None, time_unit: str | None, baseline: str) -> Reading:
-    return Reading(
+def _reading(time: str | None, time_unit: str | None, baseline: str) -> ReadingOptions:
+    return ReadingOptions(
         check.column_name("time", time),
         check.choice("time_unit", time_unit, (None, *DAYS)),
         check.choice("baseline", baseline, ("strict", "first")),
     )
 
 
-def _read(
-    formula: str, data: Any, group: str | None, patvars: Any, settings: Settings, notes: list[str]
-) -> _fitting.Cohort:
+def _read(formula: str, data: Any, group: str | None, patvars: Any, settings: Settings) -> PreparedData:
     frame = sys._getframe(2)  # The user's, whose variables and functions the formula sees.
     caller: Mapping[str, Any] = ChainMap(dict(frame.f_locals), frame.f_globals)
-    return _fitting.read_cohort(
-        formula, data, check.column_name("group", group), patvars, settings, caller, notes
-    )
+    return read_data(formula, data, check.column_name("group", group), patvars, settings, caller)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from longcart import _arguments as check
-from longcart._arrays import Array
-from longcart._errors import LongCARTError
+from longcart._common import arguments as check
+from longcart._common.arrays import Array
+from longcart._common.errors import LongCARTError
 from longcart.instability.power import continuous_power, information, nominal_power
 from longcart.instability.pvalues import ADJUSTMENTS, first_level
 

@@ -15,18 +15,18 @@ LAYERS = [
     "__init__",
     "api planning datasets",
     "results",
-    "_fitting report",
-    "_findings resampling storage",
-    "_study",
-    "_record",
+    "report",
+    "inference",
+    "fitting resampling storage",
+    "fitted",
     "tree",
     "instability",
-    "mixed data",
-    "_arguments _files",
-    "_arrays _errors _kinds _progress _version",
+    "models data",
+    "formula",
+    "_common _version",
 ]
 ROW = {part: row for row, parts in enumerate(LAYERS) for part in parts.split()}
-ARRAYS_ONLY = {"tree", "instability", "mixed"}
+ARRAYS_ONLY = {"tree", "instability", "models"}
 
 
 def imports(path):
@@ -48,8 +48,8 @@ def test_imports_point_down(part):
     parts = {name.split(".")[1] for name in names if name.startswith("longcart.")} - {part}
     libraries = {name.split(".")[0] for name in names}
     assert not {other for other in parts if ROW[other] <= ROW[part]}
-    assert "formulaic" not in libraries or part == "data"
-    assert part not in ARRAYS_ONLY or not {"pandas", "data"} & (libraries | parts)
+    assert "formulaic" not in libraries or part == "formula"
+    assert part not in ARRAYS_ONLY or not {"pandas", "data", "formula"} & (libraries | parts)
 
 
 def test_every_module_has_a_layer():

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from longcart import _progress
+from longcart._common import progress as _progress
 from tests.cohorts import clinic, grow
 
 

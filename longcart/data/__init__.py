@@ -1,1 +1,1 @@
-"""From formulas and data frames to arrays, with every check on the input."""
+"""From tables to arrays, with every check on the input."""

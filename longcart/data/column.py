@@ -1,69 +1,23 @@
-"""Any column as one of four kinds: numbers, dates, durations or categories."""
+"""Reading any column as one of four kinds: numbers, dates, durations or categories."""
 
 import datetime
 import numbers
-from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from longcart._arrays import Array
-from longcart._errors import LongCARTError, examples
+from longcart._common.arrays import Array
+from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER, Column, as_label
+from longcart._common.errors import LongCARTError, examples, warn
 from longcart.data import text
+from longcart.data.frame import in_sorted_order
 
-NUMBER, DATE, DURATION, CATEGORY = "number", "date", "duration", "category"
-
-
-@dataclass(frozen=True)
-class Column:
-    """Floats, NaN where missing: the numbers, days (since 1970, for dates) or places in `levels`."""
-
-    name: str
-    kind: str
-    values: Array
-    levels: tuple[Any, ...] = ()
-    ordered: bool = False
-
-    @property
-    def boolean(self) -> bool:
-        return self.kind == CATEGORY and all(isinstance(level, bool) for level in self.levels)
-
-    def holding(self, values: Array) -> "Column":
-        return replace(self, values=values)
-
-    def take(self, rows: Array | slice) -> "Column":
-        return self.holding(self.values[rows])
-
-    def show(self, value: float) -> Any:
-        """One value as the user knows it."""
-        return self.levels[int(value)] if self.kind == CATEGORY else as_label(self.kind, value)
-
-    def places(self, levels: tuple[Any, ...]) -> Array:
-        """Each value's place among other levels: NaN if it is missing, −1 if it is not there."""
-        codes, distinct = pd.factorize(self.values)
-        place = {level: k for k, level in enumerate(levels)}
-        return np.array([*(place.get(self.show(value), -1) for value in distinct), np.nan])[codes]
-
-    def to_pandas(self) -> Any:
-        if self.kind != CATEGORY:
-            return self.values
-        codes = np.nan_to_num(self.values, nan=-1).astype(np.int32)
-        if self.boolean:
-            return np.array([*self.levels, False])[codes]
-        return pd.Categorical.from_codes(codes, pd.Index(self.levels, dtype=object), self.ordered)
+XPORT_ZERO = 5.397605346934028e-79  # What pandas makes of a zero in a SAS transport file.
 
 
-def as_label(kind: str, value: float) -> Any:
-    """A number, date or duration for display: whole numbers without a decimal point."""
-    if kind == NUMBER:
-        return int(value) if float(value).is_integer() and abs(value) < 1e15 else float(value)
-    elapsed = np.timedelta64(round(value * 86_400_000), "ms")
-    return pd.Timestamp(np.datetime64(0, "ms") + elapsed) if kind == DATE else pd.Timedelta(elapsed)
-
-
-def read(name: str, series: pd.Series, notes: list[str], many: int | None, as_typed: bool = False) -> Column:
+def read(name: str, series: pd.Series, many: int | None, as_typed: bool = False) -> Column:
     """Read a column. Text is checked for numbers, unless `many` is None: see `text.as_numbers`.
 
     With `as_typed`, a float32 becomes the decimal that it prints as, which keeps rules short.
@@ -72,11 +26,13 @@ def read(name: str, series: pd.Series, notes: list[str], many: int | None, as_ty
     if column.kind == CATEGORY and column.levels and not column.boolean:
         declared = isinstance(series.dtype, pd.CategoricalDtype)
         if many is not None and (not declared or not many or _suspect(column)):
-            numbers = text.as_numbers(name, column.levels, many, notes)
+            numbers = text.as_numbers(name, column.levels, many)
             if numbers is not None:
                 places = np.nan_to_num(column.values, nan=-1).astype(np.intp)
                 column = Column(name, NUMBER, np.append(numbers, np.nan)[places])
-        text.note_near_duplicates(name, column.levels, notes)
+        if declared and many and column.kind == CATEGORY:
+            text.note_numeric_categories(name, column.levels)
+        text.note_near_duplicates(name, column.levels)
     return column
 
 
@@ -92,14 +48,20 @@ def check_finite(column: Column) -> None:
 def factorize(name: str, series: pd.Series) -> tuple[Array, pd.Index]:
     """Codes, with −1 for missing or blank, and the distinct values in their natural order."""
     if isinstance(series.dtype, pd.ArrowDtype) and str(series.dtype).startswith("dictionary"):
-        series = series.array.__arrow_array__().to_pandas()
+        series = in_sorted_order(series.array.__arrow_array__().to_pandas())
     if isinstance(series.dtype, pd.CategoricalDtype):
         codes, distinct, sort = series.cat.codes.to_numpy(), series.cat.categories, False
     else:
         try:
             (codes, distinct), sort = pd.factorize(series), True
         except (TypeError, NotImplementedError):
-            raise _unusable(name, series.dropna()) from None
+            stata = [type(value).__name__ == "StataMissingValue" for value in series]
+            if not any(stata):
+                raise _unusable(name, series.dropna()) from None
+            warn(
+                f"Column {name!r} has Stata's missing codes ({examples(set(map(str, series[stata])))}), which were read as missing."
+            )
+            return factorize(name, series.mask(stata))
     if distinct.dtype.kind in "OUS":
         labels = [_decode(value) for value in distinct.tolist()]
         kept = list(
@@ -132,6 +94,8 @@ def _read(name: str, series: pd.Series, as_typed: bool) -> Column:
             if isinstance(dtype, np.dtype)
             else series.to_numpy(float, na_value=np.nan)
         )
+        if dtype.kind == "f" and (values == XPORT_ZERO).any():
+            values = np.where(values == XPORT_ZERO, 0.0, values)
         if as_typed and dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8:
             codes, distinct = pd.factorize(values)
             values = np.append(distinct.astype(f"f{dtype.itemsize}").astype(str).astype(float), np.nan)[codes]
@@ -198,7 +162,8 @@ def _sorted(labels: list[Any]) -> list[Any]:
 
 
 def _unusable(name: str, values: pd.Series) -> LongCARTError:
+    odd = (v for v in values if not pd.api.types.is_scalar(v) or isinstance(v, complex))
     return LongCARTError(
-        f"Column {name!r} holds values such as {examples(values, 1)}. Give it one real number, date or "
+        f"Column {name!r} holds values such as {examples(odd, 1) or examples(values, 1)}. Give it one real number, date or "
         "label a row."
     )

@@ -1,31 +1,46 @@
 """From a call's formula and data to the arrays that a model is fitted to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from longcart._arrays import Array
-from longcart._errors import LongCARTError, count, examples
-from longcart.data import functions, syntax
-from longcart.data.column import CATEGORY, Column, check_finite, read
-from longcart.data.design import Design, Matrices, learn
-from longcart.data.expression import look_up
+from longcart._common import limits
+from longcart._common.arrays import Array
+from longcart._common.column import CATEGORY, DURATION, NUMBER, Column
+from longcart._common.errors import LongCARTError, count, examples, warn
+from longcart.data import doubts
+from longcart.data.column import check_finite, read
 from longcart.data.frame import RESHAPE, Frame
-from longcart.data.parsing import parse
-from longcart.data.patvars import Variable, Visits, parse_patvars, read_patvar
-from longcart.data.subjects import DAYS, Subjects, is_temporal, read_subjects, since_first_visit
+from longcart.data.inputs import as_learnt, columns_of
+from longcart.data.patvars import Visits
+from longcart.data.response import read_response
+from longcart.data.subjects import (
+    DAYS,
+    Subjects,
+    is_temporal,
+    read_ids,
+    read_sites,
+    read_subjects,
+    since_first_visit,
+)
+from longcart.formula.building import learn
+from longcart.formula.design import Design, Matrices
+from longcart.formula.factor import Value
+from longcart.formula.syntax import Grouping, Syntax
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadingOptions:
     """The options that say how to read the data."""
 
     time: str | None = None
     time_unit: str | None = None
     baseline: str = "strict"
+    cluster: str | None = None
+    weights: str | None = None
 
 
 @dataclass(frozen=True)
@@ -43,130 +58,93 @@ class Rows:
 
     design: Design
     y: Array
+    trials: Array | None
+    weights: Array | None
     matrices: Matrices
     subject: Array  # (n,) each row's place in `labels`
     labels: pd.Index
+    sites: Subjects | None  # The sites' labels, and each subject's place among them.
     index: pd.Index
     columns: dict[str, Column]  # Those of the right-hand side, and time.
     origins: dict[str, Array]  # For each date or duration, the subjects' first visits.
     dropped: Dropped
 
-
-@dataclass(frozen=True)
-class Patvars:
-    """The partitioning variables of the subjects used."""
-
-    variables: tuple[Variable, ...]
-    codes: Array  # (V, N)
-    scales: tuple[Array, ...]
+    @property
+    def observed(self) -> Array:
+        """The response on the scale of its mean: for a binomial, the share of events."""
+        return self.y if self.trials is None else self.y / np.where(self.trials > 0, self.trials, np.nan)
 
 
 def prepare(
-    formula: str,
-    frame: Frame,
-    group: str | None,
-    reading: Reading,
-    caller: Mapping[str, Any],
-    notes: list[str],
+    syntax: Syntax, family: str, frame: Frame, reading: ReadingOptions, caller: Mapping[str, Any]
 ) -> tuple[Rows, Visits]:
     """Drop incomplete rows, learn the design from the rest, and check that a model makes sense."""
-    parts = syntax.parse(formula, group)
-    response = _columns_of([parts.response], frame, caller)
-    predictors = _columns_of(parts.predictors, frame, caller)
-    if parts.response in parts.predictors:
+    if syntax.response in syntax.predictors:
         raise LongCARTError(
-            f"The response {parts.response!r} is on both sides of the formula. Take it off the right."
+            f"The response {syntax.response!r} is on both sides of the formula. Take it off the right."
         )
-    many = {name: None if labels else 2 for name, labels in (response | predictors).items()}
-    sample = _Sample(frame, parts.group, many, reading, notes)
-    inputs = {name: sample.kinds[name] for name in predictors}
-    design, y, matrices = learn(formula, parts, sample.columns, inputs, caller, len(sample.subjects), notes)
-    return sample.finish(design, y, matrices)
+    uses = columns_of([syntax.response, *syntax.predictors], frame, caller)
+    syntax = replace(syntax, grouping=_decided(syntax.grouping, frame))
+    many = {name: None if use.as_labels else 2 for name, use in uses.items()}
+    optional = {name for name, use in uses.items() if use.may_be_missing}
+    reader = _Reader(frame, syntax.grouping, many, optional, reading)
+    inputs = {name: reader.kinds[name] for name in columns_of(syntax.predictors, frame, caller)}
+    design, response, matrices = learn(syntax, reader.columns, inputs, caller, reader.subject)
+    return reader.finish(design, family, response, matrices)
 
 
-def prepare_again(design: Design, frame: Frame, reading: Reading, notes: list[str]) -> tuple[Rows, Visits]:
+def prepare_again(design: Design, family: str, frame: Frame, reading: ReadingOptions) -> tuple[Rows, Visits]:
     """Read another cohort with the transforms, levels and contrasts already learnt."""
-    response = design.factors[design.response]
-    many: dict[str, int | None] = dict.fromkeys(response.columns(), 2)
+    many: dict[str, int | None] = dict.fromkeys(design.factors[design.response].columns(), 2)
     many |= {name: None if kind == CATEGORY else 0 for name, kind in design.inputs.items()}
-    sample = _Sample(frame, design.group, many, reading, notes)
-    n = len(sample.subject)
-    return sample.finish(design, design.outcome(sample.columns, n), design.matrices(sample.columns, n))
-
-
-def read_patvars(patvars: Any, frame: Frame, design: Design, visits: Visits, notes: list[str]) -> Patvars:
-    names = parse_patvars(patvars, frame)
-    response = design.factors[design.response].columns()
-    for name in names:
-        if name == design.group or [name] == response:
-            role = "the subject id" if name == design.group else "the response"
-            raise LongCARTError(
-                f"patvar {name!r} is {role}, and a tree cannot be split on that. Take it out of patvars."
-                + ("" if name == design.group else " For its value at baseline, add a column that holds it.")
-            )
-    codes = np.empty((len(names), len(visits.subjects)), dtype=np.int32)
-    variables, scales = [], []
-    for k, (name, as_factor) in enumerate(names.items()):
-        variable, codes[k], scale = read_patvar(frame, name, as_factor, visits, notes)
-        variables.append(variable)
-        scales.append(scale)
-    return Patvars(tuple(variables), codes, tuple(scales))
-
-
-def _columns_of(factors: list[str], frame: Frame, caller: Mapping[str, Any]) -> dict[str, bool]:
-    """The columns that these factors read, and whether they use each as labels alone."""
-    found: dict[str, bool] = {}
-    for factor in factors:
-        uses = parse(factor).variables()
-        for name, as_labels in uses:
-            if name not in frame:
-                value = look_up(name, caller)
-                if _is_vector(name, value, frame):
-                    frame.extra[name] = pd.Series(value)
-                elif name in functions.CONSTANTS or _is_constant(value):
-                    continue
-                else:
-                    raise frame.not_found(name, "The formula's")
-            found[name] = found.get(name, True) and as_labels
-        if not any(name in frame for name, _ in uses):
-            raise frame.not_found(uses[0][0] if uses else factor, "The formula's")
-    return found
-
-
-def _is_constant(value: Any) -> bool:
-    return (
-        value is not None
-        and type(value).__name__ != "module"
-        and (not callable(value) or functions.is_contrast(value))
+    reader = _Reader(frame, design.grouping, many, set(filter(design.may_be_missing, many)), reading)
+    columns, n = (
+        {name: as_learnt(design, column) for name, column in reader.columns.items()},
+        len(reader.subject),
+    )
+    reader.columns = columns
+    return reader.finish(
+        design, family, design.evaluate(design.response, columns, n), design.matrices(columns, n)
     )
 
 
-def _is_vector(name: str, value: Any, frame: Frame) -> bool:
-    if not isinstance(value, list | np.ndarray | pd.Series | pd.Categorical) or len(value) != len(frame):
-        return False
-    if isinstance(value, pd.Series) and not value.index.equals(frame.index):
-        raise LongCARTError(
-            f"The formula uses your Series {name!r}, whose index is not that of the data. Add it as a column."
+def _decided(grouping: Grouping, frame: Frame) -> Grouping:
+    """In (1 | a) + (1 | b), the subject is the column with more values."""
+    if not grouping.undecided:
+        return grouping
+    subjects, sites = (len(read_ids(frame, str(name), "group")) for name in (grouping.subject, grouping.site))
+    return grouping.swapped() if sites > subjects else replace(grouping, undecided=False)
+
+
+def _note_late_starts(column: Column, first: Array, unit: str) -> None:
+    if column.kind == DURATION and (late := int((np.abs(first) > 1e-9).sum())):
+        warn(
+            f"{column.name!r} holds durations that do not start at 0 for {count(late, 'subject')}, and time_unit "
+            "counts from each subject's first visit. If they already count from baseline, leave out time_unit "
+            f"and use data[{column.name!r}] / pandas.Timedelta(days={DAYS[unit]:g})."
         )
-    return np.ndim(value) == 1
 
 
-class _Sample:
-    """The model's columns, on the rows that have them all."""
+class _Reader:
+    """The model's columns, on the rows that have them all. `many` is as in `column.read`."""
 
     def __init__(
-        self, frame: Frame, group: str, many: dict[str, int | None], reading: Reading, notes: list[str]
+        self,
+        frame: Frame,
+        grouping: Grouping,
+        many: dict[str, int | None],
+        optional: set[str],
+        reading: ReadingOptions,
     ) -> None:
         if not len(frame):
             raise LongCARTError("The data has no rows. Check the filter or the file that produced it.")
-        self.frame, self.reading, self.notes = frame, reading, notes
-        subjects = read_subjects(frame, group, notes)
-        columns = {name: read(name, frame.series(name, "The formula's"), notes, many[name]) for name in many}
-        lacking = {name: np.isnan(column.values) for name, column in columns.items()} | {
-            group: subjects.of_row < 0
-        }
+        self.frame, self.reading, group = frame, reading, grouping.subject
+        subjects = read_subjects(frame, grouping)
+        columns = {name: read(name, frame.series(name, "The formula's"), many[name]) for name in many}
+        lacking = {name: np.isnan(column.values) for name, column in columns.items() if name not in optional}
+        lacking[group] = subjects.of_row < 0
         if reading.time is not None and reading.time not in columns:
-            columns[reading.time] = read(reading.time, frame.series(reading.time, "time"), notes, 2)
+            columns[reading.time] = read(reading.time, frame.series(reading.time, "time"), 2)
         self.kinds = {name: column.kind for name, column in columns.items()}
         origins = self._to_elapsed(columns, subjects, set(many))
 
@@ -178,30 +156,39 @@ class _Sample:
         unused = np.count_nonzero(np.bincount(subjects.of_row + 1)[1:]) - int(present.sum()) if missing else 0
         self.subjects = subjects if present.all() else subjects.keep(present)
         self.subject = self.subjects.of_row[self.used]
-        self.dropped = Dropped(len(frame) - len(self.subject), int(unused), missing)
+        self.dropped = Dropped(rows=len(frame) - len(self.subject), subjects=int(unused), missing=missing)
         self.origins = {name: first[present] for name, first in origins.items()}
         self.time = None if reading.time is None else columns[reading.time]
         self.columns = {name: column.take(self.used) for name, column in columns.items()}
         self._check_size(group)
-        for column in self.columns.values():
+        for name, column in self.columns.items():
             check_finite(column)
+            if many.get(name) is not None and name != reading.time:
+                doubts.note_missing_codes(column)
 
-    def finish(self, design: Design, y: Array, matrices: Matrices) -> tuple[Rows, Visits]:
-        self._check_response(design.response_label, y)
-        self._note_duplicates(y)
+    def finish(self, design: Design, family: str, value: Value, matrices: Matrices) -> tuple[Rows, Visits]:
+        response = read_response(design, value, family)
+        names = design.terms + design.shared_terms + design.random_terms
+        for name, column in zip(names, (*matrices.x, *matrices.z), strict=True):
+            limits.check_magnitude(f"The term {name!r}", max(column.max(), -column.min()))
+        doubts.note_duplicates(self.frame, self.subjects, self.used, list(self.columns.values()))
         kept = (name for name in self.columns if name in design.inputs or name == self.reading.time)
-        columns = {name: self.columns[name].holding(self.columns[name].values.copy()) for name in kept}
-        index = self.frame.index[self.used].copy(deep=True)
+        site = self.reading.cluster or design.grouping.site
         rows = Rows(
-            design,
-            y.copy(),
-            matrices,
-            self.subject,
-            self.subjects.labels,
-            index,
-            columns,
-            self.origins,
-            self.dropped,
+            design=replace(design, outcomes=response.outcomes),
+            y=response.y,
+            trials=response.trials,
+            weights=None
+            if self.reading.weights is None
+            else read_weights(self.frame, self.reading.weights, self.used),
+            matrices=matrices,
+            subject=self.subject,
+            labels=self.subjects.labels,
+            sites=None if site is None else read_sites(self.frame, site, self.subjects),
+            index=self.frame.index[self.used].copy(deep=True),
+            columns={name: self.columns[name].holding(self.columns[name].values.copy()) for name in kept},
+            origins=self.origins,
+            dropped=self.dropped,
         )
         return rows, Visits(self.subjects, self.time, self.reading.baseline)
 
@@ -220,6 +207,7 @@ class _Sample:
         for column in temporal:
             if unit is not None:
                 origins[column.name] = subjects.lowest(column.values)
+                _note_late_starts(column, origins[column.name], unit)
                 columns[column.name] = since_first_visit(column, subjects, origins[column.name], unit)
                 if not (columns[column.name].values > 0).any() and len(subjects) < len(self.frame):
                     raise LongCARTError(
@@ -251,42 +239,18 @@ class _Sample:
                 f"may be wide. {RESHAPE}"
             )
 
-    def _check_response(self, name: str, y: Array) -> None:
-        low, high = y.min(), y.max()
-        if low == high:
-            raise LongCARTError(
-                f"The response {name!r} is {low:g} in every row, so there is nothing to model. Check the "
-                "column."
-            )
-        if all(((part == low) | (part == high)).all() for part in (y[:100], y)):
-            self.notes.append(
-                f"The response {name!r} has only two values ({examples([low, high])}), but the model is "
-                "Gaussian. Its p-values and variances may mislead; consider a logistic mixed model."
-            )
 
-    def _note_duplicates(self, y: Array) -> None:
-        key = scramble(y) + self.subject.astype(np.uint64)
-        for column in self.columns.values():
-            key = key * np.uint64(3) + (column.values + 0.0).view(np.uint64)
-        ordered = np.sort(key)
-        repeated = ordered[1:][ordered[1:] == ordered[:-1]]
-        if len(repeated):  # Only rows that agree so far need comparing in every column.
-            rows = np.flatnonzero(np.isin(key, repeated))
-            copies = rows[self.frame.duplicated(np.arange(len(self.frame))[self.used][rows])]
-            if len(copies):
-                labels = self.subjects.labels
-                self.notes.append(
-                    f"The data has {count(len(copies), 'row')} that repeat{'s' * (len(copies) == 1)} "
-                    f"another in every column (e.g. {labels.name} "
-                    f"{examples([labels[self.subject[copies[0]]]])}), and they were kept. If they are not "
-                    "true visits, use data.drop_duplicates()."
-                )
-
-
-def scramble(values: Array) -> Array:
-    """A 64-bit hash of each float."""
-    bits = (values + 0.0).view(np.uint64)
-    bits ^= bits >> np.uint64(31)
-    bits *= np.uint64(0x9E3779B97F4A7C15)
-    bits ^= bits >> np.uint64(29)
-    return bits
+def read_weights(frame: Frame, name: str, used: Array | slice) -> Array:
+    column = read(name, frame.series(name, "weights"), 0).take(used)
+    if column.kind != NUMBER:
+        raise LongCARTError(f"weights {name!r} must hold numbers. Convert it with pandas.to_numeric().")
+    check_finite(column)
+    problems = {"missing": np.isnan(column.values), "zero": column.values == 0, "negative": column.values < 0}
+    if found := [
+        f"{what} in {count(int(mask.sum()), 'row')}" for what, mask in problems.items() if mask.any()
+    ]:
+        raise LongCARTError(
+            f"weights {name!r} is {' and '.join(found)}. A row's error variance is σ² / weight, so weights must "
+            "be positive. Correct those rows, or drop them."
+        )
+    return column.values.copy()

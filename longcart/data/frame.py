@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcart._arrays import Array
-from longcart._errors import LongCARTError, examples, suggestion
+from longcart._common.arrays import Array
+from longcart._common.errors import LongCARTError, examples, suggestion
 
 RESHAPE = (
     "longcart needs one row per visit. To reshape columns such as y_0, y_1 and y_2, use "
@@ -101,7 +101,10 @@ class Frame:
                 return pd.Series(data.index.get_level_values(self._levels[place - data.shape[1]]))
             return data[data.columns[place]] if data.columns.is_unique else data.iloc[:, place]
         if self._library == "pyarrow":
-            return data.column(place).to_pandas(integer_object_nulls=True)
+            values = data.column(place).to_pandas(integer_object_nulls=True)
+            declared = (data.schema.pandas_metadata or {}).get("columns", ())
+            from_pandas = {entry["name"] for entry in declared if entry["pandas_type"] == "categorical"}
+            return values if self.names[place] in from_pandas else in_sorted_order(values)
         column = data.to_series(place)
         if str(column.dtype).startswith("Enum"):
             return pd.Series(
@@ -109,7 +112,16 @@ class Frame:
             )
         if str(column.dtype).startswith("Categorical"):  # Its order of levels is that of the rows.
             return pd.Series(column.to_list())
+        if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
+            return pd.Series(column.to_list(), dtype=object)  # Floats would merge large ids.
         return column.to_pandas() if find_spec("pyarrow") else pd.Series(column.to_list())
+
+
+def in_sorted_order(series: pd.Series) -> pd.Series:
+    """An unordered Arrow dictionary lists its values as the rows brought them, which must not matter."""
+    if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
+        return series.cat.reorder_categories(series.cat.categories.sort_values())
+    return series
 
 
 def _canonical(name: str) -> str:

@@ -1,41 +1,56 @@
 """Reading new rows with what a fit has learnt."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from longcart._arrays import Array
-from longcart._errors import LongCARTError, count
-from longcart._kinds import CONTINUOUS, MISSING, NOMINAL
-from longcart.data.column import CATEGORY, NUMBER, Column, check_finite, read
-from longcart.data.dataset import Patvars, Reading, Rows
-from longcart.data.design import Design, Matrices
+from longcart._common.arrays import Array
+from longcart._common.column import CATEGORY, DURATION, NUMBER, Column, match
+from longcart._common.errors import LongCARTError, count, silence, warn
+from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL
+from longcart.data.column import check_finite, read
+from longcart.data.dataset import ReadingOptions, Rows
 from longcart.data.frame import Frame
-from longcart.data.patvars import Variable, Visits, baseline_values, encode
-from longcart.data.subjects import Subjects, is_temporal, read_subjects, since_first_visit
+from longcart.data.inputs import as_learnt
+from longcart.data.patvars import Patvars, Variable, Visits, baseline_values, encode
+from longcart.data.subjects import DAYS, Subjects, is_temporal, read_subjects
+from longcart.formula.design import Design, Matrices
+from longcart.formula.factor import from_column
 
 
 class NewData:
-    """Rows to predict for. `known` are the rows of the fit, if it still has them."""
+    """Rows to predict for. `known` are the rows of the fit, if it still has them.
+
+    `origin` is the date of every subject's first visit, or the name of the column that holds it.
+    """
 
     def __init__(
-        self, frame: Frame, design: Design, reading: Reading, known: Rows | None, notes: list[str]
+        self,
+        frame: Frame,
+        design: Design,
+        reading: ReadingOptions,
+        known: Rows | None = None,
+        origin: Any = None,
     ) -> None:
-        self.frame, self.design, self.reading, self.known, self.notes = frame, design, reading, known, notes
-        self.subjects = read_subjects(frame, design.group, notes) if design.group in frame else None
+        self.frame, self.design, self.reading, self.known, self.origin = frame, design, reading, known, origin
+        named = design.group in frame and (design.grouping.within or design.group) in frame
+        self.subjects = read_subjects(frame, design.grouping) if named else None
 
     def known_subjects(self) -> Array:
         """Each row's place among the subjects of the fit, or −1."""
-        subjects = self._require_subjects("to find each subject's random effects")
+        subjects = self.require_subjects("to find each subject's random effects")
         return np.append(self._places(subjects), -1)[subjects.of_row]
 
     def split_values(self, variable: Variable) -> Array:
         """A partitioning variable by row, as a split sees it. Blanks take their subject's value."""
-        column = read_like(self.frame, variable, self.notes)
+        column = read_like(self.frame, variable)
         if self.subjects is not None and len(self.frame):
             time, order = self.reading.time, None
             if self.reading.baseline == "first" and time is not None and time in self.frame:
-                order = read(time, self.frame.series(time, "time"), [], 2)
+                with silence():
+                    order = read(time, self.frame.series(time, "time"), 2)
             remedy = f"to predict for each row on its own, leave out the column {self.design.group!r}."
             values = self.subjects.spread(
                 baseline_values(column, Visits(self.subjects, order, self.reading.baseline), remedy)
@@ -43,52 +58,85 @@ class NewData:
             column = column.holding(np.where(self.subjects.of_row < 0, column.values, values))
         return split_scale(variable, column)
 
+    def columns(self, factors: list[str]) -> tuple[Array, dict[str, Column]]:
+        """Which rows have all that these factors read, and those columns on those rows."""
+        columns = {name: self.column(name) for name in self.design.reads(factors)}
+        complete = np.ones(len(self.frame), dtype=bool)
+        for name, column in columns.items():
+            check_finite(column)
+            complete &= self.design.may_be_missing(name) | ~np.isnan(column.values)
+        return complete, {name: column.take(complete) for name, column in columns.items()}
+
     def matrices(self, random: bool) -> tuple[Array, Matrices | None]:
         """Which rows have every model variable, and the design on those."""
-        columns = {name: self._input(name) for name in self.design.reads(self.design.needs(random))}
-        complete = np.ones(len(self.frame), dtype=bool)
-        for column in columns.values():
-            check_finite(column)
-            complete &= ~np.isnan(column.values)
-        columns = {name: column.take(complete) for name, column in columns.items()}
+        complete, columns = self.columns(self.design.needs(random))
         n = int(complete.sum())
         return complete, self.design.matrices(columns, n, random) if n else None
 
-    def _input(self, name: str) -> Column:
+    def column(self, name: str) -> Column:
+        """One of the formula's columns, as the fit read it."""
+        if name not in self.design.inputs:  # It is the response's.
+            return read(name, self.frame.series(name, "The response's"), 2)
         kind = self.design.inputs[name]
-        column = _read_as(self.frame, name, kind, "The formula's", self.notes)
+        column = _read_as(self.frame, name, kind, "The formula's")
         if not is_temporal(column):  # A number in place of a date is the time since the first visit.
-            return column
+            return as_learnt(self.design, column)
         if column.kind != kind or self.reading.time_unit is None:
             raise _changed_kind(column, kind)
-        subjects = self._require_subjects(f"to count {name!r} from each subject's first visit")
-        first, places = subjects.lowest(column.values), self._places(subjects)
-        if self.known is not None:
-            first = np.where(places < 0, first, self.known.origins[name][places])
-        visits = np.bincount(subjects.of_row + 1, minlength=len(subjects) + 1)[1:]
-        if lone := int(np.count_nonzero((places < 0) & (visits == 1))):
-            self.notes.append(
-                f"For {count(lone, 'subject')} with one row and no known first visit, {name!r} was taken to "
-                f"be the first visit. Include the first visit, or give {name!r} as a number of "
-                f"{self.reading.time_unit} since then."
-            )
-        return since_first_visit(column, subjects, first, self.reading.time_unit)
-
-    def _places(self, subjects: Subjects) -> Array:
-        return (
-            np.full(len(subjects), -1)
-            if self.known is None
-            else self.known.labels.get_indexer(subjects.labels)
+        return Column(
+            name, NUMBER, (column.values - self._first_visits(column)) / DAYS[self.reading.time_unit]
         )
 
-    def _require_subjects(self, purpose: str) -> Subjects:
+    def require_subjects(self, purpose: str) -> Subjects:
         if self.subjects is None:
-            raise LongCARTError(f"{self.frame.argument} needs the column {self.design.group!r} {purpose}.")
+            names = filter(None, (self.design.grouping.within, self.design.group))
+            raise LongCARTError(
+                f"{self.frame.argument} needs the column {' and '.join(map(repr, names))} {purpose}."
+            )
         return self.subjects
+
+    def _first_visits(self, column: Column) -> Array:
+        """For each row, its subject's first visit."""
+        if self.origin is not None:
+            return self._given_origin(column.kind)
+        subjects = self.require_subjects(f"to count {column.name!r} from each subject's first visit")
+        first, places = subjects.lowest(column.values), self._places(subjects)
+        if self.known is not None:
+            first = np.where(places < 0, first, self.known.origins[column.name][places])
+        doubtful = (places < 0) & ~np.isnan(first) & ((first != 0) | (column.kind != DURATION))
+        if doubtful.any():
+            warn(
+                f"For {count(int(doubtful.sum()), 'subject')} with no known first visit, the earliest "
+                f"{column.name!r} given was taken as time 0. Pass origin= the first visit or the column that "
+                f"holds it, or give {column.name!r} as a number of {self.reading.time_unit} since then."
+            )
+        return subjects.spread(first)
+
+    def _given_origin(self, kind: str) -> Array:
+        origin = self.origin
+        try:
+            if isinstance(origin, str) and origin in self.frame:
+                series = self.frame.series(origin, "origin")
+            else:
+                series = pd.Series([pd.Timestamp(origin) if isinstance(origin, str) else origin])
+            first = read("origin", series, None)
+        except (ValueError, TypeError):
+            first = None
+        if first is None or first.kind != kind:
+            raise LongCARTError(f"origin must be a {kind}, or the name of a column of them, not {origin!r}.")
+        return first.values
+
+    def _places(self, subjects: Subjects) -> Array:
+        if self.known is None:
+            return np.full(len(subjects), -1)
+        places = self.known.labels.get_indexer(subjects.labels)
+        if (places < 0).any() and "O" in (subjects.labels.dtype.kind, self.known.labels.dtype.kind):
+            places[places < 0] = match(subjects.labels[places < 0].tolist(), self.known.labels.tolist())
+        return places
 
 
 def read_patvars_again(
-    variables: tuple[Variable, ...], needed: list[int], frame: Frame, visits: Visits, notes: list[str]
+    variables: tuple[Variable, ...], needed: list[int], frame: Frame, visits: Visits
 ) -> Patvars:
     """A fit's partitioning variables in another cohort, which may lack those that are not `needed`."""
     found, scales = [], []
@@ -96,7 +144,7 @@ def read_patvars_again(
     for k, variable in enumerate(variables):
         scale = np.empty(0)
         if k in needed or variable.name in frame:
-            column = read_like(frame, variable, notes)
+            column = read_like(frame, variable)
             column = column.holding(baseline_values(column, visits))
             if variable.kind == NOMINAL:
                 new = np.unique(column.values[column.places(variable.levels) < 0])
@@ -109,9 +157,9 @@ def read_patvars_again(
     return Patvars(tuple(found), codes, tuple(scales))
 
 
-def read_like(frame: Frame, variable: Variable, notes: list[str]) -> Column:
+def read_like(frame: Frame, variable: Variable) -> Column:
     """Read a partitioning variable as it was read for the fit."""
-    column = _read_as(frame, variable.name, variable.source, "patvar", notes, as_typed=True)
+    column = _read_as(frame, variable.name, variable.source, "patvar", as_typed=True)
     if variable.kind == CONTINUOUS and column.kind != variable.source and not np.isnan(column.values).all():
         raise _changed_kind(column, variable.source)
     return column
@@ -126,12 +174,10 @@ def split_scale(variable: Variable, column: Column) -> Array:
     return np.where(places < 0, -np.inf, places)
 
 
-def _read_as(
-    frame: Frame, name: str, kind: str, role: str, notes: list[str], as_typed: bool = False
-) -> Column:
-    column = read(name, frame.series(name, role), notes, None if kind == CATEGORY else 0, as_typed)
+def _read_as(frame: Frame, name: str, kind: str, role: str, as_typed: bool = False) -> Column:
+    column = read(name, frame.series(name, role), None if kind == CATEGORY else 0, as_typed)
     if kind == NUMBER and column.boolean:
-        return Column(name, NUMBER, np.where(np.isnan(column.values), np.nan, column.to_pandas()))
+        return Column(name, NUMBER, np.asarray(from_column(column), dtype=float))
     return column
 
 

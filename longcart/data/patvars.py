@@ -7,13 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from longcart._arrays import Array
-from longcart._errors import LongCARTError, count, examples
-from longcart._kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
-from longcart.data import limits, syntax, text
-from longcart.data.column import CATEGORY, NUMBER, Column, as_label, check_finite, read
+from longcart._common import limits
+from longcart._common.arrays import Array
+from longcart._common.column import CATEGORY, NUMBER, Column, as_label
+from longcart._common.errors import LongCARTError, count, examples, warn
+from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
+from longcart.data import text
+from longcart.data.column import check_finite, read
+from longcart.data.doubts import note_missing_codes
 from longcart.data.frame import Frame
-from longcart.data.subjects import Subjects
+from longcart.data.subjects import Subjects, chronological
+from longcart.formula import syntax
+from longcart.formula.design import Design
+from longcart.formula.parsing import unquote
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,15 @@ class Visits:
     baseline: str
 
 
+@dataclass(frozen=True)
+class Patvars:
+    """The partitioning variables of the subjects used."""
+
+    variables: tuple[Variable, ...]
+    codes: Array  # (V, N)
+    scales: tuple[Array, ...]
+
+
 def parse_patvars(patvars: Any, frame: Frame) -> dict[str, bool]:
     """Each variable's column, and whether it was wrapped in C()."""
     if isinstance(patvars, str):
@@ -56,7 +71,7 @@ def parse_patvars(patvars: Any, frame: Frame) -> dict[str, bool]:
     found: dict[str, bool] = {}
     for entry in entries:
         wrapped = None if entry in frame else re.fullmatch(r"\s*(?:C|factor|as\.factor)\((.*)\)\s*", entry)
-        name = entry if entry in frame else syntax.unquote((wrapped[1] if wrapped else entry).strip())
+        name = entry if entry in frame else unquote((wrapped[1] if wrapped else entry).strip())
         if name not in frame and re.search(r"[(,*:]", name):
             raise LongCARTError(
                 f"patvar {name!r} is not a column of the data. patvars takes column names and C(name), in a "
@@ -69,16 +84,16 @@ def parse_patvars(patvars: Any, frame: Frame) -> dict[str, bool]:
     return found
 
 
-def read_patvar(
-    frame: Frame, name: str, as_factor: bool, visits: Visits, notes: list[str]
-) -> tuple[Variable, Array, Array]:
+def read_patvar(frame: Frame, name: str, as_factor: bool, visits: Visits) -> tuple[Variable, Array, Array]:
     """A variable, its codes by subject, and the number that a split sees for each code."""
-    column = read(name, frame.series(name, "patvar"), notes, None if as_factor else text.FEW, as_typed=True)
+    column = read(name, frame.series(name, "patvar"), None if as_factor else text.FEW, as_typed=True)
     values = baseline_values(column, visits)
+    if not as_factor:
+        note_missing_codes(column.holding(values))
     distinct, codes = encode(values)
     if len(distinct) < 2:
         problem = "has the same value for every subject" if len(distinct) else "is missing for every subject"
-        notes.append(f"patvar {name!r} {problem}, and was skipped.")
+        warn(f"patvar {name!r} {problem}, and was skipped.")
 
     if column.ordered and not as_factor:  # Unused levels stay, so that the rule can place them too.
         variable = Variable(name, ORDINAL, CATEGORY, column.levels)
@@ -123,15 +138,16 @@ def baseline_values(column: Column, visits: Visits, remedy: str = "") -> Array:
     check_finite(column)
     low, high, slack = _range(column, subjects, values)
     if (high - low > slack).any() and visits.baseline == "first":
-        if visits.time is None or (visits.time.kind == CATEGORY and not visits.time.ordered):
+        order = None if visits.time is None else chronological(visits.time)
+        if order is None:
             raise LongCARTError(
                 f'patvar {column.name!r} changes within subjects, and baseline="first" needs to know which '
                 "visit is first. Pass time= the name of a numeric, date or ordered categorical column."
             )
-        time = np.where(np.isnan(values), np.nan, np.nan_to_num(visits.time.values, nan=np.inf))
+        time = np.where(np.isnan(values), np.nan, np.nan_to_num(order.values, nan=np.inf))
         values = np.where(time == subjects.spread(subjects.lowest(time)), values, np.nan)
         low, high, slack = _range(column, subjects, values)
-        remedy = f"These rows tie for the earliest {visits.time.name!r}: correct them, or keep one."
+        remedy = f"These rows tie for the earliest {order.name!r}: correct them, or keep one."
     if len(changed := np.flatnonzero(high - low > slack)):
         k = changed[0]
         values_seen = [column.show(low[k]), column.show(high[k])]
@@ -142,7 +158,8 @@ def baseline_values(column: Column, visits: Visits, remedy: str = "") -> Array:
             f"patvar {column.name!r} changes within {count(len(changed), 'subject')} (e.g. "
             f"{subjects.labels.name} {examples([subjects.labels[k]])}: "
             f"{examples(values_seen)}). Partitioning variables are baseline "
-            f"values: {remedy[0].lower()}{remedy[1:]}"
+            f"values: {remedy[0].lower()}{remedy[1:]} If different people share an id, as when ids start again "
+            f"in each site, write (1 | site:{subjects.labels.name}) in the formula instead."
         )
     return _without_jitter(low, values, 2 * np.nanmax(high - low)) if (high > low).any() else low
 
@@ -166,3 +183,28 @@ def _without_jitter(by_subject: Array, by_row: Array, jitter: float) -> Array:
     order = np.lexsort((-counts, cluster))
     commonest = distinct[order[np.searchsorted(cluster[order], cluster)]]
     return np.append(commonest, np.nan)[np.searchsorted(distinct, by_subject)]
+
+
+def read_patvars(patvars: Any, frame: Frame, designs: list[Design], visits: Visits) -> Patvars:
+    names = parse_patvars(patvars, frame)
+    for design in designs:
+        response = design.factors[design.response].columns()
+        if design.group in names:
+            raise _refused(design.group, "the subject id", "")
+        if len(response) == 1 and response[0] in names:
+            raise _refused(
+                response[0], "the response", " For its value at baseline, add a column that holds it."
+            )
+    codes = np.empty((len(names), len(visits.subjects)), dtype=np.int32)
+    variables, scales = [], []
+    for k, (name, as_factor) in enumerate(names.items()):
+        variable, codes[k], scale = read_patvar(frame, name, as_factor, visits)
+        variables.append(variable)
+        scales.append(scale)
+    return Patvars(tuple(variables), codes, tuple(scales))
+
+
+def _refused(name: str, role: str, advice: str) -> LongCARTError:
+    return LongCARTError(
+        f"patvar {name!r} is {role}, and a tree cannot be split on that. Take it out of patvars.{advice}"
+    )

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from longcart._arrays import Array
-from longcart._errors import LongCARTError, examples
+from longcart._common.arrays import Array
+from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER, Column
+from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart.data import text
-from longcart.data.column import DATE, DURATION, NUMBER, Column, factorize
+from longcart.data.column import XPORT_ZERO, factorize
 from longcart.data.frame import Frame
+from longcart.formula.syntax import Grouping
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average"}
@@ -41,8 +43,54 @@ class Subjects:
         return Subjects(self.labels[chosen], place[self.of_row])
 
 
-def read_subjects(frame: Frame, group: str, notes: list[str]) -> Subjects:
-    series = frame.series(group, "group")
+def read_subjects(frame: Frame, grouping: Grouping) -> Subjects:
+    """Ids that are unique only within a site get labels such as "north:12", as in lme4."""
+    subjects = read_ids(frame, grouping.subject, "group")
+    if grouping.within is None:
+        return subjects
+    sites = read_ids(frame, grouping.within, "The formula's")
+    known = subjects.of_row >= 0
+    _require_site(grouping.within, subjects, subjects.of_row[known & (sites.of_row < 0)])
+    pairs, places = np.unique((sites.of_row * len(subjects) + subjects.of_row)[known], return_inverse=True)
+    of_row = np.full(len(frame), -1)
+    of_row[known] = places
+    names = zip(sites.labels[pairs // len(subjects)], subjects.labels[pairs % len(subjects)], strict=True)
+    labels = pd.Index(
+        [f"{site}:{label}" for site, label in names], name=f"{grouping.within}:{grouping.subject}"
+    )
+    return Subjects(labels, of_row)
+
+
+def read_sites(frame: Frame, name: str, subjects: Subjects) -> Subjects:
+    """The sites' labels, and in place of each row's subject, each subject's site."""
+    sites = read_ids(frame, name, "cluster")
+    codes = np.where(sites.of_row < 0, np.nan, sites.of_row)
+    low, high = subjects.lowest(codes), -subjects.lowest(-codes)
+    _require_site(name, subjects, np.flatnonzero(np.isnan(low)))
+    if len(moved := np.flatnonzero(low < high)):
+        k, group = moved[0], subjects.labels.name
+        raise LongCARTError(
+            f"{name!r} changes within {count(len(moved), 'subject')} (e.g. {group} {examples([subjects.labels[k]])}: "
+            f"{examples(sites.labels[[int(low[k]), int(high[k])]])}), but longcart takes no crossed effects. If "
+            f"ids start again in each site, write (1 | {name}/{group}), or (1 | {name}:{group}) for no site "
+            "intercept. If subjects moved, give each its first site."
+        )
+    present, places = np.unique(low.astype(np.intp), return_inverse=True)
+    return Subjects(sites.labels[present], places)
+
+
+def _require_site(name: str, subjects: Subjects, lacking: Array) -> None:
+    if len(lacking):
+        raise LongCARTError(
+            f"The site {name!r} is missing for {count(len(np.unique(lacking)), 'subject')} (e.g. "
+            f"{subjects.labels.name} {examples([subjects.labels[lacking[0]]])}). Fill it in, or drop those rows."
+        )
+
+
+def read_ids(frame: Frame, group: str, role: str) -> Subjects:
+    series = frame.series(group, role)
+    if series.dtype == float:
+        series = series.replace(XPORT_ZERO, 0.0)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i" and len(series):
         ids = series.to_numpy()
         if (ids[1:] >= ids[:-1]).all():  # The usual case needs no hashing.
@@ -54,22 +102,22 @@ def read_subjects(frame: Frame, group: str, notes: list[str]) -> Subjects:
     subjects = Subjects(labels.rename(group), codes)
     if labels.dtype.kind == "O":
         values = labels.tolist()
-        text.note_near_duplicates(group, values, notes)
+        text.note_near_duplicates(group, values)
         words = {value for value in values if isinstance(value, str)}
         twins = [value for value in values if isinstance(value, int | float) and f"{value:.15g}" in words]
         if twins:
             raise LongCARTError(
-                f"group {group!r} holds some ids both as numbers and as text (e.g. {twins[0]!r} and "
+                f"{role} {group!r} holds some ids both as numbers and as text (e.g. {twins[0]!r} and "
                 f"'{twins[0]:.15g}'). If they are the same subjects, convert the column with .astype(str)."
             )
         if markers := sorted(words & {".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>"}):
             raise LongCARTError(
-                f"group {group!r} has the id {examples(markers)}, which would join unrelated rows into one "
+                f"{role} {group!r} has the id {examples(markers)}, which would join unrelated rows into one "
                 "subject. If it means missing, replace it with None; if not, give that subject another id."
             )
         if totals := [word for word in sorted(words) if text.folded(word) in SUMMARY_ROWS]:
-            notes.append(
-                f"group {group!r} has the id {examples(totals)}, which was kept as a subject. If it is a "
+            warn(
+                f"{role} {group!r} has the id {examples(totals)}, which was kept as a subject. If it is a "
                 "spreadsheet's summary row, drop it."
             )
     return subjects
@@ -82,3 +130,14 @@ def since_first_visit(column: Column, subjects: Subjects, first: Array, unit: st
 
 def is_temporal(column: Column) -> bool:
     return column.kind in (DATE, DURATION)
+
+
+def chronological(column: Column) -> Column | None:
+    """A time column whose values rise with time, or None if its labels have no evident order."""
+    if column.kind != CATEGORY or column.ordered or column.boolean:
+        return column
+    order = text.natural_order(column.levels)
+    if order is None:
+        return None
+    levels = tuple(column.levels[k] for k in order)
+    return Column(column.name, CATEGORY, column.places(levels), levels, ordered=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from longcart._arrays import Array
-from longcart._errors import LongCARTError, examples
+from longcart._common.arrays import Array
+from longcart._common.errors import LongCARTError, examples, warn
 
 # How statistical packages, spreadsheets and people write "missing".
 MARKER = re.compile(r"(?i)\.[a-z_]?|-+|[–—?*]|n\.?/?[ad]\.?|nan|nat|null|<na>|missing|#[a-z/0]+[!?]?")
@@ -23,10 +23,12 @@ DATE = re.compile(
 )
 # Up to this many number-like labels may well be stages or arms. More are measurements.
 FEW = 12
+FIRST_VISITS = ("screening", "baseline")
+DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 TIDY = ".str.normalize('NFKC').str.strip().str.lower()"
 
 
-def as_numbers(name: str, levels: Sequence[Any], many: int, notes: list[str]) -> Array | None:
+def as_numbers(name: str, levels: Sequence[Any], many: int) -> Array | None:
     """The numbers that a text column's distinct values stand for, or None if they are categories.
 
     More than `many` whole numbers are ambiguous, as they may be codes. So is anything that cannot
@@ -46,7 +48,7 @@ def as_numbers(name: str, levels: Sequence[Any], many: int, notes: list[str]) ->
         mixed = not all(isinstance(level, str) for level in levels)
         if markers or mixed or not whole or not many:
             blanks = f", with {examples(markers)} as missing" if markers else ""
-            notes.append(f"Column {name!r} holds numbers as text. They were read as numbers{blanks}.")
+            warn(f"Column {name!r} holds numbers as text. They were read as numbers{blanks}.")
             return np.array([np.nan if MARKER.fullmatch(text) else float(text) for text in texts])
         if len(plain) > many:
             raise LongCARTError(
@@ -66,7 +68,7 @@ def as_numbers(name: str, levels: Sequence[Any], many: int, notes: list[str]) ->
     if len(values) > 2:
         _refuse_dates(name, values)
     if markers:
-        notes.append(
+        warn(
             f"Column {name!r} has the level {examples(markers)}, which was kept as a category. If it means "
             "missing, replace it with None, or read the file with na_values=."
         )
@@ -97,13 +99,42 @@ def folded(label: str) -> str:
     return unicodedata.normalize("NFKC", label).strip().casefold()
 
 
-def note_near_duplicates(name: str, levels: Sequence[Any], notes: list[str]) -> None:
+def note_near_duplicates(name: str, levels: Sequence[Any]) -> None:
     """Warn of labels that were probably meant to be one."""
     seen: dict[str, str] = {}
     for level in levels:
         if isinstance(level, str) and (twin := seen.setdefault(folded(level), level)) != level:
-            notes.append(
+            warn(
                 f"Column {name!r} has values that differ only in case, spaces or encoding (e.g. {twin!r} "
                 f"and {level!r}), and they were kept apart. To merge them, use {TIDY}."
             )
             return
+
+
+def note_numeric_categories(name: str, levels: Sequence[Any]) -> None:
+    """Warn of a categorical that is probably a measurement, as read_spss() makes of labelled numbers."""
+    values = [level for level in levels if not isinstance(level, str)]
+    if len(values) > (FEW if len(values) == len(levels) else 2):
+        warn(
+            f"Column {name!r} is a categorical of {len(values):,} numbers (e.g. {examples(values)}), and each "
+            f"was taken as a category. If they are measurements, use pandas.to_numeric(data[{name!r}]"
+            f".astype(object)), after recoding any labels. If they are codes, write C({name})."
+        )
+
+
+def natural_order(levels: Sequence[Any]) -> list[int] | None:
+    """The places of visits such as "Week 12" and "Week 2" from first to last, if that is evident."""
+    keys, patterns = [], set()
+    for level in levels:
+        label = folded(str(level))
+        if label in FIRST_VISITS:
+            keys.append((FIRST_VISITS.index(label), 0.0))
+            continue
+        found = re.fullmatch(r"(\D*?)((?:(?<!\w)-)?\d+(?:\.\d+)?)(\D*)", label)
+        if found is None:
+            return None
+        words = re.sub(r"[\W_]", "", found[1] + found[3]).removesuffix("s")
+        patterns.add("" if words in DAYS_IN else words)
+        keys.append((len(FIRST_VISITS), float(found[2]) * DAYS_IN.get(words, 1.0)))
+    evident = len(patterns) <= 1 and len(set(keys)) == len(keys)
+    return sorted(range(len(keys)), key=keys.__getitem__) if evident else None

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from longcart import _arguments as check
-from longcart._arguments import Seed
-from longcart._arrays import Array
+from longcart._common import arguments as check
+from longcart._common.arguments import Seed
+from longcart._common.arrays import Array
 
 PAPER_COEFFICIENTS = np.array([[6.0, 2.5], [5.0, 3.0], [4.0, 3.5], [3.0, 4.0]])
 

@@ -1,210 +1,160 @@
 """Test every partitioning variable in one set of subjects."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from longcart._arrays import Array, blocks
-from longcart._kinds import MISSING
+from longcart._common.arrays import Array, blocks
+from longcart._common.kinds import MISSING
 from longcart.instability import classic, pvalues
 from longcart.instability.columns import Columns, can_cut, level_sums
+from longcart.instability.outcome import ALL_MISSING, CONSTANT, NO_FIT, POOLED, TESTED, TestingRules, Tests
 from longcart.instability.robust import LevelTest, Sandwich
-from longcart.mixed.model import Scores
+from longcart.models.base import Scores
 
-TESTS = ("classic", "robust")
-TESTED, CONSTANT, ALL_MISSING, NO_CUT, NO_FIT = range(5)
-SKIPPED_BECAUSE = {
-    CONSTANT: "constant",
-    ALL_MISSING: "all missing",
-    NO_CUT: "no cut leaves minbucket subjects on both sides",
-    NO_FIT: "the model cannot be fitted to the subjects who have it",
-}
-
-
-@dataclass(frozen=True)
-class Plan:
-    """How to test. Without `minbucket`, every variable that varies is tested."""
-
-    test: str = "classic"
-    adjust: str = "hochberg"
-    nsim: int = 0
-    minbucket: int | None = None
-
-    def scanned(self, ends: Array) -> Array:
-        """Which cuts the robust test scans, of those that the mask `ends` marks along its last axis."""
-        n = ends.shape[-1] + 1
-        smaller = np.minimum(np.arange(1, n), np.arange(n - 1, 0, -1))
-        least = self.minbucket or np.minimum(min(20, n // 5), (smaller * ends).max(axis=-1, keepdims=True))
-        return ends & (smaller >= least)
-
-
-@dataclass(frozen=True)
-class Tests:
-    """Results for V variables and p coefficients, NaN where there is none. P-values are logs."""
-
-    status: Array  # (V,) TESTED, or why not
-    n_subjects: Array  # (V,)
-    statistic: Array  # (V,)
-    df: Array  # (V,)
-    log_p: Array  # (V,)
-    log_p_adj: Array  # (V,) across variables
-    log_p_analytic: Array  # (V,) breaks ties between simulated p-values
-    component: Array  # (V, p) D_k
-    component_log_p: Array  # (V, p)
-    component_log_p_adj: Array  # (V, p) across coefficients
-
-    @classmethod
-    def blank(cls, v: int, p: int) -> "Tests":
-        by_variable, by_component = np.full((5, v), np.nan), np.full((3, v, p), np.nan)
-        return cls(np.full(v, NO_CUT), np.zeros(v, dtype=int), *by_variable, *by_component)
-
-    @property
-    def tested(self) -> Array:
-        return np.flatnonzero(self.status == TESTED)
-
-    def winner(self) -> int | None:
-        """The variable with the smallest p-value; of those equal but for rounding, the first."""
-        best = self.tested
-        if not len(best):
-            return None
-        for log_p in (self.log_p, self.log_p_analytic):
-            best = best[log_p[best] <= log_p[best].min() * (1 - 1e-9)]
-        return int(best[0])
+# If one coefficient's scores vary this many times as much as another's, it would rule their maximum.
+UNEVEN = 3.0
 
 
 def run_tests(
-    columns: Columns, scores: Scores, rescore: Callable[[Array], Scores | None], plan: Plan, seed: list[int]
+    columns: Columns,
+    scores: Scores,
+    rescore: Callable[[Array], Scores | None],
+    rules: TestingRules,
+    seed: list[int],
 ) -> Tests:
     """Test each variable on the subjects who have it; `rescore` refits the model to such a mask."""
-    out = Tests.blank(columns.n_variables, len(scores.keep))
+    blank = partial(Tests.blank, columns.n_variables, len(scores.keep))
     incomplete = columns.incomplete()
-    complete = (
-        columns.only(np.setdiff1d(np.arange(columns.n_variables), incomplete)) if len(incomplete) else columns
-    )
-    _test_complete(complete, lambda: scores, plan, seed, out)
+    complete = columns.only(np.setdiff1d(columns.numbers, incomplete)) if len(incomplete) else columns
+    out = _Battery(complete, rules, seed, blank()).run(lambda: scores)
 
-    for places in _alike(columns.column(variable) == MISSING for variable in incomplete):
+    for places in alike(columns.column(variable) == MISSING for variable in incomplete):
         variables = incomplete[places]
         observed = columns.column(variables[0]) != MISSING
         if observed.any():
-            part = columns.only(variables).subset(observed)
-            _test_complete(part, partial(rescore, observed), plan, seed, out)
+            battery = _Battery(columns.only(variables).subset(observed), rules, seed, blank())
+            out.include(variables, battery.run(partial(rescore, observed)))
         else:
             out.status[variables] = ALL_MISSING
 
     tested = out.tested
-    out.log_p_adj[tested] = pvalues.adjust(out.log_p[tested], plan.adjust)
+    out.log_p_adj[tested] = pvalues.adjust(out.log_p[tested], rules.adjust)
     return out
 
 
-def _test_complete(
-    columns: Columns, get_scores: Callable[[], Scores | None], plan: Plan, seed: list[int], out: Tests
-) -> None:
-    """Fill in the results for variables that every one of these subjects has."""
-    n, least = columns.n_subjects, plan.minbucket or 1
-    numbers = np.concatenate([columns.discrete, columns.continuous])
-    out.n_subjects[numbers] = n
-    ends = columns.ranks[:, 1:] != columns.ranks[:, :-1]
-    top = columns.codes.max(axis=1)
-    varies = np.concatenate([top > columns.codes.min(axis=1), ends.any(axis=1)])
-    out.status[numbers[~varies]] = CONSTANT
-    if n < 2 * least or not varies.any():
-        return
-    scores = get_scores()
-    if scores is None or not len(scores.values):
-        out.status[numbers[varies]] = NO_FIT
-        return
-    sandwich = Sandwich(scores) if plan.test == "robust" else None
+class _Battery:
+    """The tests of variables that every one of these subjects has."""
 
-    varied = np.flatnonzero(varies[: len(top)])
-    for part in blocks(len(varied), n + top.max(initial=0)):
-        rows = varied[part]
-        counts, sums = level_sums(columns.codes[rows], top[rows].max() + 1, scores.values)
-        usable = can_cut(counts, columns.ordinal[rows], least)
-        rows, which = rows[usable], columns.discrete[rows[usable]]
-        out.status[which] = TESTED
+    def __init__(self, columns: Columns, rules: TestingRules, seed: list[int], blank: Tests) -> None:
+        self.columns, self.rules, self.seed, self.out = columns, rules, seed, blank
+        self.least = rules.minbucket or 1
+        self.ends = columns.ranks[:, 1:] != columns.ranks[:, :-1]  # Where each run of tied values ends.
+        self.top = columns.codes.max(axis=1)
+
+    def run(self, get_scores: Callable[[], Scores | None]) -> Tests:
+        columns, out, n = self.columns, self.out, self.columns.n_subjects
+        varies = np.concatenate([self.top > columns.codes.min(axis=1), self.ends.any(axis=1)])
+        out.n_subjects[columns.numbers] = n
+        out.status[columns.numbers[~varies]] = CONSTANT
+        if n < 2 * self.least or not varies.any():
+            return out
+        scores = get_scores()
+        if scores is None or not len(scores.values):
+            out.status[columns.numbers[varies]] = NO_FIT
+            return out
+
+        discrete = np.flatnonzero(varies[: len(self.top)])
+        continuous = np.flatnonzero(self.ends[:, self.least - 1 : n - self.least].any(axis=1))
+        out.status[columns.continuous[continuous]] = TESTED
+        sandwich = Sandwich(scores) if self.rules.test == "robust" else None
+        self._test_levels(discrete, scores, sandwich)
         if sandwich is None:
-            out.statistic[which] = classic.chi_square(counts, sums)[usable]
-            out.df[which] = (np.count_nonzero(counts[usable], axis=1) - 1) * len(scores.values)
+            self._test_bridges(continuous, scores)
         else:
-            for row, variable in zip(rows, which, strict=True):
-                test = LevelTest(sandwich, columns.codes[row])
-                out.statistic[variable], out.df[variable] = test.statistic, test.df
-        out.log_p[which] = pvalues.log_chi2_tail(out.statistic[which], out.df[which])
+            self._test_paths(continuous, sandwich)
+        out.log_p_analytic[:] = out.log_p
+        for variable in out.tested.tolist() if self.rules.nsim else ():
+            self._simulate(variable, scores, sandwich)
+        return out
 
-    usable = np.flatnonzero(ends[:, least - 1 : n - least].any(axis=1))
-    out.status[columns.continuous[usable]] = TESTED
-    if sandwich is None:
+    def _test_levels(self, varied: Array, scores: Scores, sandwich: Sandwich | None) -> None:
+        columns, out = self.columns, self.out
+        for part in blocks(len(varied), columns.n_subjects + self.top.max(initial=0)):
+            rows = varied[part]
+            counts, sums = level_sums(columns.codes[rows], self.top[rows].max() + 1, scores.values)
+            usable = can_cut(counts, columns.ordinal[rows], self.least)
+            rows, which = rows[usable], columns.discrete[rows[usable]]
+            out.status[which] = TESTED
+            if sandwich is None:
+                out.statistic[which] = classic.chi_square(counts, sums)[usable]
+                out.df[which] = (np.count_nonzero(counts[usable], axis=1) - 1) * len(scores.values)
+            else:
+                for row, variable in zip(rows, which, strict=True):
+                    test = LevelTest(sandwich, columns.codes[row])
+                    if test.df:
+                        out.statistic[variable], out.df[variable] = test.statistic, test.df
+                    else:
+                        out.status[variable] = POOLED
+                which = which[out.status[which] == TESTED]
+            out.log_p[which] = pvalues.log_chi2_tail(out.statistic[which], out.df[which])
+
+    def _test_bridges(self, usable: Array, scores: Scores) -> None:
         for part in blocks(len(usable), scores.values.size):
             rows = usable[part]
-            d = classic.bridge_maxima(scores.values, columns.order[rows], ends[rows])
+            d = classic.bridge_maxima(scores.values, self.columns.order[rows], self.ends[rows])
             log_p = pvalues.log_bridge_tail(d)
-            _store_components(
-                out, columns.continuous[rows], scores.keep, d, log_p, pvalues.adjust(log_p, plan.adjust)
+            adjusted = pvalues.adjust(log_p, self.rules.adjust)
+            self._store_components(self.columns.continuous[rows], scores.keep, d, log_p, adjusted)
+
+    def _test_paths(self, usable: Array, sandwich: Sandwich) -> None:
+        out, which, scanned = self.out, self.columns.continuous[usable], self.rules.scanned(self.ends[usable])
+        out.statistic[which], out.df[which] = sandwich.maxima(self.columns.order[usable], scanned), sandwich.p
+        for same in alike(scanned):
+            out.log_p[which[same]] = pvalues.log_sup_tail(
+                out.statistic[which[same]], sandwich.p, scanned[same[0]]
             )
-    else:
-        which, scanned = columns.continuous[usable], plan.scanned(ends[usable])
-        out.statistic[which], out.df[which] = sandwich.maxima(columns.order[usable], scanned), sandwich.p
-        for same in _alike(scanned):
-            b = out.statistic[which[same]]
-            out.log_p[which[same]] = pvalues.log_sup_tail(b, sandwich.p, scanned[same[0]])
 
-    out.log_p_analytic[numbers] = out.log_p[numbers]
-    if plan.nsim:
-        for variable in numbers[out.status[numbers] == TESTED].tolist():
-            _simulate(columns, variable, scores, sandwich, plan, np.random.default_rng(seed), out)
+    def _store_components(self, which: Array, keep: Array, d: Array, log_p: Array, log_p_adj: Array) -> None:
+        out, cells = self.out, (which[:, None], np.flatnonzero(keep))
+        out.component[cells], out.component_log_p[cells], out.component_log_p_adj[cells] = d, log_p, log_p_adj
+        out.statistic[which], out.log_p[which] = d.max(axis=1), log_p_adj.min(axis=1)
+
+    def _simulate(self, variable: int, scores: Scores, sandwich: Sandwich | None) -> None:
+        """Replace a variable's p-value by the share of shuffles, or of sign flips, that match its statistic."""
+        nsim, rng = self.rules.nsim, np.random.default_rng(self.seed)
+        if variable in self.columns.discrete:
+            codes = self.columns.column(variable)
+            if sandwich is None:
+                draws = classic.permuted_chi_square(scores.values, codes, nsim, rng)
+            else:
+                draws = LevelTest(sandwich, codes).flipped(nsim, rng)
+        else:
+            order, ranks = self.columns.sorted(variable)
+            ends = ranks[1:] != ranks[:-1]
+            if sandwich is None:
+                self._compare_bridges(
+                    variable, scores, classic.permuted_maxima(scores.values, ends, nsim, rng)
+                )
+                return
+            draws = sandwich.flipped_maxima(order, self.rules.scanned(ends), nsim, rng)
+        self.out.log_p[variable] = pvalues.log_share(draws, self.out.statistic[variable])
+
+    def _compare_bridges(self, variable: int, scores: Scores, draws: Array) -> None:
+        """Comparing with the largest component of each shuffle adjusts exactly across coefficients."""
+        d, spread = self.out.component[variable, scores.keep], (scores.values**2).sum(axis=1)
+        # No shuffle changes the spread, so the test stays exact whichever way this goes.
+        unit = np.sqrt(np.maximum(spread, 1e-12)) if spread.max() > UNEVEN * spread.min() else 1.0
+        log_p = pvalues.log_share(draws, d)
+        largest = (draws / unit).max(axis=1, keepdims=True)
+        log_p_adj = log_p if self.rules.adjust == "none" else pvalues.log_share(largest, d / unit)
+        self._store_components(np.array([variable]), scores.keep, d[None], log_p[None], log_p_adj[None])
 
 
-def _alike(masks: Iterable[Array]) -> list[list[int]]:
+def alike(masks: Iterable[Array]) -> list[list[int]]:
     """The places of the masks, with equal ones together."""
     groups: dict[bytes, list[int]] = {}
     for place, mask in enumerate(masks):
         groups.setdefault(np.packbits(mask).tobytes(), []).append(place)
     return list(groups.values())
-
-
-def _store_components(
-    out: Tests, which: Array, keep: Array, d: Array, log_p: Array, log_p_adj: Array
-) -> None:
-    cells = (which[:, None], np.flatnonzero(keep))
-    out.component[cells], out.component_log_p[cells], out.component_log_p_adj[cells] = d, log_p, log_p_adj
-    out.statistic[which], out.log_p[which] = d.max(axis=1), log_p_adj.min(axis=1)
-
-
-def _simulate(
-    columns: Columns,
-    variable: int,
-    scores: Scores,
-    sandwich: Sandwich | None,
-    plan: Plan,
-    rng: np.random.Generator,
-    out: Tests,
-) -> None:
-    """Replace a variable's p-value by the share of shuffles, or of sign flips, that match its statistic."""
-    if variable in columns.discrete:
-        codes = columns.column(variable)
-        if sandwich is None:
-            draws = classic.permuted_chi_square(scores.values, codes, plan.nsim, rng)
-        else:
-            draws = LevelTest(sandwich, codes).flipped(plan.nsim, rng)
-    else:
-        order, ranks = columns.sorted(variable)
-        ends = ranks[1:] != ranks[:-1]
-        if sandwich is None:
-            d, draws = (
-                out.component[variable, scores.keep],
-                classic.permuted_maxima(scores.values, ends, plan.nsim, rng),
-            )
-            log_p = _log_share(draws, d)
-            # Comparing with the largest component of each shuffle adjusts exactly across coefficients.
-            log_p_adj = log_p if plan.adjust == "none" else _log_share(draws.max(axis=1, keepdims=True), d)
-            _store_components(out, np.array([variable]), scores.keep, d[None], log_p[None], log_p_adj[None])
-            return
-        draws = sandwich.flipped_maxima(order, plan.scanned(ends), plan.nsim, rng)
-    out.log_p[variable] = _log_share(draws, out.statistic[variable])
-
-
-def _log_share(draws: Array, observed: Array) -> Array:
-    return np.log((1 + (draws >= observed - 1e-9 * (1 + observed)).sum(axis=0)) / (1 + len(draws)))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from longcart._arrays import Array, blocks
+from longcart._common.arrays import Array, blocks
 from longcart.instability.columns import level_sums
 
 

@@ -1,11 +1,12 @@
 """The partitioning variables of a set of subjects, as integer codes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from longcart._arrays import Array, blocks
-from longcart._kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
+from longcart._common.arrays import Array, blocks
+from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ class Columns:
     @property
     def n_variables(self) -> int:
         return len(self.discrete) + len(self.continuous)
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Of the discrete variables, and then of the continuous ones."""
+        return np.concatenate([self.discrete, self.continuous])
 
     @property
     def n_subjects(self) -> int:

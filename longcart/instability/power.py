@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import scipy
 
-from longcart._arrays import Array
+from longcart._common.arrays import Array
 from longcart.instability.pvalues import adjust, first_level
 
 # Watching a Brownian path at N points and not throughout is like moving the boundary out by this / √N.

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from longcart._arrays import Array
+from longcart._common.arrays import Array
 
 ADJUSTMENTS = ("hochberg", "holm", "bonferroni", "sidak", "none")
 
@@ -76,3 +76,8 @@ def first_level(alpha: float, m: int, method: str) -> float:
     if method == "sidak":
         return float(-np.expm1(np.log1p(-alpha) / m))
     return alpha if method == "none" else alpha / m
+
+
+def log_share(draws: Array, observed: Array | float) -> Array:
+    """The log p-value of a statistic among its draws under the null hypothesis."""
+    return np.log((1 + (draws >= observed - 1e-9 * (1 + observed)).sum(axis=0)) / (1 + len(draws)))

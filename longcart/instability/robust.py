@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from longcart._arrays import Array, blocks
+from longcart._common.arrays import Array, blocks
+from longcart._common.linalg import inverse, quadratic_form, triangle, unpack
 from longcart.instability.columns import level_sums
-from longcart.mixed.linalg import inverse, quadratic_form, triangle, unpack
-from longcart.mixed.model import Scores
+from longcart.models.base import Scores
 
 # The information adds up to the identity, so a variance below this is rounding error.
 NO_VARIANCE = 1e-13

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from longcart.mixed.model import Scores
+from longcart.models.base import Scores
 
 # A variance ratio below this does little harm, however many subjects confirm it.
 HARMLESS = 1.2

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from longcart._arrays import Array
+from longcart._common.arrays import Array
 from longcart.instability import classic, pvalues
-from longcart.instability.battery import Plan
 from longcart.instability.columns import Columns, level_sums
+from longcart.instability.outcome import TestingRules
 from longcart.instability.robust import Sandwich
-from longcart.mixed.model import Scores
+from longcart.models.base import Scores
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Trace:
     bounds: list[float]
 
 
-def trace(columns: Columns, variable: int, scores: Scores, plan: Plan, levels: list[float]) -> Trace:
+def trace(columns: Columns, variable: int, scores: Scores, rules: TestingRules, levels: list[float]) -> Trace:
     """For a variable that all these subjects have. A discrete one gets each level's z score."""
     order, ranks = columns.sorted(variable)
     p, n = scores.values.shape
@@ -32,7 +32,7 @@ def trace(columns: Columns, variable: int, scores: Scores, plan: Plan, levels: l
         present = np.flatnonzero(counts[0])
         share = counts[0, present] / n
         variance = share * (1 - share)
-        if plan.test == "robust":
+        if rules.test == "robust":
             own = level_sums(codes, size, scores.values**2)[1][:, 0, present]
             variance = (1 - share) ** 2 * own + share**2 * (own.sum(axis=1, keepdims=True) - own)
         tails = np.array(levels) / (p * (len(present) if len(present) > 2 else 1))
@@ -41,14 +41,14 @@ def trace(columns: Columns, variable: int, scores: Scores, plan: Plan, levels: l
         )
 
     ends = ranks[1:] != ranks[:-1]
-    if plan.test == "classic":
+    if rules.test == "classic":
         curves = np.pad(classic.process(scores.values, order[None])[:, 0, ends], ((0, 0), (0, 1)))
-        bounds = scipy.special.kolmogi([pvalues.first_level(level, p, plan.adjust) for level in levels])
+        bounds = scipy.special.kolmogi([pvalues.first_level(level, p, rules.adjust) for level in levels])
         return Trace(np.append(ranks[:-1][ends], ranks[-1]), curves, bounds.tolist())
 
     from scipy.optimize import brentq
 
-    scanned = plan.scanned(ends)
+    scanned = rules.scanned(ends)
 
     def excess(b: float, level: float) -> float:
         return float(pvalues.log_sup_tail(np.array([b]), p, scanned)[0] - np.log(level))

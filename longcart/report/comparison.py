@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from longcart._errors import count
-from longcart._record import Record
+from longcart._common.errors import count
+from longcart.fitted.tree import FittedTree
 from longcart.instability.pvalues import log_chi2_tail
-from longcart.mixed.model import Likelihood
+from longcart.models.base import Likelihood
 from longcart.report import numbers
 from longcart.report.document import Column, Document, Grid, Text
 
@@ -17,7 +17,7 @@ from longcart.report.document import Column, Document, Grid, Text
 class Entry:
     """One of the models."""
 
-    record: Record
+    record: FittedTree
     n_leaves: int
     likelihood: Likelihood
 
@@ -33,7 +33,7 @@ class Comparison:
     seed: int = 0
 
     @classmethod
-    def with_root(cls, record: Record) -> "Comparison":
+    def with_root(cls, record: FittedTree) -> "Comparison":
         return cls(
             (
                 Entry(record, 1, record.source.likelihood(1)),
@@ -82,7 +82,7 @@ class Comparison:
         return pd.DataFrame(columns, pd.Index(self.names, name="model"))
 
 
-def caveat(record: Record, what: str, remedy: str) -> list[str]:
+def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
     """The line that says whether some p-values allow for the choice of the tree."""
     if not record.root.children:
         return []

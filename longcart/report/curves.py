@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcart._arrays import Array
-from longcart._errors import LongCARTError, examples, suggestion
-from longcart.data.column import CATEGORY
+from longcart._common.arrays import Array
+from longcart._common.column import CATEGORY
+from longcart._common.errors import LongCARTError, examples, suggestion
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
+from longcart.models.estimates import critical
 from longcart.report import numbers
 from longcart.report.wording import Wording, show
 
@@ -73,10 +74,14 @@ class Curves:
             x = x[(x >= start) & (x <= end)] if span else x
             times = x.tolist()
         frame = Frame(pd.DataFrame({self.time: times, **self.held}), "at")
-        _, matrices = NewData(frame, self.record.design, self.record.settings.reading, None, []).matrices(
+        _, matrices = NewData(frame, self.record.design, self.record.settings.reading, None).matrices(
             random=False
         )
         assert matrices is not None
         found = self.record.source.estimates(node)
-        margin = np.zeros(len(x)) if level is None else found.margin(matrices.x, level)
+        margin = (
+            np.zeros(len(x))
+            if level is None
+            else critical(found.df_of(matrices.x), level) * found.error_of(matrices.x)
+        )
         return Curve(x, found.mean(matrices.x) + matrices.offset, margin)

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcart._record import Record
-from longcart.data.column import NUMBER
-from longcart.instability.battery import SKIPPED_BECAUSE, TESTED, Tests
+from longcart._common.column import NUMBER
+from longcart.fitted.tree import FittedTree
+from longcart.instability.outcome import SKIPPED_BECAUSE, TESTED, Tests
 from longcart.report.wording import Wording
 from longcart.tree.node import Node
 from longcart.tree.prune import path, tree_aic
 
 
-def nodes(record: Record) -> pd.DataFrame:
+def nodes(record: FittedTree) -> pd.DataFrame:
     words, rows = Wording(record, at_most="<="), {}
     for number, node in sorted(record.nodes.items()):
         likelihood, split = record.source.likelihood(number), node.split
@@ -32,7 +32,7 @@ def nodes(record: Record) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="node"))
 
 
-def cutoff(record: Record, k: int, value: float | None) -> Any:
+def cutoff(record: FittedTree, k: int, value: float | None) -> Any:
     """The c of x ≤ c in the variable's own terms. A nominal variable has one only if it is two numbers."""
     variable = record.variables[k]
     if value is not None:
@@ -44,17 +44,17 @@ def split_pvalue(node: Node) -> float:
     return float(np.exp(node.tests.log_p_adj[node.split.variable])) if node.split and node.tests else np.nan
 
 
-def coefficients(record: Record) -> pd.DataFrame:
+def coefficients(record: FittedTree) -> pd.DataFrame:
     values = [record.source.estimates(leaf).beta for leaf in record.leaves]
     return pd.DataFrame(np.array(values), pd.Index(record.leaves, name="node"), record.design.terms)
 
 
-def tidy(record: Record, which: list[int], level: float) -> pd.DataFrame:
+def tidy(record: FittedTree, which: list[int], level: float) -> pd.DataFrame:
     terms, blocks = record.design.terms, []
     for node in which:
         e = record.source.estimates(node)
         blocks.append(
-            np.column_stack([e.beta, e.std_error, e.df, e.beta / e.std_error, e.p_value, *e.interval(level)])
+            np.column_stack([e.beta, e.std_error, e.df, e.statistic, e.p_value, *e.interval(level)])
         )
     names = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
     frame = pd.DataFrame(np.vstack(blocks), columns=names)
@@ -63,7 +63,7 @@ def tidy(record: Record, which: list[int], level: float) -> pd.DataFrame:
     return frame
 
 
-def tests(record: Record, node: int) -> pd.DataFrame:
+def tests(record: FittedTree, node: int) -> pd.DataFrame:
     found = _tests(record, node)
     k = found.tested
     columns = {
@@ -77,7 +77,7 @@ def tests(record: Record, node: int) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.Index([record.variables[j].name for j in k], name="variable"))
 
 
-def components(record: Record, node: int) -> pd.DataFrame:
+def components(record: FittedTree, node: int) -> pd.DataFrame:
     found, terms = _tests(record, node), record.design.terms
     cells = np.nonzero(~np.isnan(found.component))
     columns = {
@@ -90,7 +90,7 @@ def components(record: Record, node: int) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def skipped(record: Record, node: int) -> pd.Series:
+def skipped(record: FittedTree, node: int) -> pd.Series:
     here = record.nodes[node]
     reasons = {
         variable.name: SKIPPED_BECAUSE[here.tests.status[k]] if here.tests else here.stopped
@@ -100,7 +100,7 @@ def skipped(record: Record, node: int) -> pd.Series:
     return pd.Series(reasons, name="reason", dtype=object).rename_axis("variable")
 
 
-def prune_path(record: Record) -> pd.DataFrame:
+def prune_path(record: FittedTree) -> pd.DataFrame:
     rows = [
         {
             "gamma": step.gamma,
@@ -114,5 +114,5 @@ def prune_path(record: Record) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _tests(record: Record, node: int) -> Tests:
+def _tests(record: FittedTree, node: int) -> Tests:
     return record.nodes[node].tests or Tests.blank(len(record.variables), len(record.design.terms))

@@ -8,17 +8,16 @@ NONE = "–"
 
 def decimals(sizes: Iterable[float], digits: int, significant: int = 2) -> int:
     """`digits` decimals, or as many more as show `significant` digits of the smallest size."""
-    smallest = min((abs(size) for size in sizes if size and math.isfinite(size)), default=1.0)
-    if smallest >= 10 ** (significant - 1) or (not digits and smallest >= 1):
-        return digits
-    return max(digits, significant - 1 - math.floor(math.log10(smallest) + 1e-9))
+    smallest = min((abs(size) for size in sizes if size and math.isfinite(size)), default=0.0)
+    return max(digits, significant - 1 - math.floor(math.log10(smallest) + 1e-9)) if smallest else digits
 
 
 def fixed(value: float, places: int) -> str:
+    """To this many decimals. Very small and very large numbers get an exponent, and keep their digits."""
     if math.isnan(value):
         return NONE
-    if value and (places > 12 or abs(value) >= 1e15):
-        return f"{value:.2e}"
+    if value and math.isfinite(value) and (places > 12 or abs(value) >= 1e15):
+        return f"{value:.{min(max(places + math.floor(math.log10(abs(value))), 2), 3 if abs(value) > 1 else 8)}e}"
     return f"{value:z.{min(places, 12)}f}"
 
 
@@ -31,9 +30,14 @@ def column(values: Iterable[float], digits: int, significant: int = 2) -> list[s
 
 def short(value: float) -> str:
     """Four significant digits, but every digit before the point."""
-    return fixed(
-        value, decimals([value], 0, 4) if abs(value) < 1 else max(0, 3 - int(math.log10(abs(value))))
-    )
+    return fixed(value, decimals([value], 0, 4))
+
+
+def with_errors(estimates: Iterable[float], errors: Iterable[float]) -> tuple[list[str], list[str]]:
+    """Both with four or five significant digits of each error, and to the same decimals where that allows."""
+    errors = list(errors)
+    places = [min(decimals(errors, 0, 4), decimals([error], 0, 5)) for error in errors]
+    return list(map(fixed, estimates, places)), list(map(fixed, errors, places))
 
 
 def pvalue(p: float, digits: int = 3) -> str:

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from longcart._errors import count
-from longcart._record import Pruning, Record
+from longcart._common.errors import count
+from longcart.fitted.settings import Pruning
+from longcart.fitted.tree import FittedTree
 from longcart.report import frames, numbers
 from longcart.report.document import Column, Document, Grid, Text
 from longcart.report.table import Table
@@ -27,7 +28,7 @@ def spread(replicates: list[Replicate], variable: int) -> list[float | None]:
     return np.quantile(values, [0.025, 0.5, 0.975], method="inverted_cdf").tolist() if values else [None] * 3
 
 
-def variables(record: Record, replicates: list[Replicate]) -> pd.DataFrame:
+def variables(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
     rows = [
         [
             len(topmost(replicates, k)) / len(replicates),
@@ -42,7 +43,7 @@ def variables(record: Record, replicates: list[Replicate]) -> pd.DataFrame:
     )
 
 
-def cutoffs(record: Record, replicates: list[Replicate]) -> pd.DataFrame:
+def cutoffs(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
     rows = [
         (number, node, record.variables[k].name, frames.cutoff(record, k, cutoff))
         for number, tree in enumerate(replicates)
@@ -51,7 +52,7 @@ def cutoffs(record: Record, replicates: list[Replicate]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["replicate", "node", "variable", "cutoff"])
 
 
-def subgroups(record: Record, replicates: list[Replicate]) -> pd.DataFrame:
+def subgroups(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
     overlap, words = np.array([tree.jaccard for tree in replicates]), Wording(record, at_most="<=")
     columns = {
         "rule": [words.rule(leaf) for leaf in record.leaves],

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from longcart._errors import count
-from longcart._kinds import CONTINUOUS, NOMINAL, ORDINAL
-from longcart._record import Record
-from longcart.data.column import CATEGORY
+from longcart._common.column import CATEGORY
+from longcart._common.errors import count
+from longcart._common.kinds import CONTINUOUS, NOMINAL, ORDINAL
+from longcart.fitted.tree import FittedTree
 from longcart.report import frames, numbers
 from longcart.report.comparison import Comparison, caveat
 from longcart.report.document import Column, Document, Grid, Text
@@ -14,12 +14,12 @@ from longcart.report.table import Table, one_line
 from longcart.report.tables.coefficients import NOT_ESTIMABLE, correlations
 from longcart.report.tables.structure import split_grid, statistic_columns, testing_note
 from longcart.report.wording import Wording
-from longcart.tree.grow import Control
+from longcart.tree.grow import GrowthSettings
 
 MOST_LEVELS = 8  # In an outline.
 
 
-def outline_text(record: Record) -> str:
+def outline_text(record: FittedTree) -> str:
     """The indented tree."""
     words, lines = Wording(record), [_headline(record), ""]
     for node in record.root.walk():
@@ -29,7 +29,7 @@ def outline_text(record: Record) -> str:
     return "\n".join(printable(one_line(line)) for line in lines)
 
 
-def outline(record: Record) -> Table:
+def outline(record: FittedTree) -> Table:
     """The same as a table."""
     words, nodes = Wording(record), list(record.root.walk())
     columns = [
@@ -95,7 +95,7 @@ def tree(words: Wording) -> Table:
     return Table(Document(title, blocks, notes), frames.tidy(record, record.leaves, 0.95))
 
 
-def model(record: Record, node: int, brief: bool = False) -> Table:
+def model(record: FittedTree, node: int, brief: bool = False) -> Table:
     words, fit, method = Wording(record), record.reported_likelihood(node), record.settings.method
     blocks: list[Grid | Text] = [Text(f"Formula: {record.design.formula}", "code")]
     if node == 1 and not brief:
@@ -110,7 +110,7 @@ def model(record: Record, node: int, brief: bool = False) -> Table:
     return Table(Document(f"Linear mixed model, fitted by {method}", blocks, notes), frame)
 
 
-def tests(record: Record, node: int, brief: bool = False) -> Table:
+def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
     words, frame, parts = Wording(record), frames.tests(record, node), frames.components(record, node)
     blocks: list[Grid | Text] = [
         Text("Null hypothesis: the coefficients are the same at every value of the variable.")
@@ -134,7 +134,7 @@ def tests(record: Record, node: int, brief: bool = False) -> Table:
     return Table(Document(title, blocks, [testing_note(record), *notes]), frame)
 
 
-def _headline(record: Record) -> str:
+def _headline(record: FittedTree) -> str:
     sizes = (
         count(len(record.leaves), "subgroup"),
         count(record.likelihood.n_subjects, "subject"),
@@ -148,9 +148,9 @@ def _p_equals(p: float) -> str:
     return f"p < {text[1:]}" if text[0] == "<" else f"p = {text}"
 
 
-def _call(record: Record) -> str:
+def _call(record: FittedTree) -> str:
     """A call that gives this tree, with the arguments that differ from their defaults."""
-    settings, control, default = record.settings, record.settings.control, Control()
+    settings, control, default = record.settings, record.settings.control, GrowthSettings()
     as_factor = [v.kind == NOMINAL and v.source != CATEGORY and len(v.levels) > 2 for v in record.variables]
     names = [f"C({v.name})" if wrap else v.name for v, wrap in zip(record.variables, as_factor, strict=True)]
     arguments: dict[str, object] = {
@@ -158,7 +158,9 @@ def _call(record: Record) -> str:
         "time": settings.reading.time,
         "patvars": names,
     }
-    arguments |= {k: v for k, v in vars(control).items() if v != getattr(default, k) and k != "seed"}
+    arguments |= {
+        k: v for k, v in vars(control).items() if v != getattr(default, k) and k not in ("seed", "focus")
+    }
     arguments |= {
         "reml": settings.reml or None,
         "baseline": None if settings.reading.baseline == "strict" else settings.reading.baseline,
@@ -170,7 +172,7 @@ def _call(record: Record) -> str:
     return f"longcart({record.design.formula!r}, data, {given})"
 
 
-def _sample(record: Record) -> list[Text]:
+def _sample(record: FittedTree) -> list[Text]:
     used, grown, dropped = record.source.likelihood(1), record.root.likelihood, record.dropped
     line = f"Used: {count(used.n_subjects, 'subject')}, {count(used.n_obs, 'row')}"
     if not record.settings.selected:
@@ -185,7 +187,7 @@ def _sample(record: Record) -> list[Text]:
     return [Text(line), Text(f"Dropped: {lost}")]
 
 
-def _pruning(record: Record) -> list[Text]:
+def _pruning(record: FittedTree) -> list[Text]:
     pruning = record.settings.pruning
     if pruning.overall is None:
         return []
@@ -202,18 +204,17 @@ def _pruning(record: Record) -> list[Text]:
 def _estimates(words: Wording, node: int) -> list[Grid | Text]:
     """A node's coefficients and variance components."""
     found = words.record.source.estimates(node)
-    shared = numbers.decimals(found.std_error, 0, 4)
-    places = [min(shared, numbers.decimals([se], 0, 5)) for se in found.std_error]
+    estimates, errors = numbers.with_errors(found.beta, found.std_error)
 
     def cells(texts: list[str], aliased: str = "") -> list[str]:
         return [aliased if lost else text for text, lost in zip(texts, np.isnan(found.beta), strict=True)]
 
     fixed = [
         Column("Fixed effect", words.terms, numeric=False),
-        Column("Estimate", cells(list(map(numbers.fixed, found.beta, places)), NOT_ESTIMABLE)),
-        Column("Std. error", cells(list(map(numbers.fixed, found.std_error, places)))),
+        Column("Estimate", cells(estimates, NOT_ESTIMABLE)),
+        Column("Std. error", cells(errors)),
         Column("df", cells([numbers.fixed(df, 1) for df in found.df])),
-        Column("t", cells([numbers.fixed(t, 2) for t in found.beta / found.std_error])),
+        Column("t", cells([numbers.fixed(t, 2) for t in found.statistic])),
         Column("p", cells([numbers.exact_pvalue(p) for p in found.p_value])),
     ]
     variances = [*np.diag(found.cov_re), found.scale]

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from longcart._errors import LongCARTError
-from longcart._files import write_atomically
+from longcart._common.errors import LongCARTError
+from longcart._common.files import write_atomically
 from longcart.report.document import Document
 from longcart.report.formats import html, latex, plain, word
 

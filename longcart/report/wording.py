@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcart._errors import LongCARTError
-from longcart._record import Record
-from longcart.data.design import INTERCEPT, Block
-from longcart.data.syntax import NAME, QUOTED, unquote
+from longcart._common.errors import LongCARTError
+from longcart.fitted.tree import FittedTree
+from longcart.formula.design import INTERCEPT, Block, Part
+from longcart.formula.parsing import NAME, QUOTED, unquote
 from longcart.report import numbers
 from longcart.tree.node import Split
 
@@ -23,7 +23,9 @@ Step = tuple[Split, bool]  # A split, and whether the path goes left at it.
 class Wording:
     """Words for one tree, with the user's `labels` in place of the names that they replace."""
 
-    def __init__(self, record: Record, labels: Mapping[str, str] | None = None, at_most: str = "≤") -> None:
+    def __init__(
+        self, record: FittedTree, labels: Mapping[str, str] | None = None, at_most: str = "≤"
+    ) -> None:
         if labels is not None and not isinstance(labels, Mapping):
             raise LongCARTError(
                 f"labels must be a dict such as {{'bili': 'Bilirubin'}}, not a {type(labels).__name__}."
@@ -81,21 +83,23 @@ class Wording:
         return show(self.record.variables[variable].label(value))
 
     def equation(self, node: int, digits: int | None = None) -> list[str]:
-        """The fitted mean in pieces, between which a line may break. Aliased terms are left out."""
-        design, pieces = self.record.design, list[str]()
-        for j, (name, estimate) in enumerate(
-            zip(self.terms, self.record.source.estimates(node).beta, strict=True)
-        ):
-            if math.isnan(estimate):
-                continue
-            size = (
-                numbers.short(abs(estimate))
-                if digits is None
-                else numbers.fixed(abs(estimate), self.places(j, digits))
-            )
+        """The fitted mean in pieces, between which a line may break. Aliased terms are left out.
+
+        A node that lacks a reference level has no equation, as its numbers would stand under wrong names.
+        """
+        design, found, pieces = self.record.design, self.record.source.estimates(node), list[str]()
+        blocks = design.column_blocks
+        shown = [j for j in range(len(self.terms)) if found.solution[j] or not math.isnan(found.beta[j])]
+        if any(math.isnan(found.beta[j]) and part.levels for j in shown for part in blocks[j]):
+            return [f"{self.response}:", "no equation, as", "some levels are", "absent here"]
+        for j in shown:
+            estimate = found.solution[j]
+            size = numbers.short(abs(estimate))
+            if digits is not None:
+                size = numbers.fixed(abs(estimate), self.places(j, digits))
             negative = bool(estimate < 0) and float(size) > 0
             sign = ("− " if negative else "+ ") if pieces else "−" * negative
-            pieces.append(sign + size + ("" if design.terms[j] == INTERCEPT else f" {name}"))
+            pieces.append(sign + size + ("" if design.terms[j] == INTERCEPT else f" {self.terms[j]}"))
         return [
             f"{self.response} =",
             *(pieces or ["0"]),
@@ -105,12 +109,17 @@ class Wording:
     def places(self, term: int, digits: int) -> int:
         """One coefficient's decimals, the same in every leaf. An estimate lost in its error adds none."""
         found = [self.record.source.estimates(node) for node in (1, *self.record.leaves)]
-        return numbers.decimals((max(abs(e.beta[term]), 2 * e.std_error[term]) for e in found), digits)
+        return numbers.decimals(
+            (np.fmax(abs(e.solution[term]), 2 * e.std_error[term]) for e in found), digits
+        )
 
     def _names(self, blocks: tuple[Block, ...]) -> list[str]:
         design = self.record.design
-        renamed = zip(design.names(blocks), design.names(blocks, self._factor), strict=True)
+        renamed = zip(design.names(blocks), design.names(blocks, self._part), strict=True)
         return [self.labels.get(plain, name) for plain, name in renamed]
+
+    def _part(self, part: Part, suffix: str) -> str:
+        return self._factor(self.record.design.factors[part.factor].label, suffix)
 
     def _factor(self, label: str, suffix: str) -> str:
         """Rename a whole column, or else its factor, or else the variables inside that."""

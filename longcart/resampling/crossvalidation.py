@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from longcart._arrays import Array
-from longcart._record import Pruning
-from longcart.resampling.replicates import Recipe, Run
+from longcart._common.arrays import Array
+from longcart.fitted.settings import Pruning
+from longcart.resampling.replicates import Regrower, Replication
 from longcart.tree.node import Node
 from longcart.tree.prune import path, prune
 
@@ -30,14 +30,16 @@ class CrossValidation:
         return float(self.gammas[self.chosen])
 
 
-def cross_validate(recipe: Recipe, root: Node, pruning: Pruning, run: Run) -> CrossValidation | None:
+def cross_validate(
+    regrower: Regrower, root: Node, pruning: Pruning, run: Replication
+) -> CrossValidation | None:
     """Regrow without each fold of subjects, and score that fold. None if no fold could be grown."""
     steps = path(root)
     starts = np.maximum([step.gamma for step in steps], pruning.gamma or 0.0)
     # Each subtree is represented by the geometric middle of its range of γ. The root's has no end.
     tried = np.append(np.sqrt(starts[:-1] * starts[1:]), np.inf)
-    folds = np.array_split(np.random.default_rng(run.seed).permutation(recipe.subjects), pruning.folds)
-    outcomes = run.map(partial(_held_out, recipe, folds, tried), pruning.folds, "Cross-validating")
+    folds = np.array_split(np.random.default_rng(run.seed).permutation(regrower.subjects), pruning.folds)
+    outcomes = run.map(partial(_held_out, regrower, folds, tried), pruning.folds, "Cross-validating")
     scored = [outcome for outcome in outcomes if outcome is not None]
     if not scored:
         return None
@@ -56,16 +58,16 @@ def cross_validate(recipe: Recipe, root: Node, pruning: Pruning, run: Run) -> Cr
 
 
 def _held_out(
-    recipe: Recipe, folds: list[Array], gammas: Array, k: int, rng: np.random.Generator
+    regrower: Regrower, folds: list[Array], gammas: Array, k: int, rng: np.random.Generator
 ) -> Array | None:
     """(gammas, subjects) log-likelihoods of fold k."""
-    grown = recipe.grow(np.concatenate(folds[:k] + folds[k + 1 :]), rng)
+    grown = regrower.grow(np.concatenate(folds[:k] + folds[k + 1 :]), rng)
     if grown is None:
         return None
     (root, fits), subjects = grown, folds[k]
-    values = {variable: column[subjects] for variable, column in recipe.baseline.split_values(root).items()}
+    values = {variable: column[subjects] for variable, column in regrower.baseline.split_values(root).items()}
     reached = {
-        node.id: (members, recipe.model.subject_logliks(fits[node.id], subjects[members]))
+        node.id: (members, regrower.model.subject_logliks(fits[node.id], subjects[members]))
         for node, members, _ in root.descend(values, np.arange(len(subjects)))
         if len(members)
     }

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from longcart._arrays import Array
-from longcart._progress import Progress
-from longcart._record import Record
-from longcart._study import Study, canonical_order
-from longcart.mixed.model import Fit, MixedModel
-from longcart.tree.grow import Baseline, Control, Grower
+from longcart._common.arrays import Array
+from longcart._common.progress import Progress
+from longcart.fitted.data import SubjectData
+from longcart.fitted.tree import FittedTree
+from longcart.models.base import Fit, Model
+from longcart.tree.grow import Baseline, Grower, GrowthSettings
 from longcart.tree.node import FIT_FAILED, Node
 
 Outcome = TypeVar("Outcome")
@@ -19,18 +19,18 @@ BATCHES = 50  # Enough for a smooth progress bar, and few enough that sending th
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Regrower:
     """All that a worker needs: cross-products and codes, but no rows and no formula."""
 
-    model: MixedModel
+    model: Model
     baseline: Baseline
-    control: Control
+    control: GrowthSettings
     subjects: Array
 
     @classmethod
-    def of(cls, record: Record, study: Study, root: Fit) -> "Recipe":
-        subjects = canonical_order(study.model, study.baseline, root.subjects)
-        return cls(study.model, study.baseline, record.settings.control, subjects)
+    def of(cls, record: FittedTree, data: SubjectData, root: Fit) -> "Regrower":
+        subjects = data.baseline.canonical_order(data.model, root.subjects)
+        return cls(data.model, data.baseline, record.settings.control, subjects)
 
     def grow(
         self, subjects: Array, rng: np.random.Generator, fit: Fit | None = None
@@ -45,7 +45,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Run:
+class Replication:
     """How to run replicates. Their results do not depend on `n_jobs`."""
 
     seed: int
@@ -59,7 +59,11 @@ class Run:
         outcomes: list[Outcome] = []
         with Progress(self.show, label) as progress:
             jobs = (delayed(_batch)(task, self.seed, batch.tolist()) for batch in batches)
-            for done in Parallel(n_jobs=self.n_jobs, return_as="generator")(jobs):
+            try:
+                parallel = Parallel(n_jobs=self.n_jobs, return_as="generator")
+            except ValueError:  # Some backends give their results only at the end.
+                parallel = Parallel(n_jobs=self.n_jobs)
+            for done in parallel(jobs):
                 outcomes += done
                 progress.advance(len(done) / n)
         return outcomes

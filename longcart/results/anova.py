@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from longcart import _arguments as check
-from longcart._errors import LongCARTError, count, warn
-from longcart._study import study_of
+from longcart._common import arguments as check
+from longcart._common.errors import LongCARTError, count, warn
+from longcart.fitted.data import data_of
+from longcart.inference.nesting import Candidate, order_nested
 from longcart.report import comparison
 from longcart.report.table import Table
 from longcart.resampling.permutation import null_statistics
-from longcart.resampling.replicates import Run
-from longcart.results.nesting import Candidate, order_nested
+from longcart.resampling.replicates import Replication
 
 
 class AnovaResult(Table):
@@ -64,12 +64,14 @@ def compare(model: Candidate, other: Candidate | None, df: str) -> comparison.Co
     )
 
 
-def permute(test: comparison.Comparison, model: Candidate, nsim: int, run: Run) -> comparison.Comparison:
+def permute(
+    test: comparison.Comparison, model: Candidate, nsim: int, run: Replication
+) -> comparison.Comparison:
     """Add the share of permutations whose statistic is at least the observed one."""
-    draws = null_statistics(model.record, study_of(model.record, "A permutation test"), nsim, run)
+    draws = null_statistics(model.record, data_of(model.record, "A permutation test"), nsim, run)
     if failed := int(np.isnan(draws).sum()):
         warn(
-            [
+            *[
                 f"A fit failed in {count(failed, 'permutation')}, which counted as at least as extreme as "
                 "the data."
             ]

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from longcart._errors import LongCARTError, examples, suggestion
-from longcart._kinds import MISSING
-from longcart._record import Record
-from longcart._study import growth_of
+from longcart._common.errors import LongCARTError, examples, suggestion
+from longcart._common.kinds import MISSING
+from longcart.fitted.data import growth_of
+from longcart.fitted.tree import FittedTree
 from longcart.instability.pvalues import first_level
 from longcart.instability.trace import trace
 from longcart.report import frames, summaries
@@ -34,10 +34,10 @@ class InstabilityResult(Result):
     ['Intercept', 'time']
     """
 
-    _record: Record
+    _record: FittedTree
     _node: int
 
-    def __init__(self, record: Record, node: int) -> None:
+    def __init__(self, record: FittedTree, node: int) -> None:
         self._hold(_record=record, _node=node)
 
     @property
@@ -69,19 +69,19 @@ class InstabilityResult(Result):
         if variable not in tested:
             hint = suggestion(variable, tested) or f" Those tested are: {examples(tested, 20) or 'none'}."
             raise LongCARTError(f"{variable!r} was not tested in node {self._node}.{hint}")
-        study, control = growth_of(record, "The score process"), record.settings.control
-        k, fit = [v.name for v in record.variables].index(variable), study.grown[self._node]
-        observed = study.baseline.codes[k, fit.subjects] != MISSING
-        scores = scores_among(study.model, fit, observed)
+        (data, growth), control = growth_of(record, "The score process"), record.settings.control
+        k, fit = [v.name for v in record.variables].index(variable), growth.fits[self._node]
+        observed = data.baseline.codes[k, fit.subjects] != MISSING
+        scores = scores_among(growth.model, fit, observed)
         if scores is None:
             raise LongCARTError(f"The model cannot be fitted to the subjects who have {variable!r}.")
         levels = sorted(
             {control.alpha, first_level(control.alpha, len(tested), control.adjust)}, reverse=True
         )
-        found = trace(study.baseline.columns(fit.subjects[observed]), k, scores, control.plan, levels)
+        found = trace(data.baseline.columns(fit.subjects[observed]), k, scores, control.rules, levels)
         words = Wording(record, labels)
         terms = [words.terms[j] for j in np.flatnonzero(scores.keep)]
-        return figure.draw(words, k, study.baseline.scales[k][found.codes], found, terms, len(tested), ax)
+        return figure.draw(words, k, data.baseline.scales[k][found.codes], found, terms, len(tested), ax)
 
     def _view(self) -> Table:
         return summaries.tests(self._record, self._node, brief=True)

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcart import _arguments as check
-from longcart._record import Record
-from longcart._study import study_of
-from longcart.mixed.estimates import Estimates
-from longcart.mixed.model import Likelihood
+from longcart._common import arguments as check
+from longcart.fitted.data import data_of
+from longcart.fitted.tree import FittedTree
+from longcart.inference import prediction
+from longcart.inference.nesting import Candidate
+from longcart.models.base import Likelihood
+from longcart.models.estimates import Estimates
 from longcart.report import frames, summaries
 from longcart.report.table import Table
-from longcart.results import prediction
 from longcart.results.anova import AnovaResult, as_candidate, compare
 from longcart.results.base import Result
-from longcart.results.nesting import Candidate
 
 
 class ModelResult(Result):
@@ -31,10 +31,10 @@ class ModelResult(Result):
     years           0.07   0.03
     """
 
-    _record: Record
+    _record: FittedTree
     _node: int
 
-    def __init__(self, record: Record, node: int) -> None:
+    def __init__(self, record: FittedTree, node: int) -> None:
         self._hold(_record=record, _node=node)
 
     @property
@@ -84,10 +84,10 @@ class ModelResult(Result):
     @property
     def random_effects(self) -> pd.DataFrame:
         """The predicted random effects, subjects by terms."""
-        study = study_of(self._record, "random_effects")
-        subjects = np.sort(study.fits[self._node].subjects)
-        effects = study.random_effects([self._node])[:, subjects]
-        return pd.DataFrame(effects.T, study.rows.labels[subjects], self._record.design.random_terms)
+        data = data_of(self._record, "random_effects")
+        subjects = np.sort(data.fits[self._node].subjects)
+        effects = data.random_effects([self._node])[:, subjects]
+        return pd.DataFrame(effects.T, data.rows.labels[subjects], self._record.design.random_terms)
 
     @property
     def llf(self) -> float:
@@ -142,10 +142,10 @@ class ModelResult(Result):
         """The fit, coefficients and variance components, for reading."""
         return summaries.model(self._record, self._node)
 
-    def predict(self, newdata: Any = None, *, type: str = "response") -> pd.Series:
+    def predict(self, newdata: Any = None, *, type: str = "response", origin: Any = None) -> pd.Series:
         """The mean curve (``"response"``), or that plus known subjects' random effects (``"subject"``)."""
         kind = check.choice("type", type, ("response", "subject"))
-        return prediction.predict(self._record, self._candidate.top, newdata, kind)
+        return prediction.predict(self._record, self._candidate.top, newdata, kind, origin)
 
     def anova(self, other: Any, *, df: str = "all") -> AnovaResult:
         """The likelihood ratio test, by ML, against a nested model or tree on the same rows."""

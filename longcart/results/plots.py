@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from longcart import _arguments as check
-from longcart._errors import LongCARTError
-from longcart._record import Record
-from longcart._study import study_of
+from longcart._common import arguments as check
+from longcart._common.errors import LongCARTError
+from longcart.fitted.data import data_of
+from longcart.fitted.tree import FittedTree
+from longcart.inference import prediction
 from longcart.report import frames
 from longcart.report.wording import Wording
-from longcart.results import prediction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class TreePlots:
     """The plotting methods of `TreeResult`."""
 
-    _record: Record
+    _record: FittedTree
 
     def plot(
         self,
@@ -83,22 +83,22 @@ class TreePlots:
 
         if check.flag("panels", panels) and ax is not None:
             raise LongCARTError("panels=True makes a figure of its own. Leave out ax, or panels.")
-        study = study_of(self._record, "subjects=True") if check.flag("subjects", subjects) else None
+        data = data_of(self._record, "subjects=True") if check.flag("subjects", subjects) else None
         band = None if level is None else check.share("level", level, 0.95)
         words = Wording(self._record, labels)
         return (
-            profiles.in_panels(words, band, at, study)
+            profiles.in_panels(words, band, at, data)
             if panels
-            else profiles.overlaid(words, band, at, study, ax)
+            else profiles.overlaid(words, band, at, data, ax)
         )
 
     def plot_diagnostics(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
         """Draw residuals against fitted values and time, and normal plots of them and the random effects."""
         from longcart.report.figures import diagnostics
 
-        record, study = self._record, study_of(self._record, "plot_diagnostics()")
+        record, data = self._record, data_of(self._record, "plot_diagnostics()")
         fitted = np.asarray(prediction.fitted(record, record.root))
-        return diagnostics.draw(Wording(record, labels), study, fitted)
+        return diagnostics.draw(Wording(record, labels), data, fitted)
 
     def plot_prune_path(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the number of leaves that each γ keeps."""

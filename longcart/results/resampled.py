@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from longcart._record import Record
+from longcart.fitted.tree import FittedTree
 from longcart.report import resampled
 from longcart.report.table import Table
 from longcart.report.wording import Wording
@@ -30,12 +30,12 @@ class StabilityResult(Result):
     1.0
     """
 
-    _record: Record
+    _record: FittedTree
     _replicates: list[Replicate]
     _replace: bool
     _seed: int
 
-    def __init__(self, record: Record, replicates: list[Replicate], replace: bool, seed: int) -> None:
+    def __init__(self, record: FittedTree, replicates: list[Replicate], replace: bool, seed: int) -> None:
         self._hold(_record=record, _replicates=replicates, _replace=replace, _seed=seed)
 
     @property
@@ -86,10 +86,10 @@ class CrossValidationResult(Result):
     [2, 1]
     """
 
-    _record: Record
+    _record: FittedTree
     _found: CrossValidation
 
-    def __init__(self, record: Record, found: CrossValidation) -> None:
+    def __init__(self, record: FittedTree, found: CrossValidation) -> None:
         self._hold(_record=record, _found=found)
 
     @property

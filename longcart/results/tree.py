@@ -7,24 +7,27 @@ from typing import Any
 
 import pandas as pd
 
-from longcart import _arguments as check
-from longcart import _fitting, storage
-from longcart._arguments import Seed
-from longcart._errors import LongCARTError, count, warn
-from longcart._record import Pruning, Record
-from longcart._study import growth_of, study_of
+from longcart import storage
+from longcart._common import arguments as check
+from longcart._common.arguments import Seed
+from longcart._common.errors import LongCARTError, count, gathering, warn
+from longcart._common.limits import MAX_REPLICATES
+from longcart.fitted.data import growth_of, subjects_of
+from longcart.fitted.settings import Pruning
+from longcart.fitted.tree import FittedTree
+from longcart.fitting import steps
+from longcart.inference import prediction
+from longcart.inference.nesting import Candidate
 from longcart.report import frames, summaries, tables
 from longcart.report.table import Table
 from longcart.report.wording import Wording
 from longcart.resampling.bootstrap import bootstrap
 from longcart.resampling.crossvalidation import RULES, cross_validate
-from longcart.resampling.replicates import Recipe, Run
-from longcart.results import prediction
+from longcart.resampling.replicates import Regrower, Replication
 from longcart.results.anova import AnovaResult, as_candidate, compare, permute
 from longcart.results.base import Result
 from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
-from longcart.results.nesting import Candidate
 from longcart.results.plots import TreePlots
 from longcart.results.resampled import CrossValidationResult, StabilityResult
 from longcart.tree.prune import prune
@@ -46,7 +49,7 @@ class TreeResult(TreePlots, Result):
 
     _cv: CrossValidationResult | None
 
-    def __init__(self, record: Record, cv: CrossValidationResult | None = None) -> None:
+    def __init__(self, record: FittedTree, cv: CrossValidationResult | None = None) -> None:
         self._hold(_record=record, _cv=cv)
 
     @property
@@ -73,9 +76,9 @@ class TreeResult(TreePlots, Result):
     @property
     def subgroups(self) -> pd.Series:
         """The leaf of each of those subjects, by id."""
-        study = study_of(self._record, "subgroups")
-        leaf = study.membership(self._record.leaves)
-        return pd.Series(leaf[leaf > 0], study.rows.labels[leaf > 0], name="node")
+        data = subjects_of(self._record, "subgroups")
+        leaf = data.membership(self._record.leaves)
+        return pd.Series(leaf[leaf > 0], data.labels[leaf > 0], name="node")
 
     @property
     def llf(self) -> float:
@@ -177,7 +180,7 @@ class TreeResult(TreePlots, Result):
             check.choice("kind", kind, tables.KINDS), Wording(self._record, labels), style, caption
         )
 
-    def predict(self, newdata: Any = None, *, type: str = "response") -> pd.Series:
+    def predict(self, newdata: Any = None, *, type: str = "response", origin: Any = None) -> pd.Series:
         """Predict for each row of `newdata`, or of the data used.
 
         Parameters
@@ -188,7 +191,7 @@ class TreeResult(TreePlots, Result):
             The subgroup's mean curve; that plus the random effects of known subjects; or the leaf.
         """
         kind = check.choice("type", type, ("response", "subject", "node"))
-        return prediction.predict(self._record, self._record.root, newdata, kind)
+        return prediction.predict(self._record, self._record.root, newdata, kind, origin)
 
     def anova(
         self,
@@ -213,7 +216,7 @@ class TreeResult(TreePlots, Result):
         seed, n_jobs, progress
             As in `stability`.
         """
-        nsim, run = check.whole("nsim", nsim, 0), _run(seed, n_jobs, progress)
+        nsim, run = check.whole("nsim", nsim, 0, MAX_REPLICATES), _run(seed, n_jobs, progress)
         if nsim and other is not None:
             raise LongCARTError(
                 "A permutation test compares a tree with its root model. Leave out other, or nsim."
@@ -256,10 +259,14 @@ class TreeResult(TreePlots, Result):
         seed, n_jobs, progress
             As in `stability`.
         """
-        record, study, run = self._record, growth_of(self._record, "cv_prune()"), _run(seed, n_jobs, progress)
+        record, (data, growth), run = (
+            self._record,
+            growth_of(self._record, "cv_prune()"),
+            _run(seed, n_jobs, progress),
+        )
         folds = check.whole("folds", folds, 2, record.root.likelihood.n_subjects)
         pruning = Pruning(record.settings.pruning.overall, folds, check.choice("rule", rule, RULES), run.seed)
-        found = cross_validate(Recipe.of(record, study, study.grown[1]), record.root, pruning, run)
+        found = cross_validate(Regrower.of(record, data, growth.fits[1]), record.root, pruning, run)
         if found is None:
             raise LongCARTError(
                 "The model could not be fitted in any fold. Use more folds, or fewer random effects."
@@ -293,9 +300,9 @@ class TreeResult(TreePlots, Result):
             Workers, as in joblib: -1 for one a core. A `joblib.parallel_config` is respected.
         progress : {"auto", True, False}
         """
-        n, run = check.whole("n", n, 1), _run(seed, n_jobs, progress)
+        n, run = check.whole("n", n, 1, MAX_REPLICATES), _run(seed, n_jobs, progress)
         replicates = bootstrap(
-            self._record, growth_of(self._record, "stability()"), n, check.flag("replace", replace), run
+            self._record, *growth_of(self._record, "stability()"), n, check.flag("replace", replace), run
         )
         if not replicates:
             raise LongCARTError(
@@ -306,10 +313,8 @@ class TreeResult(TreePlots, Result):
 
     def refit(self, data: Any) -> "TreeResult":
         """Keep the splits, transforms and contrasts, and estimate every node's model on other data."""
-        notes: list[str] = []
-        record = _fitting.refit(self._record, data, notes)
-        warn(notes)
-        return TreeResult(record)
+        with gathering():
+            return TreeResult(steps.refit(self._record, data))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tree as JSON, with no subject's data. `longcart.load` reads it."""
@@ -326,14 +331,14 @@ class TreeResult(TreePlots, Result):
         return summaries.outline_text(self._record)
 
 
-def _run(seed: Seed, n_jobs: int | None, progress: bool | str) -> Run:
-    return Run(check.seed(seed), check.n_jobs(n_jobs), check.progress(progress))
+def _run(seed: Seed, n_jobs: int | None, progress: bool | str) -> Replication:
+    return Replication(check.seed(seed), check.n_jobs(n_jobs), check.progress(progress))
 
 
 def _warn_of_failures(failed: int, unit: str) -> None:
     if failed:
         warn(
-            [
+            *[
                 f"A fit failed in {count(failed, unit)}, which had to be left out. Use fewer random "
                 "effects, or raise minbucket."
             ]

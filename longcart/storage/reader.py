@@ -1,29 +1,28 @@
-"""Reading a tree, and checking that it is whole."""
+"""Reading a tree. The whole file is checked here, once, so that what loads also works."""
 
 import json
 import os
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from longcart._errors import LongCARTError
-from longcart._record import Description, Pruning, Record, Settings, Typical
-from longcart.data.dataset import Dropped, Reading
-from longcart.data.design import Block, Design, Part
-from longcart.data.expression import Expression
+from longcart._common.errors import LongCARTError
+from longcart.data.dataset import Dropped
 from longcart.data.patvars import Variable
-from longcart.instability.battery import Tests
-from longcart.mixed.estimates import Estimates
-from longcart.mixed.model import Likelihood
-from longcart.storage.schema import build
+from longcart.fitted.aggregates import Description, Typical
+from longcart.fitted.settings import Settings
+from longcart.fitted.tree import FittedTree
+from longcart.instability.outcome import Tests
+from longcart.models.base import Likelihood
+from longcart.models.estimates import Estimates
+from longcart.storage import version1
+from longcart.storage.checks import check_tree
+from longcart.storage.formulas import Functions, read_design
+from longcart.storage.schema import build, require, typed
 from longcart.storage.values import FORMAT, VERSION, decode
-from longcart.tree.grow import Control
 from longcart.tree.node import Node, Split
 
-Functions = Mapping[str, Callable[..., Any]]
+MAX_NODE = 2**61
 
 
 @dataclass(frozen=True)
@@ -43,132 +42,84 @@ class Archive:
     def description(self, node: int) -> Description:
         return self.nodes[node][2]
 
+    def time_range(self, node: int) -> tuple[float, ...]:
+        return self.description(node).time_range
 
-def load(path: str | os.PathLike[str], functions: Functions) -> Record:
+
+def load(path: str | os.PathLike[str], functions: Functions) -> FittedTree:
     raw, name = Path(path).expanduser().read_bytes(), repr(os.fspath(path))
     foreign = f"{name} is not a saved longcart tree. load() reads the JSON files that fit.save() writes."
     try:
         content = json.loads(raw, object_hook=decode)
-    except (ValueError, TypeError, OverflowError, RecursionError):
+    except (ValueError, TypeError, ArithmeticError, RecursionError):
         if raw and FORMAT.encode() not in raw[:200] and not b'{"format":"longcart-tree"'.startswith(raw):
             raise LongCARTError(foreign) from None
         raise LongCARTError(
             f"{name} is cut short or damaged: it is not valid JSON. Copy or save it again."
         ) from None
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
+    if not isinstance(content, dict) or str(content.get("format")) != FORMAT:
         raise LongCARTError(foreign)
     version = content.get("version")
-    if isinstance(version, int) and version > VERSION:
+    if type(version) is int and version > VERSION:
         raise LongCARTError(
             f"{name} has format version {version}, and this release of longcart reads up to {VERSION}. "
             "Upgrade longcart."
         )
     try:
-        _require(version == VERSION, "its version is unknown")
-        return _record(content, functions)
+        require(type(version) is int and version > 0, "its version is unknown")
+        return _tree(version1.migrate(content) if version == 1 else content, functions)
     except LongCARTError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         problem = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise LongCARTError(f"{name} is damaged: {problem}. Copy or save it again.") from None
 
 
-def _record(content: dict[str, Any], functions: Functions) -> Record:
-    entries = {entry["id"]: entry for entry in content["nodes"]}
-
-    def node(number: int) -> Node:
-        entry = entries[number]
-        split = entry["split"] and build(Split, entry["split"])
-        children = (node(2 * number), node(2 * number + 1)) if split else ()
-        tests = entry["tests"] and build(Tests, entry["tests"])
-        return Node(number, build(Likelihood, entry["grown"]), tests, split, children, entry["stopped"])
-
+def _tree(content: dict[str, Any], functions: Functions) -> FittedTree:
+    root = _root(content["nodes"])
+    (entry,) = content["responses"]
     numbers = {
-        k: (
+        node.id: (
             build(Likelihood, e["likelihood"]),
             build(Estimates, e["estimates"]),
             build(Description, e["description"]),
         )
-        for k, e in entries.items()
+        for node, e in zip(root.walk(), entry["nodes"], strict=True)
     }
-    settings = Settings(
-        build(Control, content["control"]),
-        build(Reading, content["reading"]),
-        content["reml"],
-        content["honest"],
-        content["refitted"],
-        build(Pruning, content["pruning"]),
+    record = FittedTree(
+        design=read_design(entry["design"], functions),
+        variables=typed(tuple[Variable, ...], content["variables"], "variables"),
+        settings=build(Settings, entry["settings"]),
+        dropped=build(Dropped, entry["dropped"]),
+        root=root,
+        source=Archive(
+            numbers, build(Typical, entry["typical"]), typed(str, entry["fingerprint"], "fingerprint")
+        ),
+        notes=typed(tuple[str, ...], content["notes"], "notes"),
     )
-    record = Record(
-        _design(content["design"], functions),
-        tuple(build(Variable, entry) for entry in content["variables"]),
-        settings,
-        build(Dropped, content["dropped"]),
-        node(1),
-        Archive(numbers, build(Typical, content["typical"]), content["fingerprint"]),
-        tuple(content["notes"]),
-    )
-    _check(record)
+    check_tree(record)
     return record
 
 
-def _design(entry: dict[str, Any], functions: Functions) -> Design:
-    def blocks(terms: list[Any]) -> tuple[Block, ...]:
-        return tuple(tuple(build(Part, part) for part in block) for block in terms)
+def _root(entries: list[dict[str, Any]]) -> Node:
+    """The nodes must be those of one tree, parents first and left before right."""
+    pending = iter(entries)
 
-    factors = {}
-    for saved in entry["factors"]:
-        if lacking := [name for name in saved["functions"] if not callable(functions.get(name))]:
-            raise LongCARTError(
-                f"The saved formula calls {lacking[0]}(), which is not a formula function, and a file "
-                f"brings no code with it. If you trust the call {saved['text']}, pass "
-                f"functions={{{lacking[0]!r}: ...}}."
-            )
-        own = {name: functions[name] for name in saved["functions"]}
-        factors[saved["text"]] = factor = Expression(saved["text"], saved["constants"], saved["states"], own)
-        factor.check_calls()
-    fixed, random = blocks(entry["fixed"]), tuple(blocks(group) for group in entry["random"])
-    offsets = tuple(entry["offsets"])
-    return Design(
-        entry["formula"], entry["group"], entry["response"], factors, fixed, random, offsets, entry["inputs"]
-    )
-
-
-def _check(record: Record) -> None:
-    design, v = record.design, len(record.variables)
-    p, q = len(design.terms), len(design.random_terms)
-    _require(
-        set(design.reads(design.needs(True))) <= set(design.inputs), "its formula and its columns disagree"
-    )
-    for node in record.root.walk():
-        found, tests = record.source.estimates(node.id), node.tests
-        shapes = [part.shape for part in (found.beta, found.df, found.cov_root, found.cov_re)]
-        _require(
-            shapes == [(p,), (p,), (p, p), (q, q)],
-            f"the estimates of node {node.id} do not match its formula",
+    def node(number: int) -> Node:
+        entry = next(pending, {"id": 0})
+        require(
+            typed(int, entry["id"], "id") == number < MAX_NODE, f"node {number} is missing or out of place"
         )
-        _require(
-            np.isfinite([found.scale, node.likelihood.aic, record.source.likelihood(node.id).aic]).all(),
-            "a likelihood is not a number",
+        split = typed(Split | None, entry["split"], "split")
+        return Node(
+            id=number,
+            likelihood=build(Likelihood, entry["grown"]),
+            tests=typed(Tests | None, entry["tests"], "tests"),
+            split=split,
+            children=(node(2 * number), node(2 * number + 1)) if split else (),
+            stopped=typed(str | None, entry["stopped"], "stopped"),
         )
-        _require(
-            tests is None or tests.component.shape == (v, p),
-            f"the tests of node {node.id} do not match its variables",
-        )
-        _require(
-            len(record.source.description(node.id).summaries) == v, f"node {node.id} is not fully described"
-        )
-        if node.split:
-            _require(
-                tests is not None and node.split.variable in range(v),
-                f"node {node.id} splits on an unknown variable",
-            )
-            for value in (
-                (*node.split.left, *node.split.right) if node.split.cutoff is None else [node.split.cutoff]
-            ):
-                record.variables[node.split.variable].label(value)
 
-
-def _require(condition: Any, problem: str) -> None:
-    if not condition:
-        raise ValueError(problem)
+    root = node(1)
+    require(not list(pending), "some of its nodes hang from no split")
+    return root

@@ -1,39 +1,99 @@
-"""The keys of each flat object in a file, spelt out so that no new field slips into the format."""
+"""The keys of each object in a file, and reading one with the type of every value checked.
 
-from typing import Any, TypeVar
+The keys are spelt out so that no new field slips into the format. Their types are the fields' own.
+"""
 
-from longcart._record import Description, Pruning, Typical
-from longcart.data.dataset import Dropped, Reading
-from longcart.data.design import Part
+import math
+from types import UnionType
+from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+import pandas as pd
+
+from longcart.data.dataset import Dropped, ReadingOptions
 from longcart.data.patvars import Variable
-from longcart.instability.battery import Tests
-from longcart.mixed.estimates import Estimates
-from longcart.mixed.model import Likelihood
-from longcart.tree.grow import Control
+from longcart.fitted.aggregates import Description, Typical
+from longcart.fitted.settings import Pruning, Settings
+from longcart.formula.design import Part
+from longcart.formula.syntax import Grouping
+from longcart.instability.outcome import Tests
+from longcart.models.base import Likelihood
+from longcart.models.estimates import Aliasing, Estimates, Freedom
+from longcart.tree.grow import GrowthSettings
 from longcart.tree.node import Split
 
-Flat = TypeVar("Flat")
+Kind = TypeVar("Kind")
 KEYS: dict[type, str] = {
-    Control: "alpha minsplit minbucket maxdepth test adjust nsim seed",
-    Description: "time_range missing summaries",
+    Aliasing: "directions sizes",
+    Description: "time_range missing summaries quartiles",
     Dropped: "rows subjects missing",
-    Estimates: "beta cov_root df cov_re scale loglik converged singular",
+    Estimates: "beta solution cov_root df cov_re scale loglik converged singular aliasing freedom site_variance "
+    "cov_re_root",
+    Freedom: "root mean spread",
+    Grouping: "subject within site",
+    GrowthSettings: "alpha minsplit minbucket maxdepth test adjust nsim seed",
     Likelihood: "loglik n_subjects n_obs n_fixed n_variances converged",
     Part: "factor suffixes levels coding",
     Pruning: "gamma folds rule seed chosen",
-    Reading: "time time_unit baseline",
+    ReadingOptions: "time time_unit baseline cluster weights",
+    Settings: "control reading family reml vcov focus shared n_points honest refitted pruning",
     Split: "variable cutoff left right missing_left larger_left",
     Tests: "status n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "
     "component_log_p_adj",
-    Typical: "time ticks values",
+    Typical: "time ticks values ticks_in_order levels means follows",
     Variable: "name kind source levels",
 }
 
 
-def fields(value: object) -> dict[str, Any]:
-    return {key: getattr(value, key) for key in KEYS[type(value)].split()}
+_HINTS = {kind: get_type_hints(kind) for kind in KEYS}
 
 
-def build(kind: type[Flat], entry: dict[str, Any]) -> Flat:
-    values = {key: entry[key] for key in KEYS[kind].split()}
-    return kind(**{key: tuple(value) if isinstance(value, list) else value for key, value in values.items()})
+class Damaged(ValueError):
+    """What is wrong with a file, to follow "is damaged: "."""
+
+
+def require(condition: Any, problem: str) -> None:
+    if not condition:
+        raise Damaged(problem)
+
+
+def fields(value: Any) -> Any:
+    """A value with the objects in it as dicts."""
+    if type(value) in KEYS:
+        return {key: fields(getattr(value, key)) for key in KEYS[type(value)].split()}
+    return [fields(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def build(kind: type[Kind], entry: Any) -> Kind:
+    require(isinstance(entry, dict), f"some {kind.__name__} is not an object")
+    hints = _HINTS[kind]
+    return kind(**{key: typed(hints[key], entry[key], key) for key in KEYS[kind].split()})
+
+
+def typed(kind: Any, value: Any, key: str) -> Any:
+    """The value of a key as this type, or Damaged. The type Any stands for a label."""
+    outer, inner = get_origin(kind), get_args(kind)
+    if outer in (UnionType, Union):
+        return None if value is None else typed(inner[0], value, key)
+    if kind in KEYS:
+        return build(kind, value)
+    if outer is tuple and isinstance(value, list):
+        return tuple(typed(inner[0], item, key) for item in value)
+    if outer is dict and isinstance(value, dict):
+        return {typed(inner[0], name, key): typed(inner[1], item, key) for name, item in value.items()}
+    require(_is_a(kind, value), f"{key!r} holds the wrong kind of value")
+    return float(value) if kind is float else value
+
+
+def _is_a(kind: Any, value: Any) -> bool:
+    if kind is Any:
+        return isinstance(value, str | int | float | pd.Timestamp | pd.Timedelta) and value == value
+    if kind is float:
+        return type(value) in (int, float) and math.isfinite(value)
+    if kind is int:
+        return type(value) is int and value >= 0
+    if kind in (str, bool):
+        return type(value) is kind
+    return (
+        get_origin(kind) not in (tuple, dict) and isinstance(value, np.ndarray) and value.dtype.kind in "fi"
+    )

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT, VERSION = "longcart-tree", 1
-_DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool", "U": "str"}
+FORMAT, VERSION = "longcart-tree", 2
+_DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool"}
 
 
 def encode(value: Any) -> Any:
@@ -37,7 +37,10 @@ def decode(entry: dict[str, Any]) -> Any:
     tag = next(iter(entry), "")
     if not tag.startswith("$"):
         return entry
+    if tag == "$str_array":  # NumPy would make every entry as long as the longest.
+        return entry[tag]
     if tag.endswith("_array") and tag[1:-6] in _DTYPES.values():
-        return np.array(entry[tag], dtype=tag[1:-6])
+        with np.errstate(all="ignore"):
+            return np.array(entry[tag], dtype=tag[1:-6])
     readers = {"$float": float, "$date": pd.Timestamp, "$duration": pd.Timedelta, "$pairs": dict}
     return readers[tag](entry[tag]) if tag in readers else entry

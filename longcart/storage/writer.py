@@ -4,35 +4,25 @@ import json
 import os
 from typing import Any
 
-from longcart._errors import LongCARTError
-from longcart._files import write_atomically
-from longcart._record import Record
+from longcart._common.errors import LongCARTError
+from longcart._common.files import write_atomically
 from longcart._version import __version__
-from longcart.data.design import Block, Design
-from longcart.storage import schema
+from longcart.fitted.tree import FittedTree
+from longcart.storage.formulas import write_design
+from longcart.storage.schema import fields
 from longcart.storage.values import FORMAT, VERSION, encode
 from longcart.tree.node import Node
 
 
-def save(record: Record, path: str | os.PathLike[str]) -> None:
-    settings = record.settings
+def save(record: FittedTree, path: str | os.PathLike[str]) -> None:
     content = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "design": _design(record.design),
-        "variables": [schema.fields(variable) for variable in record.variables],
-        "control": schema.fields(settings.control),
-        "reading": schema.fields(settings.reading),
-        "pruning": schema.fields(settings.pruning),
-        "reml": settings.reml,
-        "honest": settings.honest,
-        "refitted": settings.refitted,
-        "dropped": schema.fields(record.dropped),
-        "typical": schema.fields(record.source.typical),
-        "fingerprint": record.source.fingerprint,
+        "variables": fields(record.variables),
         "notes": record.notes,
-        "nodes": [_node(record, node) for node in record.root.walk()],
+        "nodes": [_node(node) for node in record.root.walk()],
+        "responses": [_response(record)],
     }
     try:
         text = json.dumps(encode(content), allow_nan=False, separators=(",", ":"))
@@ -44,38 +34,25 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
     write_atomically(path, (text + "\n").encode())
 
 
-def _design(design: Design) -> dict[str, Any]:
-    def blocks(terms: tuple[Block, ...]) -> list[Any]:
-        return [[schema.fields(part) for part in block] for block in terms]
+def _node(node: Node) -> dict[str, Any]:
+    parts = {"split": node.split, "tests": node.tests, "grown": node.likelihood}
+    return {"id": node.id, "stopped": node.stopped} | {key: fields(part) for key, part in parts.items()}
 
+
+def _response(record: FittedTree) -> dict[str, Any]:
+    source = record.source
     return {
-        "formula": design.formula,
-        "group": design.group,
-        "response": design.response,
-        "factors": [
+        "design": write_design(record.design),
+        "settings": fields(record.settings),
+        "dropped": fields(record.dropped),
+        "typical": fields(source.typical),
+        "fingerprint": source.fingerprint,
+        "nodes": [
             {
-                "text": factor.text,
-                "constants": factor.constants,
-                "states": factor.states,
-                "functions": list(factor.own),
+                "likelihood": fields(source.likelihood(node)),
+                "estimates": fields(source.estimates(node)),
+                "description": fields(source.description(node)),
             }
-            for factor in design.factors.values()
+            for node in record.nodes
         ],
-        "fixed": blocks(design.fixed),
-        "random": [blocks(group) for group in design.random],
-        "offsets": design.offsets,
-        "inputs": design.inputs,
-    }
-
-
-def _node(record: Record, node: Node) -> dict[str, Any]:
-    return {
-        "id": node.id,
-        "stopped": node.stopped,
-        "split": node.split and schema.fields(node.split),
-        "tests": node.tests and schema.fields(node.tests),
-        "grown": schema.fields(node.likelihood),
-        "likelihood": schema.fields(record.source.likelihood(node.id)),
-        "estimates": schema.fields(record.source.estimates(node.id)),
-        "description": schema.fields(record.source.description(node.id)),
     }

@@ -6,27 +6,35 @@ from decimal import ROUND_CEILING, Context, Decimal
 
 import numpy as np
 
-from longcart._arrays import Array
-from longcart._kinds import MISSING, NOMINAL
+from longcart._common.arrays import Array
+from longcart._common.kinds import MISSING, NOMINAL
 from longcart.instability.columns import Columns, balanced_levels, level_sums
-from longcart.mixed.model import Fit, MixedModel, Scores
-from longcart.mixed.screen import TIE
-from longcart.mixed.sets import Prefixes, Sets, Unions
+from longcart.models.base import TIE, BestCut, Fit, Model, Scores, Tick
+from longcart.models.sets import Prefixes, Sets, Unions
 from longcart.tree.node import Split
 
 EXHAUSTIVE_LEVELS = 12
+
+
+# What makes a cut good. It is given the node's subjects in some order, as their places in the node,
+# and the two sides of many cuts, as places in that order.
+Judge = Callable[[Array, Sets, Sets], BestCut]
+
+
+def by_likelihood(model: Model, parent: Fit, tick: Tick) -> Judge:
+    """The paper's judge: the likelihood of the model refitted on both sides."""
+    return lambda order, left, right: model.best_cut(parent.subjects[order], left, right, parent, tick)
 
 
 @dataclass
 class CutSearch:
     """One node's search. After it, `converged` tells whether every fit on the way did."""
 
-    model: MixedModel
-    parent: Fit
+    judge: Judge
     scores: Scores
     minbucket: int
-    tick: Callable[[], None]
     converged: bool = True
+    exhaustive: bool = True
 
     def best(self, columns: Columns, variable: int, values: Array) -> tuple[Split, Array] | None:
         """The best admissible split and its mask of the left side. `values` are those of the codes."""
@@ -46,7 +54,7 @@ class CutSearch:
         return Split(variable, cutoff, (), (), missing_left, larger_left), left
 
     def _threshold(self, order: Array, ranks: Array) -> Array | None:
-        """The best x ≤ c, with the missing on whichever side gives the higher likelihood."""
+        """The best x ≤ c, with the missing on whichever side is better."""
         n, n_missing = len(order), int(np.count_nonzero(ranks == MISSING))
         ends = np.flatnonzero(ranks[1:] != ranks[:-1]) + 1
         ends = ends[ends > n_missing]
@@ -56,9 +64,9 @@ class CutSearch:
         best, lowest, places = None, np.inf, np.arange(n)
         for arranged, cuts in arrangements:
             cuts = cuts[(cuts >= self.minbucket) & (cuts <= n - self.minbucket)]
-            k, deviance = self._search(arranged, Prefixes(places, cuts), Prefixes(places[::-1], n - cuts))
-            if deviance < lowest - TIE:
-                best, lowest = np.zeros(n, dtype=bool), deviance
+            k, cost = self._search(arranged, Prefixes(places, cuts), Prefixes(places[::-1], n - cuts))
+            if cost < lowest - TIE:
+                best, lowest = np.zeros(n, dtype=bool), cost
                 best[arranged[: cuts[k]]] = True
         return best
 
@@ -69,7 +77,7 @@ class CutSearch:
         level = (np.cumsum(present) - 1)[codes + 1]
         counts = np.bincount(level)
         if len(counts) == 2:
-            return level == 0
+            return level == 0  # Nothing to choose.
         order = np.argsort(level, kind="stable")
         places, sorted_level = np.arange(len(order)), level[order]
 
@@ -79,10 +87,10 @@ class CutSearch:
             chosen = chosen[
                 (np.minimum(size, len(codes) - size) >= self.minbucket) & ~chosen[:, first:].all(axis=1)
             ]
-            k, deviance = self._search(
+            k, cost = self._search(
                 order, Unions(places, sorted_level, chosen), Unions(places, sorted_level, ~chosen)
             )
-            return (chosen[k] if deviance < np.inf else None), deviance
+            return (chosen[k] if cost < np.inf else None), cost
 
         if len(counts) - first <= EXHAUSTIVE_LEVELS:
             patterns = np.arange(2 ** (len(counts) - 1))[:, None] >> np.arange(len(counts)) & 1
@@ -90,10 +98,10 @@ class CutSearch:
         else:
             best, lowest = best_of(self._ordered_partitions(level, counts, first))
             while best is not None:  # Move one level at a time for as long as that helps.
-                moved, deviance = best_of(best ^ np.eye(len(counts), dtype=bool))
-                if deviance > lowest - TIE:
+                moved, cost = best_of(best ^ np.eye(len(counts), dtype=bool))
+                if cost > lowest - TIE:
                     break
-                best, lowest = moved, deviance
+                best, lowest = moved, cost
         return None if best is None else best[level]
 
     def _ordered_partitions(self, level: Array, counts: Array, first: int) -> Array:
@@ -108,10 +116,10 @@ class CutSearch:
     def _search(self, order: Array, left: Sets, right: Sets) -> tuple[int, float]:
         if not len(left):
             return 0, np.inf
-        subjects = self.parent.subjects[order]
-        k, deviance, converged = self.model.best_cut(subjects, left, right, self.parent, self.tick)
-        self.converged &= converged
-        return k, deviance
+        found = self.judge(order, left, right)
+        self.converged &= found.converged
+        self.exhaustive &= found.exhaustive
+        return found.index, found.cost
 
 
 def round_cutoff(last_left: float, first_right: float) -> float:

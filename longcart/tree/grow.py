@@ -4,18 +4,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from longcart._arrays import Array
-from longcart._progress import Progress
-from longcart.instability.battery import Plan, Tests, run_tests
+from longcart._common.arrays import Array
+from longcart._common.progress import Progress
+from longcart.instability.battery import run_tests
 from longcart.instability.columns import Columns
-from longcart.mixed.model import Fit, MixedModel, Scores
+from longcart.instability.outcome import TestingRules, Tests
+from longcart.models.base import Fit, Model, Scores
 from longcart.tree import node as why
-from longcart.tree.cuts import CutSearch
+from longcart.tree.cuts import CutSearch, by_likelihood
 from longcart.tree.node import Node
 
 
 @dataclass(frozen=True)
-class Control:
+class GrowthSettings:
     """The rules of growth."""
 
     alpha: float = 0.05
@@ -28,8 +29,8 @@ class Control:
     seed: int = 0
 
     @property
-    def plan(self) -> Plan:
-        return Plan(self.test, self.adjust, self.nsim, self.minbucket)
+    def rules(self) -> TestingRules:
+        return TestingRules(self.test, self.adjust, self.nsim, self.minbucket)
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,13 @@ class Baseline:
     def columns(self, subjects: Array) -> Columns:
         return Columns.from_codes(self.codes.take(subjects, axis=1), self.kinds)
 
-    def values(self, variable: int) -> Array:
+    def values(self, variable: int, subjects: Array | slice = slice(None)) -> Array:
         """One variable by subject, as a split sees it: NaN where it is missing."""
-        return np.append(self.scales[variable], np.nan)[self.codes[variable]]
+        return np.append(self.scales[variable], np.nan)[self.codes[variable, subjects]]
+
+    def canonical_order(self, model: Model, subjects: Array) -> Array:
+        """The subjects in an order set by their data, so that seeded draws ignore labels and row order."""
+        return subjects[np.lexsort((*self.codes[:, subjects], *model.sort_keys(subjects)))]
 
     def split_values(self, root: Node) -> dict[int, Array]:
         """The values of the variables that a tree splits on."""
@@ -56,12 +61,13 @@ class Baseline:
 class Grower:
     """Grows one tree, and keeps each node's fit and each leaf's scores."""
 
-    model: MixedModel
+    model: Model
     baseline: Baseline
-    control: Control
+    control: GrowthSettings
     progress: Progress = field(default_factory=Progress)
     fits: dict[int, Fit] = field(default_factory=dict)
     leaf_scores: list[Scores] = field(default_factory=list)
+    hurried: list[int] = field(default_factory=list)  # Nodes whose search left some cuts untried.
 
     def grow(self, fit: Fit, columns: Columns, number: int = 1) -> Node:
         """The subtree of the subjects of `fit`, whose partitioning variables are `columns`."""
@@ -83,7 +89,7 @@ class Grower:
             return leaf(why.MINSPLIT)
 
         # Step 1. Test each partitioning variable, adjusting for their number.
-        tests = node_tests(self.model, fit, scores, columns, control.plan, [control.seed, number])
+        tests = node_tests(self.model, fit, scores, columns, control.rules, [control.seed, number])
         self.progress.tick()
 
         # Step 2. Stop if none is significant; otherwise take the one with the smallest p-value.
@@ -94,13 +100,14 @@ class Grower:
             return leaf(why.NOT_SIGNIFICANT, tests)
 
         # Steps 3 and 4. Of all its cuts, take the one that improves the likelihood most.
-        search = CutSearch(self.model, fit, scores, control.minbucket or 1, self.progress.tick)
+        search = CutSearch(by_likelihood(self.model, fit, self.progress.tick), scores, control.minbucket or 1)
         found = search.best(columns, variable, self.baseline.scales[variable])
         if not search.converged:
             return leaf(why.FIT_FAILED, tests)
         if found is None:
             return leaf(why.NO_CUT, tests)
         split, goes_left = found
+        self.hurried += [number] * (not search.exhaustive)
         left, right = self.model.fit([fit.subjects[goes_left], fit.subjects[~goes_left]], near=fit)
         if left is None or right is None:
             return leaf(why.NO_CUT, tests)
@@ -114,13 +121,13 @@ class Grower:
         return Node(number, fit.likelihood, tests, split, children)
 
 
-def scores_among(model: MixedModel, fit: Fit, observed: Array) -> Scores | None:
+def scores_among(model: Model, fit: Fit, observed: Array) -> Scores | None:
     """The scores of some of a node's subjects, under the model refitted to them alone."""
     (refit,) = model.fit([fit.subjects[observed]], near=fit)
     return model.scores(refit) if refit is not None and refit.likelihood.converged else None
 
 
 def node_tests(
-    model: MixedModel, fit: Fit, scores: Scores, columns: Columns, plan: Plan, seed: list[int]
+    model: Model, fit: Fit, scores: Scores, columns: Columns, rules: TestingRules, seed: list[int]
 ) -> Tests:
-    return run_tests(columns, scores, lambda observed: scores_among(model, fit, observed), plan, seed)
+    return run_tests(columns, scores, lambda observed: scores_among(model, fit, observed), rules, seed)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from longcart._arrays import Array
-from longcart.instability.battery import Tests
-from longcart.mixed.model import Likelihood
+from longcart._common.arrays import Array
+from longcart.instability.outcome import Tests
+from longcart.models.base import Likelihood
 
 # Why a leaf was not split.
 MAXDEPTH = "maxdepth"
@@ -18,6 +18,7 @@ NO_CUT = "no admissible cut"
 FIT_FAILED = "fit failed"
 PRUNED = "pruned"
 TOO_FEW_HELD_OUT = "too few subjects held out"
+REASONS = (MAXDEPTH, MINSPLIT, NO_CANDIDATE, NOT_SIGNIFICANT, NO_CUT, FIT_FAILED, PRUNED, TOO_FEW_HELD_OUT)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from longcart import LongCARTError, LongCARTWarning, instability_test
-from tests.cohorts import PATVARS, assert_same_tree, clinic, grow, messy
+from tests.cohorts import PATVARS, assert_same_tree, clinic, grow, messy, quietly
 
 DATA = clinic()
 CLEAN = grow(DATA)
@@ -29,7 +29,7 @@ def test_subjects_who_lack_a_partitioning_variable_stay():
     data = DATA.assign(
         **{name: DATA[name].mask(DATA["id"] % k == 0) for name, k in (("age", 9), ("site", 7))}
     )
-    fit = grow(data, test="robust")
+    fit = quietly(grow, data, test="robust")
     assert (fit.n_subjects, fit.nobs, fit.nodes.query("leaf")["n_obs"].sum()) == (240, 960, 960)
     assert "or missing" in repr(fit)
     assert fit.predict(data, type="node").equals(fit.predict(type="node"))

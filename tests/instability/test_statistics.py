@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 from longcart import LongCARTWarning, instability_test, lmm
 from longcart.instability import pvalues
 from tests import oracles
-from tests.cohorts import assert_same_tree, clinic, grow, messy
+from tests.cohorts import assert_same_tree, clinic, grow, messy, quietly
 
 seeds = st.integers(0, 10**6)
 RANDOM = {"(1 | id)": ["1"], "(t | id)": ["1", "t"]}
@@ -120,7 +120,7 @@ def test_tails_beyond_underflow(x, df):
 def test_underflow_makes_no_ties():
     data = clinic(n=3000)
     data["nearly"] = (data["sex"] == "f") ^ (data["id"] % 20 == 0)
-    fit = grow(data, patvars=["nearly", "sex"], maxdepth=1, test="robust")
+    fit = quietly(grow, data, patvars=["nearly", "sex"], maxdepth=1, test="robust")
     assert fit.tests().variables["pvalue"].tolist() == [0, 0]
     assert fit.nodes.loc[1, "variable"] == "sex"
 
@@ -150,9 +150,10 @@ def test_simulated_pvalues_are_seeded_and_ignore_row_order(test):
 
 
 def test_the_smallest_nsim_that_can_split_is_named():
-    with pytest.warns(LongCARTWarning, match="Use nsim=80 or more"):
+    with pytest.warns(LongCARTWarning, match="Use nsim=80 or more|too narrow") as caught:
         assert grow(clinic(), nsim=79, seed=1, alpha=0.05, maxdepth=1).n_leaves == 1
-    assert grow(clinic(), nsim=80, seed=1, alpha=0.05, maxdepth=1).n_leaves == 2
+    assert any("nsim=80" in str(warning.message) for warning in caught)
+    assert quietly(grow, clinic(), nsim=80, seed=1, alpha=0.05, maxdepth=1).n_leaves == 2
 
 
 def test_simulated_and_analytic_pvalues_grow_the_same_clear_tree():
@@ -168,5 +169,22 @@ def test_excess_spread_warns_once_at_the_callers_line_and_is_in_the_summary():
     assert len(caught) == 1
     assert caught[0].filename.endswith("cohorts.py")
     assert "finds splits too easily" in " ".join(fit.summary().to_text().split())
-    for remedied in (grow(data, "y ~ t + (t | id)", "x + arm"), grow(data, patvars="x + arm", test="robust")):
-        assert "too easily" not in remedied.summary().to_text()
+    assert "too easily" not in grow(data, "y ~ t + (t | id)", "x + arm").summary().to_text()
+    for options in ({"test": "robust"}, {"nsim": 4999, "seed": 1}):
+        with pytest.warns(LongCARTWarning, match="expects, so the leaves' intervals are too narrow.*vcov="):
+            grow(data, patvars="x + arm", **options)
+
+
+def test_one_overdispersed_coefficient_does_not_hide_a_change_in_another():
+    data = messy(2, n=150, visits=(6, 9), sds=(0.3, 0), shift=0)
+    wild = np.random.default_rng(0).normal(0, 3, 150)[data["id"]]
+    data["y"] += wild * data["dose"] + 1.5 * (data["x"] > 0.5)
+    found = instability_test("y ~ dose", data, group="id", patvars="x", nsim=199, seed=1)
+    assert found.variables["pvalue"].item() == pytest.approx(1 / 200)
+
+
+def test_a_variable_whose_levels_are_all_pooled_is_skipped():
+    data = messy(1, n=60).assign(rare=lambda d: d["id"] < 3)
+    found = instability_test("y ~ t", data, group="id", patvars="rare + x", test="robust")
+    assert "too few subjects" in found.skipped["rare"]
+    assert found.variables["pvalue_adj"].equals(found.variables["pvalue"])

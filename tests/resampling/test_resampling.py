@@ -144,3 +144,13 @@ def test_held_out_likelihood_by_dense_algebra(random, columns):
 def test_bad_calls(call):
     with pytest.raises(LongCARTError):
         call()
+
+
+def test_the_multiprocessing_backend():
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert NOISY.stability(2, seed=1, n_jobs=2).variables.equals(NOISY.stability(2, seed=1).variables)
+
+
+def test_too_many_replicates():
+    with pytest.raises(LongCARTError, match="n must be a whole number from 1 to"):
+        NOISY.stability(10**9)

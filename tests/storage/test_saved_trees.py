@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from longcart import LongCARTError, load, longcart
+from longcart import LongCARTError, LongCARTWarning, load, longcart
 from longcart.datasets import load_pbcseq
 from longcart.report import tables
 from tests.cohorts import PATVARS, clinic, grow, quietly
@@ -35,7 +37,8 @@ def reloaded(fit, **options):
 
 
 def fitted(formula, data=DATA, **options):
-    return quietly(longcart, formula, data, group="id", time="t", patvars=PATVARS, **options)
+    with warnings.catch_warnings(action="ignore", category=LongCARTWarning):
+        return longcart(formula, data, group="id", time="t", patvars=PATVARS, **options)
 
 
 def test_a_new_process_predicts_identically():
@@ -43,7 +46,7 @@ def test_a_new_process_predicts_identically():
     new["dose"] = new["dose"].clip(1.1, 1.9)
     new.to_pickle("new.pkl")
     for k, formula in enumerate(FORMULAS):
-        fit = longcart(formula, DATA, group="id", time="t", patvars=PATVARS, test="robust")
+        fit = fitted(formula, test="robust")
         fit.save(f"{k}.json")
         expected.append(fit.predict(new).tolist())
     script = f"""
@@ -151,17 +154,48 @@ def test_an_own_function_must_be_passed():
     "call",
     [
         "open('marker', 'w')",
-        "np.save('marker', dose)",
-        "dose.tofile('marker')",
+        "np.save('marker', bili)",
+        "bili.tofile('marker')",
+        "np.os.mkdir('marker')",
         "__import__('os').mkdir('marker')",
     ],
 )
-def test_a_file_cannot_call_anything_else(call):
-    grow(DATA, "y ~ t + log(dose)").save("tree.json")
-    Path("tree.json").write_text(Path("tree.json").read_text().replace("log(dose)", call))
-    with pytest.raises(LongCARTError, match="not a formula function"):
+def test_a_version_1_file_cannot_call_anything_else(call):
+    Path("tree.json").write_text(VERSION_1.read_text().replace("log(bili)", call))
+    with pytest.raises(LongCARTError, match=r"not a formula function|damaged"):
         load("tree.json")
     assert os.listdir() == ["tree.json"]
+
+
+@pytest.mark.parametrize("function", ["open", "np.save", "np.log.__class__", "np.os.getenv", "mean"])
+def test_a_file_cannot_call_anything_else(function):
+    grow(DATA, "y ~ t + log(dose)").save("tree.json")
+    Path("tree.json").write_text(Path("tree.json").read_text().replace('"log"', f'"{function}"'))
+    with pytest.raises(LongCARTError, match="not a formula function"):
+        load("tree.json")
+
+
+def test_small_files_cannot_ask_for_much_memory():
+    content = json.loads(VERSION_1.read_text())
+    wide = json.loads(json.dumps(content))
+    wide["design"]["fixed"][1] *= 40
+    content["notes"] = [{"$str_array": ["x" * 10**5, *[""] * 10**5]}]
+    for edited in (wide, content):
+        Path("tree.json").write_text(json.dumps(edited))
+        with pytest.raises(LongCARTError, match="damaged"):
+            load("tree.json")
+
+
+def test_a_file_that_may_not_be_written_is_left_alone(monkeypatch):
+    def read_only(*_):
+        raise PermissionError
+
+    fit = load(VERSION_1)
+    Path("tree.json").write_text("old")
+    monkeypatch.setattr(os, "open", read_only)  # The tests may run as a user whom no mode stops.
+    with pytest.raises(PermissionError):
+        fit.save("tree.json")
+    assert Path("tree.json").read_text() == "old"
 
 
 @pytest.mark.parametrize(
@@ -173,10 +207,16 @@ def test_a_file_cannot_call_anything_else(call):
         (lambda text: "id,y\n1,2", "not a saved longcart tree"),
         (lambda text: '{"cells": []}', "not a saved longcart tree"),
         (lambda text: "[]", "not a saved longcart tree"),
-        (lambda text: text.replace('"version":1', '"version":2'), "version 2.* Upgrade longcart"),
+        (lambda text: text.replace('"version":1', '"version":3'), "version 3.* Upgrade longcart"),
         (lambda text: text.replace('"id":3', '"id":30'), "damaged"),
         (lambda text: text.replace('"cov_re"', '"other"'), "damaged: it lacks 'cov_re'"),
         (lambda text: text.replace('"beta":{"$float_array":[', '"beta":{"$float_array":[1,'), "do not match"),
+        (
+            lambda text: text.replace('"cutoff":2.0', '"cutoff":{"$float":"nan"}'),
+            "'cutoff' holds the wrong kind",
+        ),
+        (lambda text: re.sub(r'"split":{.*?}', '"split":null', text, count=1), "hang from no split"),
+        (lambda text: text.replace('"constants":{}', '"constants":{"$pairs":[[-1,0]]}', 1), "damaged"),
     ],
 )
 def test_bad_files(spoil, message):

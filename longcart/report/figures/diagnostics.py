@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from longcart._arrays import Array
-from longcart._study import Study
+from longcart._common.arrays import Array
+from longcart.fitted.data import FitData
 from longcart.report.figures import style
 from longcart.report.wording import Wording, show
 
@@ -14,28 +14,28 @@ MOST_POINTS = 20_000
 DOTS = {"s": 7, "color": style.BLUE, "alpha": 0.45, "linewidths": 0, "rasterized": True}
 
 
-def draw(words: Wording, study: Study, fitted: Array) -> Figure:
+def draw(words: Wording, data: FitData, fitted: Array) -> Figure:
     """Everything is scaled within its leaf, as each has its own variances."""
-    leaves, rows, typical = words.record.leaves, study.rows_of(1), study.typical
-    residuals, leaf_of_row = study.rows.y[rows] - fitted, study.membership(leaves)[study.rows.subject[rows]]
+    leaves, rows, typical = words.record.leaves, data.rows_of(1), data.typical
+    residuals, leaf_of_row = data.rows.y[rows] - fitted, data.membership(leaves)[data.rows.subject[rows]]
     for leaf in leaves:
-        residuals[leaf_of_row == leaf] /= np.sqrt(study.estimates(leaf).scale)
+        residuals[leaf_of_row == leaf] /= np.sqrt(data.estimates(leaf).scale)
     against = [(f"Fitted {words.response}", fitted)]
     if typical.time is not None:
-        against.append((words.name(typical.time), study.rows.columns[typical.time].values[rows]))
+        against.append((words.name(typical.time), data.rows.columns[typical.time].values[rows]))
 
     fig, panels = style.grid(len(against) + 1 + len(words.random_terms), 3, 3.2, 2.9)
     for ax, (name, x) in zip(panels, against, strict=False):
         _scatter(ax, x, residuals)
         ax.set(xlabel=style.literal(name, 36), ylabel="Residual / SD")
-    if typical.time is not None and (column := study.rows.columns[typical.time]).levels:
+    if typical.time is not None and (column := data.rows.columns[typical.time]).levels:
         panels[1].set_xticks(
             range(len(column.levels)), [style.literal(show(level), 10) for level in column.levels]
         )
     _normal_plot(panels[len(against)], residuals, "Residual / SD")
-    effects = study.random_effects(leaves)
+    effects = data.random_effects(leaves)
     for ax, name, values in zip(panels[len(against) + 1 :], words.random_terms, effects, strict=True):
-        by_leaf = (values[study.fits[leaf].subjects] for leaf in leaves)
+        by_leaf = (values[data.fits[leaf].subjects] for leaf in leaves)
         scaled = [part / part.std() for part in by_leaf if part.std() > 0]
         _normal_plot(ax, np.concatenate([[], *scaled]), style.literal(f"Random {name} / SD", 30))
     return fig

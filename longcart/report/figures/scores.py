@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from longcart._arrays import Array
-from longcart._kinds import CONTINUOUS
-from longcart.data.column import DATE, DURATION
+from longcart._common.arrays import Array
+from longcart._common.column import DATE, DURATION
+from longcart._common.kinds import CONTINUOUS
 from longcart.instability.trace import Trace
 from longcart.report.figures import style
 from longcart.report.wording import Wording

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from longcart._kinds import CONTINUOUS
-from longcart.data.column import DATE
+from longcart._common.column import DATE
+from longcart._common.kinds import CONTINUOUS
 from longcart.report import resampled
 from longcart.report.figures import style
 from longcart.report.wording import Wording

@@ -11,7 +11,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 
-from longcart._errors import count
+from longcart._common.errors import count
 from longcart.report import frames, numbers
 from longcart.report.curves import Curves
 from longcart.report.document import wrap

@@ -3,7 +3,7 @@
 import io
 from typing import Any
 
-from longcart._errors import LongCARTError
+from longcart._common.errors import LongCARTError
 from longcart.report.document import Document, Grid, proportional, typeface, with_minus
 
 SIZE = 9  # points

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from longcart._kinds import CONTINUOUS
-from longcart.data.column import DATE, DURATION
+from longcart._common.column import DATE, DURATION
+from longcart._common.kinds import CONTINUOUS
 from longcart.report import numbers
 from longcart.report.document import Column, Document, Grid
 from longcart.report.tables.shared import Built, Style, cohort_and_leaves, rule_notes

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from longcart._record import Record
-from longcart.mixed.estimates import Estimates
+from longcart.fitted.tree import FittedTree
+from longcart.models.estimates import Estimates
 from longcart.report import frames, numbers
 from longcart.report.comparison import caveat
 from longcart.report.document import Column, Document, Grid
@@ -14,7 +14,7 @@ from longcart.report.wording import Wording
 NOT_ESTIMABLE = "not estimable"
 
 
-def correlations(record: Record, found: Estimates) -> dict[tuple[int, int], float]:
+def correlations(record: FittedTree, found: Estimates) -> dict[tuple[int, int], float]:
     """By (later, earlier) pair of random effects that may be correlated. NaN if a variance is 0."""
     group = [g for g, names in enumerate(record.design.random_groups) for _ in names]
     sd = np.sqrt(np.diag(found.cov_re))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from longcart._record import Record
+from longcart.fitted.tree import FittedTree
 from longcart.report import numbers
 from longcart.report.document import Document
 from longcart.report.wording import Wording
@@ -33,7 +33,7 @@ class Style:
         return ["* p < 0.05, ** p < 0.01, *** p < 0.001."] * self.stars
 
 
-def cohort_and_leaves(record: Record) -> tuple[list[int], list[str]]:
+def cohort_and_leaves(record: FittedTree) -> tuple[list[int], list[str]]:
     """The whole cohort and the subgroups, with their headings."""
     nodes = list(dict.fromkeys([1, *record.leaves]))
     return nodes, ["All", *(f"Node {node}" for node in nodes[1:])]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from longcart._record import Record
+from longcart.fitted.tree import FittedTree
 from longcart.report import frames, numbers
 from longcart.report.comparison import Comparison, caveat
 from longcart.report.document import Column, Document, Grid
@@ -21,7 +21,7 @@ ADJUSTMENTS = {
 }
 
 
-def testing_note(record: Record) -> str:
+def testing_note(record: FittedTree) -> str:
     control = record.settings.control
     draws = "permutations" if control.test == "classic" else "sign flips"
     simulated = f", p-values from {control.nsim:,} {draws} (seed {control.seed})" * bool(control.nsim)

@@ -1,0 +1,1 @@
+"""Errors, argument checks, limits, files, progress and array helpers."""

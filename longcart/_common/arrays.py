@@ -1,0 +1,27 @@
+"""The array type, the block size that bounds temporary memory, and a hash of floats."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# Numbers per temporary array: enough to hide NumPy's call overhead, few enough to stay in cache.
+BLOCK = 2**17
+
+
+def blocks(length: int, width: int = 1) -> Iterator[slice]:
+    """Cover ``range(length)`` with slices of about ``BLOCK`` numbers, at `width` numbers an item."""
+    step = max(1, BLOCK // max(1, width))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def scramble(values: Array) -> Array:
+    """A 64-bit hash of each float."""
+    bits = (values + 0.0).view(np.uint64)
+    bits ^= bits >> np.uint64(31)
+    bits *= np.uint64(0x9E3779B97F4A7C15)
+    bits ^= bits >> np.uint64(29)
+    return bits

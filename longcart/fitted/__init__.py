@@ -1,0 +1,1 @@
+"""What a fit knows, with and without its data."""

@@ -1,0 +1,126 @@
+"""What a user must be told about a fit, in words."""
+
+import numpy as np
+
+from longcart._common.arrays import Array
+from longcart._common.column import CATEGORY
+from longcart._common.errors import count, examples
+from longcart.data.dataset import Rows
+from longcart.fitted.settings import Settings
+from longcart.formula.design import INTERCEPT
+from longcart.instability import pvalues
+from longcart.instability.outcome import ALL_MISSING, CONSTANT, NO_FIT
+from longcart.models.base import Fit
+from longcart.models.estimates import Estimates
+from longcart.tree import node as why
+from longcart.tree.grow import GrowthSettings
+from longcart.tree.node import Node
+
+
+def spread(ratio: float, rows: Rows, settings: Settings) -> list[str]:
+    """The subjects' scores vary this many times as much as the model expects."""
+    control, design, time = settings.control, rows.design, settings.reading.time
+    harms = {'test="robust"': "the classic test finds splits too easily"}
+    harms = harms if control.test == "classic" and not control.nsim else {}
+    harms |= {'vcov="robust"': "the leaves' intervals are too narrow"} if settings.vcov == "model" else {}
+    if not harms:
+        return []
+    remedy = f"pass {' and '.join(harms)}"
+    numeric = time is None or rows.columns[time].kind != CATEGORY
+    if design.random_terms == [INTERCEPT] and numeric and np.bincount(rows.subject).max() > 2:
+        remedy = f"add a random slope, as in ({time or 'time'} | {design.group}), or {remedy}"
+    return [
+        f"Within the leaves, the subjects' scores vary {ratio:.1f} times as much as "
+        f"the model expects, so {' and '.join(harms.values())}. {remedy[0].upper()}{remedy[1:]}."
+    ]
+
+
+def aliased(names: list[str], keep: Array) -> list[str]:
+    lost = [name for name, kept in zip(names, keep, strict=True) if not kept]
+    return [
+        f"Not even the whole cohort can estimate {examples(lost, 6)}: each is constant, is zero, or follows from "
+        "the terms before it. It was left out, and is NaN. Check how it is coded, or take it out of the formula."
+    ] * bool(lost)
+
+
+def hurried(nodes: list[int]) -> list[str]:
+    return [
+        f"In node {examples(nodes, 10)}, the sides are small for so many random effects, and only the most "
+        "promising cuts were refitted. A slightly better cut may exist. Use fewer random effects, or raise minbucket."
+    ] * bool(nodes)
+
+
+def unconverged(root: Node, fits: dict[int, Fit]) -> list[str]:
+    failed = [
+        node.id
+        for node in root.walk()
+        if node.stopped == why.FIT_FAILED or not fits[node.id].likelihood.converged
+    ]
+    if not failed:
+        return []
+    return [
+        f"The mixed model did not converge in node {examples(failed, 10)} or at one of its cuts, so its "
+        "estimates are unreliable and it was not split further. Use fewer random effects, or raise "
+        "minbucket."
+    ]
+
+
+def obstacles(root: Node, names: list[str], control: GrowthSettings) -> list[str]:
+    """What may have kept the tree from a split that the data deserved."""
+    findings = []
+    if stuck := [leaf.id for leaf in root.leaves() if leaf.stopped == why.NO_CUT]:
+        findings.append(
+            f"Node {examples(stuck, 10)} is unstable but was not split, as every cut of its best variable "
+            "leaves a side with no residual variance. Look for subjects whose response never changes, or "
+            "who have too few visits."
+        )
+    tests = [node.tests for node in root.walk() if node.tests]
+    if untested := [name for k, name in enumerate(names) if any(t.status[k] == NO_FIT for t in tests)]:
+        findings.append(
+            f"patvar {examples(untested, 10)} went untested in some node, as the model could not be fitted "
+            "to the subjects who have it."
+        )
+    if control.nsim and (family := max((len(t.tested) for t in tests), default=0)):
+        needed = int(1 / pvalues.first_level(control.alpha, family, control.adjust) + 1e-6)
+        if needed > control.nsim:
+            findings.append(
+                f"nsim={control.nsim} is too small: after adjustment for {count(family, 'variable')}, no "
+                f"one variable's p-value can fall below alpha={control.alpha:g}. Use nsim={needed} or more."
+            )
+    return findings
+
+
+def skipped(root: Node, names: list[str]) -> list[str]:
+    statuses = zip(names, root.tests.status, strict=True) if root.tests else ()
+    useless = [name for name, status in statuses if status in (CONSTANT, ALL_MISSING)]
+    return [f"Skipped as constant or all missing: {', '.join(useless)}."] if useless else []
+
+
+def unmet(name: str, by_node: dict[int, int], unit: str) -> str:
+    return (
+        f"patvar {name!r} is missing, or has a level that node {examples(by_node, 10)} never met, in "
+        f"{count(sum(by_node.values()), unit)}. Each went to the larger child."
+    )
+
+
+def no_known_subject(group: str) -> str:
+    return (
+        f"None of these values of {group!r} was in the fit, so every row got its subgroup's mean. Check the "
+        "ids, or pass new subjects' visits as history=."
+    )
+
+
+def not_estimable(node: int, found: Estimates, x: Array, unit: str) -> list[str]:
+    """About those of the (p, n) combinations that a node cannot estimate."""
+    if found.aliasing is None:
+        n = int(x[np.isnan(found.beta)].any(axis=0).sum())
+        return [
+            f"Node {node} could not estimate some terms, and a version 1 file does not say what that affects. For "
+            f"{count(n, unit)} they counted as zero, which is right only for levels that the node had. Call "
+            "refit(data) to find out."
+        ] * bool(n)
+    n = int(np.count_nonzero(~found.estimable(x)))
+    return [
+        f"Node {node} cannot estimate {count(n, unit)}, as it has no subjects with those levels or values. "
+        "The result there is NaN."
+    ] * bool(n)

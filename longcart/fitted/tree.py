@@ -1,0 +1,84 @@
+"""Everything that a result knows, whether it was just fitted or read from a file."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+from longcart._common.errors import LongCARTError, examples
+from longcart.data.dataset import Dropped
+from longcart.data.patvars import Variable
+from longcart.fitted.aggregates import Description, Typical
+from longcart.fitted.settings import Pruning, Settings
+from longcart.formula.design import Design
+from longcart.models.base import Likelihood, sum_likelihoods
+from longcart.models.estimates import Estimates
+from longcart.tree.node import Node
+
+
+class NodeSource(Protocol):
+    """The numbers of each node, by node id."""
+
+    def likelihood(self, node: int) -> Likelihood: ...
+    def estimates(self, node: int) -> Estimates: ...
+    def description(self, node: int) -> Description: ...
+    def time_range(self, node: int) -> tuple[float, ...]: ...
+    @property
+    def typical(self) -> Typical: ...
+    @property
+    def fingerprint(self) -> str: ...
+
+
+@dataclass(frozen=True)
+class FittedTree:
+    """A tree. A plain mixed model is a tree with no variables to split on."""
+
+    design: Design
+    variables: tuple[Variable, ...]
+    settings: Settings
+    dropped: Dropped
+    root: Node
+    source: NodeSource
+    notes: tuple[str, ...] = ()  # For the summary. They never quote a subject's values.
+
+    @cached_property
+    def nodes(self) -> dict[int, Node]:
+        return {node.id: node for node in self.root.walk()}
+
+    @cached_property
+    def leaves(self) -> list[int]:
+        """From left to right."""
+        return [leaf.id for leaf in self.root.leaves()]
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Of the whole tree."""
+        return sum_likelihoods([self.source.likelihood(leaf) for leaf in self.leaves])
+
+    @property
+    def improvement(self) -> float:
+        return self.source.likelihood(1).aic - self.likelihood.aic
+
+    @property
+    def gamma(self) -> float:
+        return self.improvement / (len(self.leaves) - 1) if self.root.children else float("nan")
+
+    def node(self, number: Any) -> Node:
+        if not isinstance(number, Hashable) or number not in self.nodes:
+            raise LongCARTError(
+                f"The tree has no node {number!r}. Its nodes are {examples(sorted(self.nodes), 40)}."
+            )
+        return self.nodes[number]
+
+    def reported_likelihood(self, node: int) -> Likelihood:
+        """A node's likelihood by the method of its estimates, which may be REML."""
+        ml = self.source.likelihood(node)
+        return replace(ml, loglik=self.source.estimates(node).loglik) if self.settings.reml else ml
+
+    def gain(self, node: Node) -> float:
+        """The fall in deviance at a split."""
+        after = sum(self.source.likelihood(child.id).loglik for child in node.children)
+        return 2.0 * (after - self.source.likelihood(node.id).loglik)
+
+    def pruned(self, root: Node, pruning: Pruning) -> "FittedTree":
+        return replace(self, root=root, settings=replace(self.settings, pruning=pruning))

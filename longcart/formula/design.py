@@ -1,0 +1,234 @@
+"""The model's columns, as learnt from the rows used, and how to build them for any others."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from longcart._common import limits
+from longcart._common.arrays import Array
+from longcart._common.column import CATEGORY, Column, match
+from longcart._common.errors import LongCARTError, count, examples
+from longcart.formula.expression import Expression
+from longcart.formula.factor import Factor, Value, as_factor, from_column
+from longcart.formula.syntax import Grouping
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Part:
+    """One factor's columns within a term. A categorical has levels and a (levels, columns) coding."""
+
+    factor: str
+    suffixes: tuple[str, ...]
+    levels: tuple[Any, ...] = ()
+    coding: Array | None = None
+
+
+Block = tuple[Part, ...]  # Every product of one column from each part.
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """The design on n rows."""
+
+    x: Array  # (p, n), with any shared columns last
+    z: Array  # (q, n)
+    offset: Array | float
+
+    def take(self, rows: Array) -> "Matrices":
+        offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
+        return Matrices(self.x[:, rows], self.z[:, rows], offset)
+
+
+@dataclass(frozen=True)
+class Design:
+    """A formula, with all that it learnt."""
+
+    formula: str
+    grouping: Grouping
+    response: str
+    factors: dict[str, Expression]
+    fixed: tuple[Block, ...]
+    random: tuple[tuple[Block, ...], ...]
+    offsets: tuple[str, ...]
+    inputs: dict[str, str]  # The kind of each column that the right-hand side reads.
+    levels: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # Of those that hold categories.
+    shared: tuple[Block, ...] = ()
+    outcomes: tuple[Any, ...] = ()  # The two labels of a binary response, with the event last.
+
+    @property
+    def group(self) -> str:
+        return self.grouping.subject
+
+    @property
+    def response_label(self) -> str:
+        return self.factors[self.response].label
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The names of the coefficients that each node has for itself."""
+        return self.names(self.fixed)
+
+    @property
+    def shared_terms(self) -> list[str]:
+        return self.names(self.shared)
+
+    @property
+    def random_groups(self) -> list[list[str]]:
+        return [self.names(group) for group in self.random]
+
+    @property
+    def random_terms(self) -> list[str]:
+        return [name for group in self.random_groups for name in group]
+
+    @property
+    def column_blocks(self) -> list[Block]:
+        """The block of each column of X."""
+        return [block for block in (*self.fixed, *self.shared) for _ in range(width(block))]
+
+    def reads(self, factors: list[str]) -> list[str]:
+        """The columns of the data behind these factors."""
+        return list(dict.fromkeys(name for factor in factors for name in self.factors[factor].columns()))
+
+    def categorical_inputs(self) -> set[str]:
+        """The columns that hold labels, or that some factor uses as labels, as in C(visit)."""
+        labelling = ("factor", "recode", "as.character", "interaction", "strict ==")
+        given = (factor.given_to(*labelling) for factor in self.factors.values())
+        return {name for name, kind in self.inputs.items() if kind == CATEGORY}.union(*given) & set(
+            self.inputs
+        )
+
+    def may_be_missing(self, name: str) -> bool:
+        """Whether every factor that reads a column asks is.na() of it."""
+        return all(name in f.given_to("is.na") for f in self.factors.values() if name in f.columns())
+
+    def needs(self, random: bool) -> list[str]:
+        """The factors of the mean, and of the random effects too if asked."""
+        blocks = (*self.fixed, *self.shared, *(block for group in self.random for block in group if random))
+        return list(dict.fromkeys([*(part.factor for block in blocks for part in block), *self.offsets]))
+
+    def evaluate(self, text: str, columns: Mapping[str, Column], n: int) -> Value:
+        factor = self.factors[text]
+        value = factor.evaluate({name: from_column(columns[name]) for name in factor.columns()}, n)
+        return defined(factor, value, columns)
+
+    def matrices(self, columns: Mapping[str, Column], n: int, random: bool = True) -> Matrices:
+        """The design on rows with no missing value."""
+        limits.check_memory(n, 0, len(self.column_blocks), 0)
+        return self.assemble(
+            {text: self.evaluate(text, columns, n) for text in self.needs(random)}, n, random
+        )
+
+    def assemble(self, values: Mapping[str, Value], n: int, random: bool = True) -> Matrices:
+        z = tuple(block for group in self.random for block in group if random)
+        offset = sum(single(text, values[text]) for text in self.offsets)
+        return Matrices(_stack((*self.fixed, *self.shared), values, n), _stack(z, values, n), offset)
+
+    def names(
+        self, blocks: tuple[Block, ...], rename: Callable[[Part, str], str] | None = None, joint: str = ":"
+    ) -> list[str]:
+        """The columns' names, from each factor's label and suffix unless `rename` joins those."""
+        rename = rename or (lambda part, suffix: self.factors[part.factor].label + suffix)
+        names = []
+        for block in blocks:
+            options = [[rename(part, suffix) for suffix in part.suffixes] for part in reversed(block)]
+            names += [joint.join(reversed(choice)) or INTERCEPT for choice in product(*options)]
+        return names
+
+
+def width(block: Block) -> int:
+    return math.prod(len(part.suffixes) for part in block)
+
+
+def undefined_rows(value: Value) -> Array:
+    bad = value.codes < 0 if isinstance(value, Factor) else ~np.isfinite(value)
+    return np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1)) if bad.any() else np.empty(0, dtype=int)
+
+
+def defined(factor: Expression, value: Value, columns: Mapping[str, Column]) -> Value:
+    """A factor's value as a Factor or as finite numbers."""
+    if len(rows := undefined_rows(value)):
+        first = [(name, columns[name].values[rows[0]]) for name in factor.columns()]
+        where = " and ".join(
+            f"{name} is {'missing' if np.isnan(v) else examples([columns[name].show(v)])}"
+            for name, v in first
+        )
+        remedy = "choose a transform that allows them" + ", such as log(x + 1)" * ("log" in factor.text)
+        if "cut" in factor.text:
+            remedy = "widen the breaks, or pass include.lowest=TRUE"
+        raise LongCARTError(
+            f"{factor.text} is infinite or undefined in {count(len(rows), 'row')} (e.g. where {where}). "
+            f"Correct or remove those rows, or {remedy}."
+        )
+    if isinstance(value, Factor):
+        return value
+    return (
+        as_factor(value)
+        if value.dtype == bool and value.size == len(value)
+        else value.astype(float, copy=False)
+    )
+
+
+def single(text: str, value: Value) -> Array:
+    """A numeric response or an offset, as one number a row."""
+    if isinstance(value, Factor):
+        if not all(isinstance(level, bool) for level in value.levels):
+            raise LongCARTError(
+                f"{text} must be numeric, but it holds categories (e.g. {examples(value.used().levels)}). If "
+                'they are numbers, convert the column. For a response with two labels, use family="binomial".'
+            )
+        value = value.by_level(value.levels, np.nan)
+    if value.size != len(value):
+        raise LongCARTError(
+            f"{text} has {value.shape[1]} columns, and must have one. For several responses, give longcart() "
+            'a list of formulas. For successes and failures, use family="binomial".'
+        )
+    return value.ravel()
+
+
+def _stack(blocks: tuple[Block, ...], values: Mapping[str, Value], n: int) -> Array:
+    out = np.empty((sum(map(width, blocks)), n))
+    row = 0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for block in blocks:
+            for choice in product(*(_part_columns(part, values[part.factor]) for part in reversed(block))):
+                out[row] = reduce(np.multiply, choice) if choice else 1.0
+                if len(choice) > 1 and not np.isfinite(out[row]).all():
+                    raise LongCARTError(
+                        f"{':'.join(p.factor for p in block)} overflows. Rescale its columns."
+                    )
+                row += 1
+    return out
+
+
+def _part_columns(part: Part, value: Value) -> Array:
+    if part.coding is None:
+        if isinstance(value, Factor):
+            raise LongCARTError(
+                f"{part.factor} was numeric when the model was fitted, but now holds categories."
+            )
+        if value[0].size != len(part.suffixes):
+            raise LongCARTError(
+                f"{part.factor} had {count(len(part.suffixes), 'column')} when the model was fitted, but now "
+                f"has {value[0].size}. Add its columns to the data instead."
+            )
+        return value.reshape(len(value), -1).T
+    if not isinstance(value, Factor) and value.size != len(value):
+        raise LongCARTError(
+            f"{part.factor} held categories when the model was fitted, but now has several columns."
+        )
+    factor = as_factor(value)
+    places = factor.by_level(match(factor.levels, part.levels), -1)
+    if (places < 0).any():
+        unseen = [factor.levels[k] for k in np.unique(factor.codes[places < 0])]
+        raise LongCARTError(
+            f"{part.factor} has no coefficient for {examples(unseen)}: the model was fitted with the levels "
+            f"{examples(part.levels, 8)}. Recode or remove those rows."
+        )
+    return part.coding.T[:, places]

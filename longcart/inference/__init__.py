@@ -1,0 +1,1 @@
+"""Means, contrasts, predictions, intervals and model comparisons."""

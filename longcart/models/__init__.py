@@ -1,0 +1,1 @@
+"""The models that a node can hold, all behind the protocol in `base`."""

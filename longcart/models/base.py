@@ -1,0 +1,123 @@
+"""All that the tree, its tests and resampling know of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from longcart._common.arrays import Array
+from longcart.models.estimates import Estimates
+from longcart.models.sets import Sets
+
+Tick = Callable[[], None]  # Called now and then during long work, to keep a progress bar alive.
+TIE = 1e-7  # Cuts whose costs differ by less are equally good.
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """What is needed to compare an ML fit with others."""
+
+    loglik: float
+    n_subjects: int
+    n_obs: int
+    n_fixed: int
+    n_variances: int
+    converged: bool
+
+    @property
+    def n_params(self) -> int:
+        return self.n_fixed + self.n_variances
+
+    @property
+    def aic(self) -> float:
+        return 2.0 * (self.n_params - self.loglik)
+
+    @property
+    def bic(self) -> float:
+        return float(self.n_params * np.log(self.n_obs) - 2.0 * self.loglik)
+
+
+def sum_likelihoods(parts: list[Likelihood]) -> Likelihood:
+    """Of one model in each of some disjoint sets of subjects."""
+    return Likelihood(
+        loglik=sum(part.loglik for part in parts),
+        n_subjects=sum(part.n_subjects for part in parts),
+        n_obs=sum(part.n_obs for part in parts),
+        n_fixed=sum(part.n_fixed for part in parts),
+        n_variances=sum(part.n_variances for part in parts),
+        converged=all(part.converged for part in parts),
+    )
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An ML fit to some subjects. Each model extends it with its own parameters."""
+
+    subjects: Array
+    likelihood: Likelihood
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The subjects' scores for the estimable coefficients, standardised by the symmetric root.
+
+    Column i of `values` is (NJ)^(-1/2) uᵢ, so running sums are the paper's process M_N, and the
+    subjects' information matrices, standardised alike, add up to the identity.
+    """
+
+    values: Array  # (k, N)
+    keep: Array  # (p,) which coefficients the k rows stand for
+    subject_information: Callable[[], Array]
+    to_coefficients: Callable[[], Array]  # (k, k) from a standardised step to one in the coefficients
+    responses: Array | None = None  # (p,) whose each coefficient is, if there are several responses
+
+    @cached_property
+    def information(self) -> Array:
+        """(k, k, N)."""
+        return self.subject_information()
+
+
+@dataclass(frozen=True)
+class BestCut:
+    """The best of a family of cuts. Its cost is infinite if none is admissible."""
+
+    index: int
+    cost: float  # Such as a deviance, up to a constant that all the node's cuts share.
+    converged: bool = True
+    exhaustive: bool = True  # False if the search ran out of refits with rivals left.
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """How estimates are to be reported."""
+
+    reml: bool = False
+    robust: bool = False
+    sites: Array | None = None  # Each subject's site, if sites and not subjects are independent.
+
+
+class Model(Protocol):
+    """A model of a whole cohort, which can be fitted to any set of its subjects.
+
+    Subjects are numbered from 0, and a set may hold one more than once.
+    """
+
+    def fit(self, sets: list[Array], near: Any = None) -> list[Any]:
+        """A Fit for each set, or None where the likelihood has no maximum. `near` is a similar Fit."""
+
+    def scores(self, fit: Any, subjects: Array | None = None) -> Scores:
+        """Of the fit's own subjects, or of others at its estimates and standardised as its own are."""
+
+    def best_cut(self, subjects: Array, left: Sets, right: Sets, parent: Any, tick: Tick) -> BestCut:
+        """The first k that maximises the likelihood of left set k plus right set k, as places in `subjects`."""
+
+    def subject_logliks(self, fit: Any, subjects: Array) -> Array:
+        """The log-density of each of these subjects' responses under a fit, usually to others."""
+
+    def estimates(self, fit: Any, reporting: Reporting) -> tuple[Estimates, Array]:
+        """The estimates in the user's units, and the subjects' predicted random effects (q, N)."""
+
+    def sort_keys(self, subjects: Array) -> list[Array]:
+        """Numbers that tell subjects apart by their data alone, the most telling last."""

@@ -1,0 +1,138 @@
+"""One node's estimates in the user's units, and what follows from them for any combination of coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from longcart._common.arrays import Array, blocks
+
+
+@dataclass(frozen=True)
+class Aliasing:
+    """The directions in which a node's data cannot tell coefficients apart."""
+
+    directions: Array  # (a, p), each of unit length once multiplied by `sizes`
+    sizes: Array  # (p,) the root mean square of each column in the whole cohort
+
+    def estimable(self, x: Array) -> Array:
+        """Whether each of the (p, n) combinations of coefficients is determined by the data."""
+        if not len(self.directions):
+            return np.ones(x.shape[1], dtype=bool)
+        return np.abs(self.directions @ x).max(axis=0) <= 1e-7 * np.abs(x / self.sizes[:, None]).max(axis=0)
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """The sampling distribution of an estimated covariance matrix, from which degrees of freedom follow.
+
+    For a combination l and w = rootᵀl, the estimated variance has the mean wᵀ·mean·w and the
+    variance 2 Σ (wᵀ·spreadᵣ·w)². Satterthwaite's degrees of freedom match a χ² to those.
+    """
+
+    root: Array  # (p, k)
+    mean: Array  # (k, k)
+    spread: Array  # (r, k, k)
+
+    @classmethod
+    def constant(cls, root: Array, df: float) -> "Freedom":
+        unit = np.eye(root.shape[1])
+        return cls(root, unit, unit[None] / np.sqrt(df))
+
+    def of(self, x: Array) -> Array:
+        """The degrees of freedom of (p, n) combinations."""
+        out = np.empty(x.shape[1])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            for part in blocks(len(out), self.spread[:, 0].size):
+                w = self.root.T @ x[:, part]
+                w /= np.abs(w).max(axis=0)
+                out[part] = (w * (self.mean @ w)).sum(axis=0) ** 2 / (
+                    (w * (self.spread @ w)).sum(axis=1) ** 2
+                ).sum(axis=0)
+        return out
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One node's model. Any shared coefficients come last. What the node cannot estimate is NaN."""
+
+    beta: Array  # (p,)
+    solution: Array  # (p,) one solution, which gives the right value of whatever is estimable
+    cov_root: Array  # (p, K) with Cov(solution) = cov_root cov_rootᵀ
+    df: Array  # (p,)
+    cov_re: Array  # (q, q)
+    scale: float  # The residual variance; for a negative binomial its size θ; otherwise 1.
+    loglik: float  # restricted, if the estimates are REML
+    converged: bool
+    singular: bool
+    aliasing: Aliasing | None = None  # None, as is `freedom`, if read from a version 1 file.
+    freedom: Freedom | None = None
+    site_variance: float | None = None
+    cov_re_root: Array | None = (
+        None  # (q, q, K) rows of cov_re beside cov_root's, where the mean depends on it
+    )
+
+    @cached_property
+    def std_error(self) -> Array:
+        return np.where(np.isnan(self.beta), np.nan, row_norms(self.cov_root))
+
+    @property
+    def statistic(self) -> Array:
+        return ratio(self.beta, self.std_error)
+
+    @property
+    def p_value(self) -> Array:
+        return two_sided(self.statistic, self.df)
+
+    def interval(self, level: float) -> tuple[Array, Array]:
+        half = critical(self.df, level) * self.std_error
+        return self.beta - half, self.beta + half
+
+    def estimable(self, x: Array) -> Array:
+        return np.ones(x.shape[1], dtype=bool) if self.aliasing is None else self.aliasing.estimable(x)
+
+    def mean(self, x: Array) -> Array:
+        """xᵀβ for (p, n) columns, or NaN where that is not estimable."""
+        return np.where(self.estimable(x), self.solution @ x, np.nan)
+
+    def error_of(self, x: Array) -> Array:
+        """The standard errors of (p, n) combinations."""
+        root = self.cov_root
+        if root.shape[1] > len(root):
+            root = np.asarray(np.linalg.qr(root.T, mode="r")).T
+        return row_norms(x.T @ root)
+
+    def df_of(self, x: Array) -> Array:
+        """Their degrees of freedom. Failing better, the smallest among the coefficients that each uses."""
+        if self.freedom is not None:
+            return self.freedom.of(x)
+        return np.fmin.reduce(np.where(x != 0, self.df[:, None], np.nan), axis=0)
+
+
+def row_norms(matrix: Array) -> Array:
+    """The length of each row, with no overflow on the way."""
+    largest = np.abs(matrix).max(axis=1, initial=0.0)
+    scaled = matrix / np.where(largest > 0, largest, 1.0)[:, None]
+    return largest * np.sqrt(np.einsum("ij,ij->i", scaled, scaled))
+
+
+def ratio(estimate: Array, std_error: Array) -> Array:
+    return estimate / np.where(std_error > 0, std_error, np.nan)
+
+
+def two_sided(statistic: Array, df: Array) -> Array:
+    return 2.0 * scipy.special.stdtr(np.minimum(df, 1e15), -np.abs(statistic))
+
+
+def critical(df: Array, level: float) -> Array:
+    """The t quantile of a two-sided interval. Very many are read off a polynomial in 1/df, true to 1e-10."""
+    share = 0.5 + level / 2
+    out, large = np.empty(df.shape), (df >= 20) & (df.size > 1000) & (level < 0.9999)
+    out[~large] = scipy.special.stdtrit(np.minimum(df[~large], 1e15), share)
+    if large.any():
+        curve = np.polynomial.Chebyshev.interpolate(
+            lambda u: scipy.special.stdtrit(1 / u, share), 9, (0, 1 / 20)
+        )
+        out[large] = curve(1 / df[large])
+    return np.where(np.isinf(df), scipy.special.ndtri(share), out)

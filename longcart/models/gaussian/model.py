@@ -1,0 +1,221 @@
+"""The mixed model of a cohort, which can be fitted to any set of its subjects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longcart._common.arrays import Array, blocks
+from longcart._common.linalg import residual_weights, sweep, triangle, unpack
+from longcart.models.base import TIE, BestCut, Fit, Likelihood, Reporting, Scores, Tick
+from longcart.models.coordinates import (
+    Coordinates,
+    is_singular,
+    orthonormalise,
+    orthonormalise_groups,
+    random_to_user,
+    restrict,
+    symmetric_standardiser,
+)
+from longcart.models.estimates import Estimates, Freedom
+from longcart.models.gaussian import intercept, screen
+from longcart.models.gaussian.newton import objective_for, optimise, random_gram
+from longcart.models.gaussian.products import Products, summarise
+from longcart.models.gaussian.profile import Objective, Profile, n_covariances, satterthwaite
+from longcart.models.sets import Sets
+
+PER_ROW = float(np.log(2 * np.pi) + 1)  # A fixed change in the deviance for every row.
+WIDE = 24  # With more coefficients, screening the cuts costs less than solving them all.
+
+
+@dataclass(frozen=True)
+class GaussianFit(Fit):
+    """In the model's orthonormal columns."""
+
+    keep: Array  # (p,) the columns of X that are not aliased
+    groups: tuple[Array, ...]  # the same for Z, in correlated groups
+    factor: Array  # (q, q) with D = factor factorᵀ
+    gls: Array  # (m, m) WᵀV⁻¹W
+
+
+@dataclass(frozen=True)
+class GaussianModel:
+    """y = Xβ + Zb + ε, held as cross-products of orthonormalised columns."""
+
+    products: Products
+    basis: Array  # (m, m) upper triangular: [X, y] = orthonormal columns @ basis
+    random_basis: Array  # (q, q) the same for Z, within each group
+    groups: tuple[Array, ...]
+    intercept_only: bool
+    dropped: Array  # (p,) the columns of X that are aliased in the whole cohort
+    log_weights: Array | None  # (N,) each subject's sum of them
+
+    @classmethod
+    def from_rows(
+        cls,
+        x: Array,
+        y: Array,
+        z: Array,
+        group_sizes: tuple[int, ...],
+        subject: Array,
+        weights: Array | None = None,
+    ) -> "GaussianModel":
+        """Read (p, n) and (q, n) columns. Successive groups of z's columns are independent."""
+        w, z = np.concatenate([x, y[None]]), np.array(z, dtype=float, order="C")
+        if weights is not None:  # Scaled rows all have the same error variance.
+            w, z = w * np.sqrt(weights), z * np.sqrt(weights)
+        intercept_only = len(z) == 1 and bool((z == 1.0).all())
+        groups, random_basis = orthonormalise_groups(z, group_sizes)
+        basis = orthonormalise(w)
+        return cls(
+            products=summarise(w, z, subject, int(subject.max()) + 1),
+            basis=basis,
+            random_basis=random_basis,
+            groups=groups,
+            intercept_only=intercept_only,
+            dropped=np.count_nonzero(w[:-1], axis=1) == 0,
+            log_weights=None if weights is None else np.bincount(subject, np.log(weights)),
+        )
+
+    def fit(self, sets: list[Array], near: GaussianFit | None = None) -> list[GaussianFit | None]:
+        """GaussianFit each set of subjects by ML. A set that leaves no residual variance gives None."""
+        if not self.intercept_only:
+            return [self._fit_slopes(subjects, near) for subjects in sets]
+        sums = intercept.sum_sets(self.products, sets)
+        best = intercept.solve(sums)
+        gls = intercept.gls(sums, best.d)
+        fits: list[GaussianFit | None] = []
+        for k, subjects in enumerate(sets):
+            if np.isinf(best.deviance[k]):
+                fits.append(None)
+                continue
+            keep, factor = best.keep[:, k], np.sqrt(best.d[k]).reshape(1, 1)
+            likelihood = self._likelihood(subjects, best.deviance[k], keep, self.groups, best.converged[k])
+            fits.append(GaussianFit(subjects, likelihood, keep, self.groups, factor, gls[:, :, k]))
+        return fits
+
+    def best_cut(self, subjects: Array, left: Sets, right: Sets, parent: GaussianFit, tick: Tick) -> BestCut:
+        products = self.products.take(subjects)  # Gathered once, so that every pass reads memory in order.
+        if not self.intercept_only or (len(parent.keep) > WIDE and len(left) > WIDE):
+            return screen.best_cut(products, self.groups, (left, right), parent.factor, tick)
+        (a, left_converged), (b, right_converged) = (
+            intercept.deviances(products, side, tick) for side in (left, right)
+        )
+        total = a + b
+        k = int(np.argmax(total <= total.min() + TIE))
+        return BestCut(k, float(total[k]), left_converged and right_converged)
+
+    def scores(self, fit: GaussianFit, subjects: Array | None = None) -> Scores:
+        subjects, kept = fit.subjects if subjects is None else subjects, np.flatnonzero(fit.keep)
+        swept = sweep(fit.gls.copy(), fit.keep)
+        weights, variance = residual_weights(swept), swept[-1, -1] / fit.likelihood.n_obs
+        columns = restrict(self.basis[:-1, :-1], fit.gls[:-1, :-1], fit.keep)[:, kept]
+        standardise = np.zeros((len(kept), len(weights)))
+        standardise[:, kept] = symmetric_standardiser(fit.gls[kept[:, None], kept], columns)
+
+        # The scores are linear in each subject's packed WᵀV⁻¹W.
+        by_entry = np.zeros((len(weights), len(self.products.within)))
+        by_entry[np.arange(len(weights))[:, None], triangle(len(weights))[2]] = weights
+        to_scores = standardise @ by_entry / np.sqrt(variance)
+        values = np.empty((len(kept), len(subjects)))
+        for part in blocks(len(subjects), 4 * len(self.products.within)):
+            values[:, part] = to_scores @ self.products.take(subjects[part]).gls(fit.factor)[0]
+        return Scores(
+            values=values,
+            keep=fit.keep,
+            subject_information=lambda: self._information(fit, subjects, standardise),
+            to_coefficients=lambda: np.linalg.solve(columns, standardise[:, kept].T),
+        )
+
+    def estimates(self, fit: GaussianFit, reporting: Reporting) -> tuple[Estimates, Array]:
+        objective = Objective(self.products.take(fit.subjects), fit.keep, fit.groups, reporting.reml)
+        profile, converged = Profile(objective, fit.factor), fit.likelihood.converged
+        if reporting.reml and fit.likelihood.n_obs > fit.likelihood.n_subjects:
+            profile, converged = optimise(objective, fit.factor)
+        unit, variance = self.basis[-1, -1], profile.rss / objective.dof
+        place = Coordinates.of(self.basis[:-1, :-1], profile.gls[:-1, :-1], fit.keep)
+        # Whitened coefficients have the covariance σ²I.
+        whiten = np.zeros((len(fit.keep), fit.keep.sum()))
+        whiten[fit.keep] = np.linalg.inv(np.linalg.cholesky(profile.gls[:-1, :-1][fit.keep][:, fit.keep])).T
+        to_user = place.to_user @ whiten[fit.keep]
+        cov_root = unit * np.sqrt(variance) * to_user
+        freedom = Freedom(cov_root, np.eye(whiten.shape[1]), satterthwaite(profile, whiten))
+
+        to_effects = random_to_user(
+            self.random_basis, random_gram(objective.products), self.groups, fit.groups
+        )
+        factor, named = unit * to_effects @ profile.factor, place.named(self.dropped)
+        solution = self.coefficients(profile.gls, fit.keep)
+        loglik = self.loglik(profile.deviance, objective.dof, fit.subjects)
+        estimates = Estimates(
+            beta=np.where(named, solution, np.nan),
+            solution=solution,
+            cov_root=cov_root,
+            df=np.where(named, freedom.of(np.eye(len(named))), np.nan)
+            if named.any()
+            else np.full(len(named), np.nan),
+            cov_re=variance * factor @ factor.T,
+            scale=float(unit**2 * variance),
+            loglik=float(loglik - reporting.reml * np.linalg.slogdet(place.columns[:, fit.keep])[1]),
+            converged=converged,
+            singular=is_singular(profile.factor, fit.groups),
+            aliasing=place.aliasing,
+            freedom=freedom if fit.keep.any() else None,
+        )
+        return estimates, factor @ profile.factor.T @ objective.products.pull(
+            profile.factor, residual_weights(profile.swept)
+        )
+
+    def sort_keys(self, subjects: Array) -> list[Array]:
+        part = self.products.take(subjects)
+        return [part.n_obs, part.within[-1].round(6), part.c[0, -1].round(6)]
+
+    def subject_logliks(self, fit: GaussianFit, subjects: Array) -> Array:
+        """The log-density of each of these subjects' responses under a fit, usually to others."""
+        swept = sweep(fit.gls.copy(), fit.keep)
+        weights = residual_weights(swept)
+        if not fit.keep.all():  # Aliased terms count as zero in the user's columns, as in prediction.
+            weights = self.basis @ np.append(-self.coefficients(fit.gls, fit.keep), 1.0) / self.basis[-1, -1]
+        variance = swept[-1, -1] / fit.likelihood.n_obs
+        part = self.products.take(subjects)
+        gls, logdet = part.gls(fit.factor)
+        rss = np.einsum("ijn,i,j->n", unpack(gls), weights, weights)
+        per_row = np.log(2 * np.pi * variance) + 2 * np.log(self.basis[-1, -1])
+        weighting = 0.0 if self.log_weights is None else self.log_weights[subjects]
+        return -0.5 * (part.n_obs * per_row + logdet + rss / variance - weighting)
+
+    def coefficients(self, gls: Array, keep: Array) -> Array:
+        """β for the user's columns, with zeros for the aliased ones."""
+        columns = restrict(self.basis[:-1], gls[:-1, :-1], keep)
+        fitted = columns[:, -1] + self.basis[-1, -1] * sweep(gls.copy(), keep)[:-1, -1][keep]
+        beta = np.zeros(len(keep))
+        beta[keep] = np.linalg.solve(columns[:, :-1][:, keep], fitted)
+        return beta
+
+    def loglik(self, deviance: float, dof: int, subjects: Array) -> float:
+        """The log-likelihood on the response's own scale."""
+        weighting = 0.0 if self.log_weights is None else self.log_weights[subjects].sum()
+        return float(-0.5 * (deviance + dof * PER_ROW - weighting) - dof * np.log(self.basis[-1, -1]))
+
+    def _fit_slopes(self, subjects: Array, near: GaussianFit | None) -> GaussianFit | None:
+        objective = objective_for(self.products.take(subjects), self.groups)
+        if objective is None:
+            return None
+        best, converged = optimise(objective, None if near is None else near.factor)
+        likelihood = self._likelihood(subjects, best.deviance, objective.keep, objective.groups, converged)
+        return GaussianFit(subjects, likelihood, objective.keep, objective.groups, best.factor, best.gls)
+
+    def _likelihood(
+        self, subjects: Array, deviance: float, keep: Array, groups: tuple[Array, ...], converged: bool
+    ) -> Likelihood:
+        n_obs = int(self.products.n_obs[subjects].sum())
+        counts = (len(subjects), n_obs, int(keep.sum()), n_covariances(groups) + 1)
+        return Likelihood(self.loglik(deviance, n_obs, subjects), *counts, bool(converged))
+
+    def _information(self, fit: GaussianFit, subjects: Array, standardise: Array) -> Array:
+        k, m = standardise.shape
+        out = np.empty((k, k, len(subjects)))
+        for part in blocks(len(subjects), 4 * m * m):
+            gls, _ = self.products.take(subjects[part]).gls(fit.factor)
+            half = (standardise @ unpack(gls).reshape(m, -1)).reshape(k, m, gls.shape[1])
+            out[:, :, part] = np.matmul(standardise, half)
+        return out

@@ -1,0 +1,99 @@
+"""From rows to per-subject cross-products: the only pass over the rows that a fit makes.
+
+With W = [X, y], Zᵢ = QᵢRᵢ and Vᵢ = I + ZᵢDZᵢᵀ,
+
+    WᵢᵀVᵢ⁻¹Wᵢ = withinᵢ + Cᵢᵀ(I + RᵢDRᵢᵀ)⁻¹Cᵢ,    |Vᵢ| = |I + RᵢDRᵢᵀ|,
+
+where Cᵢ = QᵢᵀWᵢ and withinᵢ is the cross-product of what Zᵢ leaves of Wᵢ. Both terms are
+positive semidefinite, so nothing cancels however large D is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longcart._common.arrays import Array, blocks
+from longcart._common.linalg import independent, packed_gram, triangle, unpack
+
+# Columns have unit mean square, so a sum of squares below this much per row is rounding error.
+ZERO_PER_ROW = 1e-20
+
+
+@dataclass(frozen=True)
+class Products:
+    """Cross-products of N subjects, for q random effects and m columns of [X, y]."""
+
+    n_obs: Array  # (N,)
+    rank: Array  # (N,) rank of Zᵢ
+    r: Array  # (q, q, N)
+    c: Array  # (q, m, N)
+    within: Array  # (m(m+1)/2, N), packed
+
+    def __len__(self) -> int:
+        return len(self.n_obs)
+
+    def take(self, which: Array | slice) -> "Products":
+        parts = (self.n_obs, self.rank, self.r, self.c, self.within)
+        if isinstance(which, slice):
+            return Products(*(part[..., which] for part in parts))
+        return Products(*(part.take(which, axis=-1) for part in parts))
+
+    def whiten(self, factor: Array) -> tuple[Array, Array, Array]:
+        """L⁻¹R, L⁻¹C and log|V| by subject, where LLᵀ = I + RDRᵀ and D = factor factorᵀ."""
+        q = len(factor)
+        spread = np.matmul(factor.T, self.r)
+        rows = np.concatenate([np.einsum("ikn,jkn->ijn", spread, spread), self.r, self.c], axis=1)
+        determinant = np.ones(len(self))
+        for j in range(q):
+            pivot = np.maximum(rows[j, j], 0.0) + 1.0
+            determinant *= pivot
+            rows[j] /= np.sqrt(pivot)
+            if j + 1 < q:
+                rows[j + 1 :] -= rows[j, j + 1 : q, None] * rows[j]
+        return rows[:, q : 2 * q], rows[:, 2 * q :], np.log(determinant)
+
+    def pull(self, factor: Array, weights: Array) -> Array:
+        """ZᵢᵀVᵢ⁻¹ times each subject's residuals, which `weights` make of the columns: (q, N)."""
+        r, c, _ = self.whiten(factor)
+        return np.einsum("kin,kn->in", r, np.matmul(weights, c))
+
+    def gls(self, factor: Array) -> tuple[Array, Array]:
+        """WᵢᵀVᵢ⁻¹Wᵢ, packed, and log|Vᵢ|."""
+        _, c, logdet = self.whiten(factor)
+        return self.within + packed_gram(c), logdet
+
+
+def estimable(total: Array, within: Array, n_obs: Array | float) -> tuple[Array, Array, Array]:
+    """What sets of subjects can estimate, from their packed sums of WᵀW and of `within`.
+
+    Returns the columns of X that are not aliased, whether X leaves any of y unexplained, and
+    whether X and the random effects together do.
+    """
+    both = np.stack([unpack(total), unpack(within)], axis=2)
+    keep = independent(both, ZERO_PER_ROW * n_obs)
+    return keep[:-1, 0], keep[-1, 0], keep[-1, 0] & keep[-1, 1]
+
+
+def summarise(w: Array, z: Array, subject: Array, n_subjects: int) -> Products:
+    """The cross-products of the (m, n) columns `w` and (q, n) columns `z`, by subject."""
+    q, m = len(z), len(w)
+    n_obs = np.bincount(subject, minlength=n_subjects)
+    order = None if (subject[1:] >= subject[:-1]).all() else np.argsort(subject, kind="stable")
+    edges = np.concatenate([[0], np.cumsum(n_obs)])
+    rows, cols, _ = triangle(m)
+    shares = np.zeros((q, q + m, n_subjects))
+    within = np.empty((len(rows), n_subjects))
+    for part in blocks(n_subjects, len(rows) * -(-len(subject) // n_subjects)):
+        span = slice(edges[part.start], edges[part.stop])
+        which = span if order is None else order[span]
+        a = np.concatenate([z[:, which], w[:, which]])
+        starts, counts = edges[part] - span.start, n_obs[part]
+        before = np.add.reduceat(a[:q] ** 2, starts, axis=1)
+        for j in range(q):  # Modified Gram-Schmidt, within every subject at once.
+            inner = np.add.reduceat(a[j] * a[j:], starts, axis=1)
+            squared = np.where(inner[0] > 1e-22 * before[j] + 1e-26, inner[0], np.inf)
+            shares[j, j:, part] = inner / np.sqrt(squared)
+            a[j + 1 :] -= a[j] * np.repeat(inner[1:] / squared, counts, axis=1)
+        within[:, part] = np.add.reduceat(a[q + rows] * a[q + cols], starts, axis=1)
+    rank = sum((shares[j, j] > 0).astype(np.int8) for j in range(q))
+    return Products(n_obs, np.asarray(rank), shares[:, :q].copy(), shares[:, q:].copy(), within)
