@@ -10,6 +10,7 @@ from longcart.api import instability_test, lmm, load, longcart
 from longcart.planning import power, sample_size
 from longcart.report.table import Table
 from longcart.results.anova import AnovaResult
+from longcart.results.effects import EffectsResult
 from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
 from longcart.results.resampled import CrossValidationResult, StabilityResult
@@ -18,6 +19,7 @@ from longcart.results.tree import TreeResult
 __all__ = [
     "AnovaResult",
     "CrossValidationResult",
+    "EffectsResult",
     "InstabilityResult",
     "LongCARTError",
     "LongCARTWarning",

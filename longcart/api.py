@@ -43,6 +43,7 @@ def longcart(
     baseline: str = "strict",
     time_unit: str | None = None,
     honest: float | None = None,
+    vcov: str = "auto",
     seed: Seed = None,
     progress: bool | str = "auto",
 ) -> TreeResult:
@@ -110,6 +111,7 @@ def longcart(
         control=control,
         reading=_reading(time, time_unit, baseline),
         reml=check.flag("reml", reml),
+        vcov="robust" if vcov == "robust" else "model",
         honest=None if honest is None else check.share("honest", honest, 0.5),
     )
     with gathering(), Progress(check.progress(progress), "Growing") as bar:
@@ -118,7 +120,14 @@ def longcart(
 
 
 def lmm(
-    formula: str, data: Any, *, group: str | None = None, reml: bool = False, time_unit: str | None = None
+    formula: str,
+    data: Any,
+    *,
+    group: str | None = None,
+    reml: bool = False,
+    time_unit: str | None = None,
+    vcov: str = "auto",
+    time: str | None = None,
 ) -> ModelResult:
     """Fit one linear mixed model, by ML unless `reml`.
 
@@ -138,7 +147,12 @@ def lmm(
     >>> model.params.round(3).to_dict()
     {'Intercept': 0.496, 'years': 0.177}
     """
-    settings = Settings(GrowthSettings(), _reading(None, time_unit, "strict"), reml=check.flag("reml", reml))
+    settings = Settings(
+        GrowthSettings(),
+        _reading(time, time_unit, "strict"),
+        vcov="robust" if vcov == "robust" else "model",
+        reml=check.flag("reml", reml),
+    )
     with gathering():
         record = steps.fit_root(_read(formula, data, group, None, settings), settings)
         if reml and record.likelihood.converged and not record.source.estimates(1).converged:

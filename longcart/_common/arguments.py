@@ -78,3 +78,7 @@ def _between(low: float, high: float) -> str:
     if high < math.inf:
         return f" from {low:g} to {high:,.0f}"
     return f" of at least {low:g}" if low > -math.inf else ""
+
+
+def inches(value: Any) -> float | None:
+    return None if value is None else number("width", value, 2, 100)

@@ -1,9 +1,10 @@
-"""The array type, the block size that bounds temporary memory, and a hash of floats."""
+"""The array type, the block size that bounds temporary memory, sums by group and a hash."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -25,3 +26,10 @@ def scramble(values: Array) -> Array:
     bits *= np.uint64(0x9E3779B97F4A7C15)
     bits ^= bits >> np.uint64(29)
     return bits
+
+
+def group_sums(values: Array, group: Array, n_groups: int) -> Array:
+    """Sum the last axis within groups."""
+    n = len(group)
+    members = scipy.sparse.csc_array((np.ones(n), group, np.arange(n + 1)), shape=(n_groups, n))
+    return (members @ values.reshape(-1, n).T).T.reshape(*values.shape[:-1], n_groups)

@@ -65,9 +65,14 @@ class Rows:
     labels: pd.Index
     sites: Subjects | None  # The sites' labels, and each subject's place among them.
     index: pd.Index
+    used: Array | slice  # Their places in the data.
     columns: dict[str, Column]  # Those of the right-hand side, and time.
     origins: dict[str, Array]  # For each date or duration, the subjects' first visits.
     dropped: Dropped
+
+    @property
+    def places(self) -> Array:
+        return np.arange(len(self.y)) if isinstance(self.used, slice) else self.used
 
     @property
     def observed(self) -> Array:
@@ -185,6 +190,7 @@ class _Reader:
             subject=self.subject,
             labels=self.subjects.labels,
             sites=None if site is None else read_sites(self.frame, site, self.subjects),
+            used=self.used,
             index=self.frame.index[self.used].copy(deep=True),
             columns={name: self.columns[name].holding(self.columns[name].values.copy()) for name in kept},
             origins=self.origins,

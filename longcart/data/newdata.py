@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.column import CATEGORY, DURATION, NUMBER, Column, match
+from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER, Column, match
 from longcart._common.errors import LongCARTError, count, silence, warn
 from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL
 from longcart.data.column import check_finite, read
@@ -37,6 +37,16 @@ class NewData:
         self.frame, self.design, self.reading, self.known, self.origin = frame, design, reading, known, origin
         named = design.group in frame and (design.grouping.within or design.group) in frame
         self.subjects = read_subjects(frame, design.grouping) if named else None
+        self._starts: dict[str, Array] = {}  # The first visits, by subject, that another table showed.
+
+    def start_clocks_with(self, earlier: "NewData", places: Array) -> None:
+        """Count dates from the first of the same subjects' earlier visits. `places` finds those subjects here."""
+        for name, kind in self.design.inputs.items():
+            if kind in (DATE, DURATION) and self.origin is None and self.subjects and earlier.subjects:
+                column = _read_as(earlier.frame, name, kind, "The formula's")
+                if column.kind == kind:
+                    self._starts[name] = np.full(len(self.subjects) + 1, np.nan)
+                    self._starts[name][places] = earlier.subjects.lowest(column.values)
 
     def known_subjects(self) -> Array:
         """Each row's place among the subjects of the fit, or −1."""
@@ -101,9 +111,13 @@ class NewData:
             return self._given_origin(column.kind)
         subjects = self.require_subjects(f"to count {column.name!r} from each subject's first visit")
         first, places = subjects.lowest(column.values), self._places(subjects)
+        shown = self._starts.get(column.name, np.full(len(first), np.nan))[: len(first)]
+        first = np.where(np.isnan(shown), first, shown)
         if self.known is not None:
             first = np.where(places < 0, first, self.known.origins[column.name][places])
-        doubtful = (places < 0) & ~np.isnan(first) & ((first != 0) | (column.kind != DURATION))
+        doubtful = (
+            (places < 0) & np.isnan(shown) & ~np.isnan(first) & ((first != 0) | (column.kind != DURATION))
+        )
         if doubtful.any():
             warn(
                 f"For {count(int(doubtful.sum()), 'subject')} with no known first visit, the earliest "

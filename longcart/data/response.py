@@ -25,7 +25,7 @@ class Response:
 
 def read_response(design: Design, value: Value, family: str) -> Response:
     name = design.response_label
-    response = _binomial(design, value) if family == BINOMIAL else Response(single(name, value).copy())
+    response = response_values(design, value, family)
     y = response.y if response.trials is None else response.y / np.maximum(response.trials, 1)
     low, high = y.min(), y.max()
     if low == high:
@@ -33,14 +33,23 @@ def read_response(design: Design, value: Value, family: str) -> Response:
             f"The response {name!r} is {low:g} in every row, so there is nothing to model. Check the column."
         )
     limits.check_magnitude(f"The response {name!r}", max(-low, high))
-    if family not in (GAUSSIAN, BINOMIAL):
-        _require_counts(name, y, family, "For a rate, model the count with offset(log(exposure)).")
     if family == GAUSSIAN and all(((part == low) | (part == high)).all() for part in (y[:100], y)):
         warn(
             f"The response {name!r} has only two values ({examples([low, high])}), but the model is Gaussian. "
             'Its p-values and variances may mislead: use family="binomial", in longcart() or glmm().'
         )
     return response
+
+
+def response_values(design: Design, value: Value, family: str) -> Response:
+    if family == BINOMIAL:
+        return _binomial(design, value)
+    y = single(design.response_label, value).copy()
+    if family != GAUSSIAN:
+        _require_counts(
+            design.response_label, y, family, "For a rate, model the count with offset(log(exposure))."
+        )
+    return Response(y)
 
 
 def _binomial(design: Design, value: Value) -> Response:

@@ -16,6 +16,12 @@ from longcart.tree import node as why
 from longcart.tree.grow import GrowthSettings
 from longcart.tree.node import Node
 
+APPROXIMATE = (
+    "This tree comes from a version 1 file, so these results are approximate: degrees of freedom are the "
+    "smallest among the coefficients used, and a number with two values is held at its commoner one. For "
+    "exact results, call refit(data) first."
+)
+
 
 def spread(ratio: float, rows: Rows, settings: Settings) -> list[str]:
     """The subjects' scores vary this many times as much as the model expects."""

@@ -10,6 +10,7 @@ from longcart.data.dataset import Dropped
 from longcart.data.patvars import Variable
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.settings import Pruning, Settings
+from longcart.formula.building import columns_of
 from longcart.formula.design import Design
 from longcart.models.base import Likelihood, sum_likelihoods
 from longcart.models.estimates import Estimates
@@ -40,6 +41,7 @@ class FittedTree:
     root: Node
     source: NodeSource
     notes: tuple[str, ...] = ()  # For the summary. They never quote a subject's values.
+    parts: tuple["FittedTree", ...] = ()  # With several responses. `design` is then the first one's.
 
     @cached_property
     def nodes(self) -> dict[int, Node]:
@@ -54,6 +56,31 @@ class FittedTree:
     def likelihood(self) -> Likelihood:
         """Of the whole tree."""
         return sum_likelihoods([self.source.likelihood(leaf) for leaf in self.leaves])
+
+    @property
+    def responses(self) -> tuple["FittedTree", ...]:
+        """The same tree for each response."""
+        return self.parts or (self,)
+
+    @property
+    def site(self) -> str | None:
+        """The column of sites, if they are the independent units."""
+        return self.settings.reading.cluster or self.design.grouping.site
+
+    @cached_property
+    def focus_columns(self) -> list[int]:
+        return columns_of(self.design, self.settings.focus) if self.settings.focus else []
+
+    @property
+    def joint(self) -> bool:
+        """Whether the leaves have parameters in common, and so are fitted together."""
+        return bool(self.design.shared or self.design.grouping.site)
+
+    @property
+    def nodes_covary(self) -> bool:
+        """Whether the leaves' estimates are correlated. Their `cov_root`s then have the same columns."""
+        by_site = self.settings.reading.cluster is not None and self.settings.vcov == "robust"
+        return self.joint or by_site
 
     @property
     def improvement(self) -> float:

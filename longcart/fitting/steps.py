@@ -135,7 +135,7 @@ def _assemble(
         growth=growth,
         rows=rows,
         time=settings.reading.time,
-        reporting=Reporting(reml=settings.reml),
+        reporting=Reporting(reml=settings.reml, robust=settings.vcov == "robust"),
     )
     return FittedTree(
         design=rows.design,

@@ -11,12 +11,12 @@ from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, Column
 from longcart._common.errors import LongCARTError, examples, warn
 from longcart.formula import categories
-from longcart.formula.design import Block, Design, Matrices, Part, defined, undefined_rows, width
+from longcart.formula.design import INTERCEPT, Block, Design, Matrices, Part, defined, undefined_rows, width
 from longcart.formula.expression import Expression
 from longcart.formula.factor import Factor, Value, from_column
 from longcart.formula.learning import learn_factor
 from longcart.formula.syntax import Syntax, term_key
-from longcart.formula.terms import Term, full_rank
+from longcart.formula.terms import Term, expand, full_rank
 
 PROBES = 5
 
@@ -61,15 +61,31 @@ def learn(
     return design, values[syntax.response], design.assemble(values, n)
 
 
-def columns_of(design: Design, terms: tuple[Term, ...]) -> list[int]:
-    """The columns of X that belong to these terms of the formula. Raises KeyError for any other term."""
-    keys = [
-        term_key(tuple(part.factor for part in block)) for block in design.column_blocks[: len(design.terms)]
-    ]
-    for term in terms:
-        if term_key(term) not in keys:
-            raise KeyError(":".join(term) or "1")
-    return [j for j, key in enumerate(keys) if key in map(term_key, terms)]
+def columns_of(design: Design, focus: str) -> list[int]:
+    """The columns of X that belong to the terms of a focus, as in "time:arm"."""
+    blocks = design.column_blocks[: len(design.terms)]
+    keys = [term_key(tuple(part.factor for part in block)) for block in blocks]
+    by_column = [term_key(tuple(design.reads([part.factor for part in block]))) for block in blocks]
+    names = list(dict.fromkeys(":".join(part.factor for part in block) or "1" for block in blocks))
+    chosen: set[int] = set()
+    for term in expand("0 + " + ("1" if focus == INTERCEPT else focus)):
+        # A term may be named by its columns alone, so that time:arm finds factor(time):arm.
+        found = [
+            j
+            for known in (keys, by_column)
+            if term_key(term) in known
+            for j, key in enumerate(known)
+            if key == term_key(term)
+        ]
+        if not found:
+            raise LongCARTError(
+                f"focus names {':'.join(term) or '1'!r}, which is not a term of {design.formula!r}. Its terms are "
+                f"{examples(names, 12)}."
+            )
+        chosen.update(j for j in found if term_key(term) not in keys or keys[j] == term_key(term))
+    if not chosen:
+        raise LongCARTError(f"focus must name a term of the formula, such as {names[-1]!r}, not {focus!r}.")
+    return sorted(chosen)
 
 
 def _check_names(design: Design) -> None:

@@ -40,13 +40,20 @@ class Freedom:
         unit = np.eye(root.shape[1])
         return cls(root, unit, unit[None] / np.sqrt(df))
 
+    def has_residuals(self, x: Array) -> Array:
+        """False for a combination that rests mostly on one unit, whose variance no sandwich can see."""
+        if np.trace(self.mean) > len(self.mean) - 0.5:
+            return np.ones(x.shape[1], dtype=bool)
+        w = self.root.T @ x
+        return (w * (self.mean @ w)).sum(axis=0) >= 0.5 * (w * w).sum(axis=0)
+
     def of(self, x: Array) -> Array:
         """The degrees of freedom of (p, n) combinations."""
         out = np.empty(x.shape[1])
         with np.errstate(invalid="ignore", divide="ignore"):
             for part in blocks(len(out), self.spread[:, 0].size):
                 w = self.root.T @ x[:, part]
-                w /= np.abs(w).max(axis=0)
+                w /= np.abs(w).max(axis=0, initial=0.0)
                 out[part] = (w * (self.mean @ w)).sum(axis=0) ** 2 / (
                     (w * (self.spread @ w)).sum(axis=1) ** 2
                 ).sum(axis=0)
@@ -75,7 +82,7 @@ class Estimates:
 
     @cached_property
     def std_error(self) -> Array:
-        return np.where(np.isnan(self.beta), np.nan, row_norms(self.cov_root))
+        return np.where(np.isnan(self.beta), np.nan, self.error_of(np.eye(len(self.beta))))
 
     @property
     def statistic(self) -> Array:
@@ -98,16 +105,19 @@ class Estimates:
 
     def error_of(self, x: Array) -> Array:
         """The standard errors of (p, n) combinations."""
-        root = self.cov_root
-        if root.shape[1] > len(root):
-            root = np.asarray(np.linalg.qr(root.T, mode="r")).T
-        return row_norms(x.T @ root)
+        errors = row_norms(x.T @ narrowed(self.cov_root))
+        return errors if self.freedom is None else np.where(self.freedom.has_residuals(x), errors, np.nan)
 
     def df_of(self, x: Array) -> Array:
         """Their degrees of freedom. Failing better, the smallest among the coefficients that each uses."""
         if self.freedom is not None:
             return self.freedom.of(x)
         return np.fmin.reduce(np.where(x != 0, self.df[:, None], np.nan), axis=0)
+
+
+def narrowed(root: Array) -> Array:
+    """A root of the same covariance with no more columns than rows."""
+    return np.asarray(np.linalg.qr(root.T, mode="r")).T if root.shape[1] > len(root) else root
 
 
 def row_norms(matrix: Array) -> Array:

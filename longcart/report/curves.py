@@ -14,7 +14,8 @@ from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
 from longcart.models.estimates import critical
 from longcart.report import numbers
-from longcart.report.wording import Wording, show
+from longcart.report.labels import show
+from longcart.report.wording import Wording
 
 POINTS = 101
 
@@ -55,7 +56,7 @@ class Curves:
                 raise LongCARTError(f"at must give {name!r} one value, not {value!r}.")
         self.held = {**typical.values, **(at or {})}
         unit = self.record.settings.reading.time_unit
-        self.xlabel = words.labels.get(
+        self.xlabel = words.labels.names.get(
             self.time, f"{self.time} ({unit} since first visit)" if unit else self.time
         )
         used = self.record.design.reads(self.record.design.needs(random=False))

@@ -1,5 +1,6 @@
 """A tree's numbers as DataFrames, unrounded."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ def prune_path(record: FittedTree) -> pd.DataFrame:
             "n_leaves": len(step.tree.leaves()),
             "loglik": sum(leaf.likelihood.loglik for leaf in step.tree.leaves()),
             "aic": tree_aic(step.tree),
-            "improvement": record.root.likelihood.aic - tree_aic(step.tree),
+            "improvement": float(step.tree.improvement),
         }
         for step in path(record.root)
     ]
@@ -116,3 +117,18 @@ def prune_path(record: FittedTree) -> pd.DataFrame:
 
 def _tests(record: FittedTree, node: int) -> Tests:
     return record.nodes[node].tests or Tests.blank(len(record.variables), len(record.design.terms))
+
+
+def response_name(record: FittedTree) -> str:
+    return record.design.response_label
+
+
+def by_response(
+    records: Sequence[FittedTree], parts: list[pd.DataFrame], keep_index: bool = False
+) -> pd.DataFrame:
+    """One response's frame, or those of several one after another with a ``response`` column."""
+    if len(parts) == 1:
+        return parts[0]
+    named = [part.assign(response=response_name(record)) for record, part in zip(records, parts, strict=True)]
+    joined = pd.concat(named, ignore_index=not keep_index)
+    return joined[["response", *joined.columns.drop("response")]]

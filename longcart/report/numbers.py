@@ -1,9 +1,9 @@
 """Numbers as they are printed."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
-NONE = "–"
+NONE, NOT_ESTIMABLE = "–", "not estimable"
 
 
 def decimals(sizes: Iterable[float], digits: int, significant: int = 2) -> int:
@@ -63,3 +63,20 @@ def whole(n: float) -> str:
 
 def percent(share: float, places: int = 0) -> str:
     return NONE if math.isnan(share) else f"{100 * share:.{places}f}%"
+
+
+def interval_places(lows: Iterable[float], highs: Iterable[float], digits: int) -> int:
+    """Enough decimals to show two digits of the narrowest interval's width."""
+    return decimals((high - low for low, high in zip(lows, highs, strict=True)), digits)
+
+
+def with_interval(estimate: float, low: float, high: float, places: int) -> str:
+    if math.isnan(estimate):
+        return NOT_ESTIMABLE
+    return fixed(estimate, places) + f" ({fixed(low, places)}, {fixed(high, places)})" * (not math.isnan(low))
+
+
+def stated(p: float, show: Callable[[float], str] = pvalue) -> str:
+    """Such as "p = 0.03" or "p < 0.001"."""
+    text = show(p)
+    return f"p < {text[1:]}" if text[0] == "<" else f"p = {text}"

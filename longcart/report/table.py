@@ -11,7 +11,7 @@ import pandas as pd
 
 from longcart._common.errors import LongCARTError
 from longcart._common.files import write_atomically
-from longcart.report.document import Document
+from longcart.report.document import Document, Text
 from longcart.report.formats import html, latex, plain, word
 
 
@@ -105,3 +105,21 @@ def _to_csv(frame: pd.DataFrame) -> str:
     )
     byte_order_mark = "\ufeff"  # Without it, Excel does not read the file as UTF-8.
     return byte_order_mark + safe.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
+
+
+class Paragraph(str):
+    """Text for a manuscript, which can be saved in the formats that a Table can."""
+
+    __slots__ = ()
+
+    def to_latex(self) -> str:
+        return latex.escape(one_line(self))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        if Path(path).suffix.lower() == ".tex":
+            write_atomically(path, (self.to_latex() + "\n").encode())
+        else:
+            Table(Document("", [Text(self)]), pd.DataFrame({"text": [str(self)]})).save(path)
+
+    def add_to(self, document: Any) -> None:
+        word.checked(document).add_paragraph(one_line(self))

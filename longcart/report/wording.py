@@ -2,18 +2,17 @@
 
 import math
 import re
-from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 
-from longcart._common.errors import LongCARTError
+from longcart._common.kinds import BINOMIAL, GAUSSIAN
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Part
+from longcart.formula.expression import Apply
 from longcart.formula.parsing import NAME, QUOTED, unquote
 from longcart.report import numbers
+from longcart.report.labels import Labels, LabelsLike, show
 from longcart.tree.node import Split
 
 EVERYONE = "all subjects"
@@ -23,18 +22,20 @@ Step = tuple[Split, bool]  # A split, and whether the path goes left at it.
 class Wording:
     """Words for one tree, with the user's `labels` in place of the names that they replace."""
 
-    def __init__(
-        self, record: FittedTree, labels: Mapping[str, str] | None = None, at_most: str = "≤"
-    ) -> None:
-        if labels is not None and not isinstance(labels, Mapping):
-            raise LongCARTError(
-                f"labels must be a dict such as {{'bili': 'Bilirubin'}}, not a {type(labels).__name__}."
-            )
+    def __init__(self, record: FittedTree, labels: LabelsLike | Labels = None, at_most: str = "≤") -> None:
+        columns = [variable.name for variable in record.variables] + list(record.design.inputs)
         self.record, self.at_most = record, at_most
-        self.labels = {str(name): str(label) for name, label in (labels or {}).items()}
+        self.labels = labels if isinstance(labels, Labels) else Labels(labels, columns)
+
+    @cached_property
+    def responses(self) -> list["Wording"]:
+        return [Wording(part, self.labels, self.at_most) for part in self.record.parts] or [self]
+
+    def node(self, number: int) -> str:
+        return self.labels.node(number)
 
     def name(self, name: str) -> str:
-        return self.labels.get(name, name)
+        return self.labels.name(name)
 
     def variable(self, k: int) -> str:
         return self.name(self.record.variables[k].name)
@@ -48,8 +49,39 @@ class Wording:
         return self._names(self.record.design.fixed)
 
     @cached_property
+    def shared_terms(self) -> list[str]:
+        return self._names(self.record.design.shared)
+
+    @cached_property
+    def readable_terms(self) -> list[str]:
+        """As a journal would name them, such as "Week 20 × placebo". The shared ones come last."""
+        return self._readable((*self.record.design.fixed, *self.record.design.shared))
+
+    @cached_property
+    def readable_random_terms(self) -> list[str]:
+        return [name for group in self.record.design.random for name in self._readable(group)]
+
+    @cached_property
     def random_terms(self) -> list[str]:
         return [name for group in self.record.design.random for name in self._names(group)]
+
+    @property
+    def event(self) -> str:
+        """The label of a binary response that counts as the event."""
+        return self.labels.level(self.record.design.response_label, self.record.design.outcomes[-1])
+
+    @property
+    def focus_name(self) -> str:
+        blocks = self.record.design.column_blocks
+        return " and ".join(dict.fromkeys(self.term_name(blocks[j]) for j in self.record.focus_columns))
+
+    def term_name(self, block: Block) -> str:
+        """A whole term, such as "Week × Arm"."""
+        names = []
+        for factor in (self.record.design.factors[part.factor] for part in block):
+            plain = all(step.function == "factor" for step in factor.steps if isinstance(step, Apply))
+            names.append(self._factor(factor.columns()[0] if plain else factor.label, ""))
+        return " × ".join(names) or INTERCEPT
 
     def rule(self, node: int, most: int | None = None) -> str:
         """All that defines a node, with one condition for each variable."""
@@ -80,9 +112,10 @@ class Wording:
         return text + " or missing" * _with_missing([step])
 
     def value(self, variable: int, value: float) -> str:
-        return show(self.record.variables[variable].label(value))
+        known = self.record.variables[variable]
+        return self.labels.level(known.name, known.label(value)) if known.levels else show(known.label(value))
 
-    def equation(self, node: int, digits: int | None = None) -> list[str]:
+    def equation(self, node: int, digits: int | None = None, readable: bool = False) -> list[str]:
         """The fitted mean in pieces, between which a line may break. Aliased terms are left out.
 
         A node that lacks a reference level has no equation, as its numbers would stand under wrong names.
@@ -99,11 +132,21 @@ class Wording:
                 size = numbers.fixed(abs(estimate), self.places(j, digits))
             negative = bool(estimate < 0) and float(size) > 0
             sign = ("− " if negative else "+ ") if pieces else "−" * negative
-            pieces.append(sign + size + ("" if design.terms[j] == INTERCEPT else f" {self.terms[j]}"))
+            pieces.append(
+                sign
+                + size
+                + (
+                    ""
+                    if design.terms[j] == INTERCEPT
+                    else f" {(self.readable_terms if readable else self.terms)[j]}"
+                )
+            )
+        link = {GAUSSIAN: "{}", BINOMIAL: "logit P({})"}.get(self.record.settings.family, "log E({})")
         return [
-            f"{self.response} =",
+            f"{link.format(self.response)} =",
             *(pieces or ["0"]),
             *(f"+ {self._factor(text, '')}" for text in design.offsets),
+            *["+ shared terms"] * bool(design.shared),
         ]
 
     def places(self, term: int, digits: int) -> int:
@@ -116,19 +159,53 @@ class Wording:
     def _names(self, blocks: tuple[Block, ...]) -> list[str]:
         design = self.record.design
         renamed = zip(design.names(blocks), design.names(blocks, self._part), strict=True)
-        return [self.labels.get(plain, name) for plain, name in renamed]
+        return [self.labels.names.get(plain, name) for plain, name in renamed]
+
+    def _readable(self, blocks: tuple[Block, ...]) -> list[str]:
+        design = self.record.design
+        for named in (False, True):  # Levels stand alone, unless two terms would then read alike.
+            names = design.names(blocks, partial(self._readable_part, named), " × ")
+            if len(set(names)) == len(names):
+                break
+        return [
+            self.labels.names.get(plain, name)
+            for plain, name in zip(design.names(blocks), names, strict=True)
+        ]
+
+    def _readable_part(self, named: bool, part: Part, suffix: str) -> str:
+        factor = self.record.design.factors[part.factor]
+        levels = [level for level in part.levels if suffix in (f"[T.{level}]", f"[{level}]")]
+        if not levels or factor.label + suffix in self.labels.names:
+            return self._part(part, suffix)
+        calls = {step.function for step in factor.steps if isinstance(step, Apply)}
+        is_column = (
+            calls <= {"factor", "recode", "cut", "as.character"} and factor.label not in self.labels.names
+        )
+        column = factor.columns()[0] if is_column else factor.label
+        name = self.name(column) if is_column else self._factor(factor.label, "")
+        level, given = levels[0], self.labels.given_level(column, levels[0])
+        text = given or show(level)
+        if (level is True and not given) or text.casefold() == "yes":
+            return name
+        speaks = (
+            (given or isinstance(level, str))
+            and len(text) > 2
+            and text[0].isalpha()
+            and text.casefold() != "false"
+        )
+        return text if speaks and not named else f"{name} {text}"
 
     def _part(self, part: Part, suffix: str) -> str:
         return self._factor(self.record.design.factors[part.factor].label, suffix)
 
     def _factor(self, label: str, suffix: str) -> str:
         """Rename a whole column, or else its factor, or else the variables inside that."""
-        if label + suffix in self.labels:
-            return self.labels[label + suffix]
-        if label in self.labels or label in self.record.design.inputs:
+        if label + suffix in self.labels.names:
+            return self.labels.names[label + suffix]
+        if label in self.labels.names or label in self.record.design.inputs:
             return self.name(label) + suffix
         words = rf"{QUOTED}|{NAME}(?![\w.]|\s*(?:\(|=[^=]))"
-        return re.sub(words, lambda word: self.labels.get(unquote(word[0]), word[0]), label) + suffix
+        return re.sub(words, lambda word: self.labels.names.get(unquote(word[0]), word[0]), label) + suffix
 
     def _step(self, node: int) -> Step:
         split = self.record.nodes[node // 2].split
@@ -169,19 +246,10 @@ class Wording:
         codes = split.left if left else split.right
         shown = codes if most is None or len(codes) <= most + 1 else codes[:most]
         rest = f" and {len(codes) - len(shown)} more" if len(shown) < len(codes) else ""
-        return ", ".join(self.value(split.variable, code) for code in shown) + rest
+        texts = [self.value(split.variable, code) for code in shown]
+        quoted = len(codes) > 1 and any("," in text for text in texts)
+        return ", ".join(f'"{text}"' if quoted else text for text in texts) + rest
 
 
 def _with_missing(steps: list[Step]) -> bool:
     return all(split.missing_left is left for split, left in steps)
-
-
-def show(value: Any) -> str:
-    """A level or cutoff, with every digit that it has."""
-    if isinstance(value, pd.Timestamp):
-        return value.isoformat(sep=" ").removesuffix(" 00:00:00")
-    if isinstance(value, pd.Timedelta):
-        return f"{value / pd.Timedelta(days=1):.12g} days"
-    if isinstance(value, float) and 1e-9 < abs(value) < 1e15:
-        return np.format_float_positional(value, trim="-")
-    return str(value)

@@ -1,6 +1,5 @@
 """The instability tests of one node."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +12,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.instability.pvalues import first_level
 from longcart.instability.trace import trace
 from longcart.report import frames, summaries
+from longcart.report.labels import LabelsLike
 from longcart.report.table import Table
 from longcart.report.wording import Wording
 from longcart.results.base import Result
@@ -59,9 +59,7 @@ class InstabilityResult(Result):
         """The tests and their components, for reading."""
         return summaries.tests(self._record, self._node)
 
-    def plot(
-        self, variable: str, *, labels: Mapping[str, str] | None = None, ax: "Axes | None" = None
-    ) -> "Axes":
+    def plot(self, variable: str, *, labels: LabelsLike = None, ax: "Axes | None" = None) -> "Axes":
         """Draw a variable's score process, or its levels' scores, with the critical boundary."""
         from longcart.report.figures import scores as figure
 

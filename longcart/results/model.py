@@ -6,19 +6,26 @@ import numpy as np
 import pandas as pd
 
 from longcart._common import arguments as check
+from longcart._common.errors import gathering
 from longcart.fitted.data import data_of
 from longcart.fitted.tree import FittedTree
 from longcart.inference import prediction
 from longcart.inference.nesting import Candidate
+from longcart.inference.terms import intraclass_correlation, type_three
 from longcart.models.base import Likelihood
 from longcart.models.estimates import Estimates
-from longcart.report import frames, summaries
-from longcart.report.table import Table
+from longcart.report import effects, frames, methods, summaries
+from longcart.report.labels import LabelsLike
+from longcart.report.table import Paragraph, Table
+from longcart.report.wording import Wording
 from longcart.results.anova import AnovaResult, as_candidate, compare
+from longcart.results.answers import Answers
 from longcart.results.base import Result
+from longcart.results.plots import DataPlots
+from longcart.tree.node import Node
 
 
-class ModelResult(Result):
+class ModelResult(DataPlots, Answers, Result):
     """A fitted mixed model, from `lmm` or `TreeResult.model`. What it cannot estimate is NaN.
 
     Examples
@@ -82,6 +89,20 @@ class ModelResult(Result):
         return self._estimates.scale
 
     @property
+    def cluster_variance(self) -> float:
+        """The variance of the sites' random intercepts. NaN if the formula has none."""
+        return np.nan if self._estimates.site_variance is None else self._estimates.site_variance
+
+    @property
+    def icc(self) -> float:
+        """The share of the variance that lies between subjects, their sites included.
+
+        With random slopes it is the share where those terms are 0. For a binomial model it is on the
+        logit scale, where the residual variance is π²/3. For counts, or with no random intercept, it is NaN.
+        """
+        return intraclass_correlation(self._record, self._node)
+
+    @property
     def random_effects(self) -> pd.DataFrame:
         """The predicted random effects, subjects by terms."""
         data = data_of(self._record, "random_effects")
@@ -127,12 +148,12 @@ class ModelResult(Result):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted values, random effects included, on the index of the rows used."""
-        return prediction.fitted(self._record, self._candidate.top)
+        return prediction.fitted(self._record, self._top)
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return prediction.residuals(self._record, self._candidate.top)
+        return prediction.residuals(self._record, self._top)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row a coefficient: its estimate, t test and confidence interval."""
@@ -142,14 +163,20 @@ class ModelResult(Result):
         """The fit, coefficients and variance components, for reading."""
         return summaries.model(self._record, self._node)
 
-    def predict(self, newdata: Any = None, *, type: str = "response", origin: Any = None) -> pd.Series:
-        """The mean curve (``"response"``), or that plus known subjects' random effects (``"subject"``)."""
-        kind = check.choice("type", type, ("response", "subject"))
-        return prediction.predict(self._record, self._candidate.top, newdata, kind, origin)
+    def anova(self, other: Any = None, *, df: str = "all") -> Any:
+        """With no argument, a `Table` of Type III tests of each term, as lmerTest gives.
 
-    def anova(self, other: Any, *, df: str = "all") -> AnovaResult:
-        """The likelihood ratio test, by ML, against a nested model or tree on the same rows."""
-        return AnovaResult(compare(self._candidate, as_candidate(other), df))
+        With `other`, an `AnovaResult`: the likelihood ratio test, by ML, against that nested model or
+        tree on the same rows.
+        """
+        if other is not None:
+            return AnovaResult(compare(self._candidate, as_candidate(other), df))
+        with gathering():
+            return Table(*effects.terms(self._record, self._node, type_three(self._record, self._node)))
+
+    def methods(self, *, labels: LabelsLike = None) -> Paragraph:
+        """A paragraph for a manuscript, as in `TreeResult.methods`."""
+        return Paragraph(methods.describe(Wording(self._record, labels)))
 
     @property
     def _estimates(self) -> Estimates:
@@ -161,7 +188,11 @@ class ModelResult(Result):
 
     @property
     def _candidate(self) -> Candidate:
-        return Candidate(self._record, self._record.nodes[self._node].as_leaf())
+        return Candidate(self._record, self._top)
+
+    @property
+    def _top(self) -> Node:
+        return self._record.nodes[self._node].as_leaf()
 
     def _by_term(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self._record.design.terms, name=name, copy=True)

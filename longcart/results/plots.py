@@ -11,6 +11,7 @@ from longcart.fitted.data import data_of
 from longcart.fitted.tree import FittedTree
 from longcart.inference import prediction
 from longcart.report import frames
+from longcart.report.labels import LabelsLike
 from longcart.report.wording import Wording
 
 if TYPE_CHECKING:
@@ -18,7 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class TreePlots:
+class DataPlots:
+    """The figures that both a tree and a single model draw."""
+
+
+class TreePlots(DataPlots):
     """The plotting methods of `TreeResult`."""
 
     _record: FittedTree
@@ -28,7 +33,7 @@ class TreePlots:
         *,
         style: str = "auto",
         maxdepth: int | None = None,
-        labels: Mapping[str, str] | None = None,
+        labels: LabelsLike = None,
         at: Mapping[str, Any] | None = None,
         ax: "Axes | None" = None,
     ) -> "Figure":
@@ -60,7 +65,7 @@ class TreePlots:
         subjects: bool = False,
         level: float | None = 0.95,
         at: Mapping[str, Any] | None = None,
-        labels: Mapping[str, str] | None = None,
+        labels: LabelsLike = None,
         ax: "Axes | None" = None,
     ) -> "Axes | Figure":
         """Draw each subgroup's mean curve over the times at which it was seen.
@@ -92,7 +97,7 @@ class TreePlots:
             else profiles.overlaid(words, band, at, data, ax)
         )
 
-    def plot_diagnostics(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
+    def plot_diagnostics(self, *, labels: LabelsLike = None) -> "Figure":
         """Draw residuals against fitted values and time, and normal plots of them and the random effects."""
         from longcart.report.figures import diagnostics
 

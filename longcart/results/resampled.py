@@ -1,12 +1,12 @@
 """The results of the bootstrap and of cross-validation."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from longcart.fitted.tree import FittedTree
 from longcart.report import resampled
+from longcart.report.labels import LabelsLike
 from longcart.report.table import Table
 from longcart.report.wording import Wording
 from longcart.resampling.bootstrap import Replicate
@@ -60,11 +60,11 @@ class StabilityResult(Result):
         """The size of each tree."""
         return pd.Series([len(tree.splits) + 1 for tree in self._replicates], name="n_leaves")
 
-    def summary(self, *, labels: Mapping[str, str] | None = None) -> Table:
+    def summary(self, *, labels: LabelsLike = None) -> Table:
         """The variables and the subgroups, for reading."""
         return resampled.stability(Wording(self._record, labels), self._replicates, self._replace, self._seed)
 
-    def plot(self, *, labels: Mapping[str, str] | None = None) -> "Figure":
+    def plot(self, *, labels: LabelsLike = None) -> "Figure":
         """Draw the selection frequencies, the subgroups' overlaps and the cutoffs."""
         from longcart.report.figures import selection
 

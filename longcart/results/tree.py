@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -17,23 +16,27 @@ from longcart.fitted.settings import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import steps
 from longcart.inference import prediction
+from longcart.inference.importance import importance
 from longcart.inference.nesting import Candidate
-from longcart.report import frames, summaries, tables
-from longcart.report.table import Table
+from longcart.report import frames, methods, summaries, tables
+from longcart.report.labels import LabelsLike
+from longcart.report.table import Paragraph, Table
 from longcart.report.wording import Wording
 from longcart.resampling.bootstrap import bootstrap
 from longcart.resampling.crossvalidation import RULES, cross_validate
 from longcart.resampling.replicates import Regrower, Replication
 from longcart.results.anova import AnovaResult, as_candidate, compare, permute
+from longcart.results.answers import Answers
 from longcart.results.base import Result
 from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
 from longcart.results.plots import TreePlots
 from longcart.results.resampled import CrossValidationResult, StabilityResult
+from longcart.tree.prune import path as nested_subtrees
 from longcart.tree.prune import prune
 
 
-class TreeResult(TreePlots, Result):
+class TreeResult(TreePlots, Answers, Result):
     """A tree from `longcart` or `load`. The root is node 1, and node k has the children 2k and 2k + 1.
 
     Examples
@@ -138,7 +141,7 @@ class TreeResult(TreePlots, Result):
         """The instability tests of a node. One that `minsplit` or `maxdepth` stopped has none."""
         return InstabilityResult(self._record, self._record.node(node).id)
 
-    def summary(self, *, labels: Mapping[str, str] | None = None) -> Table:
+    def summary(self, *, labels: LabelsLike = None) -> Table:
         """The call, the data, the splits, each leaf's model and the fit of the whole, for reading."""
         return summaries.tree(Wording(self._record, labels))
 
@@ -146,7 +149,7 @@ class TreeResult(TreePlots, Result):
         self,
         kind: str = "coefficients",
         digits: int = 2,
-        labels: Mapping[str, str] | None = None,
+        labels: LabelsLike = None,
         level: float = 0.95,
         stars: bool = False,
         caption: str | None = None,
@@ -180,19 +183,6 @@ class TreeResult(TreePlots, Result):
             check.choice("kind", kind, tables.KINDS), Wording(self._record, labels), style, caption
         )
 
-    def predict(self, newdata: Any = None, *, type: str = "response", origin: Any = None) -> pd.Series:
-        """Predict for each row of `newdata`, or of the data used.
-
-        Parameters
-        ----------
-        newdata : table, optional
-            It needs only the columns that the tree uses. A row that lacks a model variable gets NaN.
-        type : {"response", "subject", "node"}
-            The subgroup's mean curve; that plus the random effects of known subjects; or the leaf.
-        """
-        kind = check.choice("type", type, ("response", "subject", "node"))
-        return prediction.predict(self._record, self._record.root, newdata, kind, origin)
-
     def anova(
         self,
         other: "TreeResult | ModelResult | None" = None,
@@ -224,16 +214,48 @@ class TreeResult(TreePlots, Result):
         test = compare(self._candidate, None if other is None else as_candidate(other), df)
         return AnovaResult(permute(test, self._candidate, nsim, run) if nsim else test)
 
-    def prune(self, gamma: float) -> "TreeResult":
-        """The subtree that maximises improvement − `gamma` × splits, the smaller one on a tie.
+    def prune(self, gamma: float | None = None, *, n_leaves: int | None = None) -> "TreeResult":
+        """A smaller tree: give either the cost of a split, or a number of subgroups.
 
-        The improvement is that among the subjects who grew the tree, so honest estimates stay honest.
+        Splits are judged among the subjects who grew the tree, so honest estimates stay honest.
+
+        Parameters
+        ----------
+        gamma : float, optional
+            Keep the subtree that maximises improvement − `gamma` × splits, the smaller one on a tie.
+        n_leaves : int, optional
+            Keep the largest subtree on `prune_path` that has at most this many leaves.
         """
-        record, gamma = self._record, check.number("gamma", gamma, 0)
+        record = self._record
+        if (gamma is None) == (n_leaves is None):
+            raise LongCARTError(
+                "prune() needs either gamma or n_leaves, as in prune(10) or prune(n_leaves=4)."
+            )
+        if n_leaves is not None:
+            if check.whole("n_leaves", n_leaves, 1) >= self.n_leaves:
+                return TreeResult(record)
+            gamma = next(
+                step.gamma for step in nested_subtrees(record.root) if len(step.tree.leaves()) <= n_leaves
+            )
+        gamma = check.number("gamma", gamma, 0)
         pruning = dataclasses.replace(
             record.settings.pruning, gamma=max(gamma, record.settings.pruning.gamma or 0.0)
         )
         return TreeResult(record.pruned(prune(record.root, gamma), pruning))
+
+    def importance(self) -> pd.DataFrame:
+        """By variable: its ``share`` of what all the splits gained, its ``n_splits`` and its ``best_depth``.
+
+        A split gains its fall in deviance or, with a focus, its Wald statistic. The root has depth 0.
+        """
+        return importance(self._record)
+
+    def methods(self, *, labels: LabelsLike = None) -> Paragraph:
+        """A paragraph for a manuscript that says how this tree was made.
+
+        It is a `str`, which also has a `Table`'s ``save``, ``add_to`` and ``to_latex``.
+        """
+        return Paragraph(methods.describe(Wording(self._record, labels)))
 
     def prune_path(self) -> pd.DataFrame:
         """The nested subtrees: the ``gamma`` at which each takes over, its ``n_leaves``, ``loglik``, ``aic``

@@ -7,7 +7,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart.instability.outcome import Tests
-from longcart.models.base import Likelihood
+from longcart.models.base import Likelihood, sum_likelihoods
 
 # Why a leaf was not split.
 MAXDEPTH = "maxdepth"
@@ -51,6 +51,19 @@ class Split:
 
 
 @dataclass(frozen=True)
+class Gain:
+    """What a split gains: a fall in deviance or, with a focus, a Wald statistic, and its parameters."""
+
+    statistic: float
+    df: int
+
+    @property
+    def net(self) -> float:
+        """As a fall in AIC."""
+        return self.statistic - 2.0 * self.df
+
+
+@dataclass(frozen=True)
 class Node:
     """Node k has the children 2k and 2k + 1. Its likelihood is that of the subjects it was grown on."""
 
@@ -60,6 +73,19 @@ class Node:
     split: Split | None = None
     children: tuple["Node", ...] = ()
     stopped: str | None = None
+    focus_gain: Gain | None = None
+
+    @property
+    def gain(self) -> Gain:
+        if self.focus_gain is not None:
+            return self.focus_gain
+        below = sum_likelihoods([child.likelihood for child in self.children])
+        return Gain(2.0 * (below.loglik - self.likelihood.loglik), below.n_params - self.likelihood.n_params)
+
+    @property
+    def improvement(self) -> float:
+        """The net gain of all the splits from here down."""
+        return sum(node.gain.net for node in self.walk() if node.children)
 
     @property
     def depth(self) -> int:
@@ -79,7 +105,7 @@ class Node:
         return sorted({node.split.variable for node in self.walk() if node.split})
 
     def as_leaf(self) -> "Node":
-        return replace(self, split=None, children=())
+        return replace(self, split=None, children=(), focus_gain=None)
 
     def collapse(self, ids: set[int], why: str) -> "Node":
         """The tree in which these nodes are leaves."""

@@ -27,9 +27,7 @@ def prune(root: Node, gamma: float) -> Node:
         """The most that splitting this node can add to the criterion."""
         if not node.children:
             return 0.0
-        gain = (
-            node.likelihood.aic - gamma + sum(worth(child) - child.likelihood.aic for child in node.children)
-        )
+        gain = node.gain.net - gamma + sum(map(worth, node.children))
         if gain > TIE:
             return gain
         collapsed.add(node.id)
@@ -44,7 +42,7 @@ def path(root: Node) -> list[Step]:
     steps = [Step(0.0, prune(root, 0.0))]
     while (tree := steps[-1].tree).children:
         inner = (node for node in tree.walk() if node.children)
-        gamma = min((node.likelihood.aic - tree_aic(node)) / (len(node.leaves()) - 1) for node in inner)
+        gamma = min(node.improvement / (len(node.leaves()) - 1) for node in inner)
         while len((smaller := prune(tree, gamma)).leaves()) == len(tree.leaves()):
             gamma += TIE + 1e-15 * gamma  # Rounding in a very large AIC can exceed TIE.
         steps.append(Step(gamma, smaller))

@@ -1,6 +1,7 @@
 """The mixed model of a cohort, which can be fitted to any set of its subjects."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from longcart.models.coordinates import (
     restrict,
     symmetric_standardiser,
 )
-from longcart.models.estimates import Estimates, Freedom
+from longcart.models.estimates import Estimates, Freedom, narrowed
 from longcart.models.gaussian import intercept, screen
 from longcart.models.gaussian.newton import objective_for, optimise, random_gram
 from longcart.models.gaussian.products import Products, summarise
 from longcart.models.gaussian.profile import Objective, Profile, n_covariances, satterthwaite
+from longcart.models.gaussian.sandwich import Spectral, Units, cr2
 from longcart.models.sets import Sets
 
 PER_ROW = float(np.log(2 * np.pi) + 1)  # A fixed change in the deviance for every row.
@@ -138,7 +140,11 @@ class GaussianModel:
         whiten[fit.keep] = np.linalg.inv(np.linalg.cholesky(profile.gls[:-1, :-1][fit.keep][:, fit.keep])).T
         to_user = place.to_user @ whiten[fit.keep]
         cov_root = unit * np.sqrt(variance) * to_user
-        freedom = Freedom(cov_root, np.eye(whiten.shape[1]), satterthwaite(profile, whiten))
+        if reporting.robust:
+            scores, moments = self._sandwich(profile, whiten, fit.subjects, reporting.sites)
+            cov_root, freedom = unit * to_user @ scores, Freedom(cov_root, *moments)
+        else:
+            freedom = Freedom(cov_root, np.eye(whiten.shape[1]), satterthwaite(profile, whiten))
 
         to_effects = random_to_user(
             self.random_basis, random_gram(objective.products), self.groups, fit.groups
@@ -150,9 +156,7 @@ class GaussianModel:
             beta=np.where(named, solution, np.nan),
             solution=solution,
             cov_root=cov_root,
-            df=np.where(named, freedom.of(np.eye(len(named))), np.nan)
-            if named.any()
-            else np.full(len(named), np.nan),
+            df=np.where(named, freedom.of(np.eye(len(named))), np.nan),
             cov_re=variance * factor @ factor.T,
             scale=float(unit**2 * variance),
             loglik=float(loglik - reporting.reml * np.linalg.slogdet(place.columns[:, fit.keep])[1]),
@@ -164,6 +168,20 @@ class GaussianModel:
         return estimates, factor @ profile.factor.T @ objective.products.pull(
             profile.factor, residual_weights(profile.swept)
         )
+
+    def _sandwich(
+        self, profile: Profile, whiten: Array, subjects: Array, sites: Array | None
+    ) -> tuple[Array, tuple[Array, Array]]:
+        """A root of the whitened coefficients' CR2 covariance, with one column a site if there are sites."""
+        unit = np.eye(whiten.shape[1])
+        columns = np.column_stack([np.vstack([whiten, np.zeros(len(unit))]), residual_weights(profile.swept)])
+        spectral = Spectral(profile.objective.products, profile.factor, columns)
+        if sites is None:
+            scores, (moments,) = cr2(spectral.subjects(unit), [unit])
+            return narrowed(scores), moments
+        by_site = partial(spectral.by_site, sites[subjects], int(sites.max()) + 1)
+        scores, (moments,) = cr2([Units(by_site, spectral.spectrum, unit)], [unit])
+        return scores, moments
 
     def sort_keys(self, subjects: Array) -> list[Array]:
         part = self.products.take(subjects)

@@ -8,7 +8,8 @@ from scipy import special
 from longcart._common.arrays import Array
 from longcart.fitted.data import FitData
 from longcart.report.figures import style
-from longcart.report.wording import Wording, show
+from longcart.report.labels import show
+from longcart.report.wording import Wording
 
 MOST_POINTS = 20_000
 DOTS = {"s": 7, "color": style.BLUE, "alpha": 0.45, "linewidths": 0, "rasterized": True}

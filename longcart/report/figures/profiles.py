@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from longcart.fitted.data import FitData
 from longcart.report.curves import Curve, Curves
 from longcart.report.figures import style
-from longcart.report.wording import Wording, show
+from longcart.report.labels import show
+from longcart.report.wording import Wording
 
 MOST_SUBJECTS = 200
 MOST_LEVELS = 5

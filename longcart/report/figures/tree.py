@@ -16,8 +16,9 @@ from longcart.report import frames, numbers
 from longcart.report.curves import Curves
 from longcart.report.document import wrap
 from longcart.report.figures import style
+from longcart.report.labels import show
 from longcart.report.table import one_line
-from longcart.report.wording import Wording, show
+from longcart.report.wording import Wording
 from longcart.tree.node import PRUNED, Node
 
 FONT = 9.0  # points

@@ -7,8 +7,9 @@ from longcart._common.column import DATE, DURATION
 from longcart._common.kinds import CONTINUOUS
 from longcart.report import numbers
 from longcart.report.document import Column, Document, Grid
+from longcart.report.labels import show
 from longcart.report.tables.shared import Built, Style, cohort_and_leaves, rule_notes
-from longcart.report.wording import Wording, show
+from longcart.report.wording import Wording
 
 
 def baseline_table(words: Wording, style: Style) -> Built:

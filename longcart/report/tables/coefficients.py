@@ -8,7 +8,14 @@ from longcart.models.estimates import Estimates
 from longcart.report import frames, numbers
 from longcart.report.comparison import caveat
 from longcart.report.document import Column, Document, Grid
-from longcart.report.tables.shared import SIDE_BY_SIDE, Built, Style, cohort_and_leaves, rule_notes
+from longcart.report.tables.shared import (
+    SIDE_BY_SIDE,
+    Built,
+    Style,
+    cohort_and_leaves,
+    inference_note,
+    rule_notes,
+)
 from longcart.report.wording import Wording
 
 NOT_ESTIMABLE = "not estimable"
@@ -82,7 +89,7 @@ def coefficients_table(words: Wording, style: Style) -> Built:
         for head, values in group.items()
         for k, node in enumerate(nodes)
     ]
-    method = f"{record.settings.method} estimates; t tests with Satterthwaite's degrees of freedom."
+    method = inference_note(record)
     troubled = {
         "Singular fit": [e.singular for e in found],
         "Did not converge": [not e.converged for e in found],

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from longcart._common.kinds import GAUSSIAN
 from longcart.fitted.tree import FittedTree
 from longcart.report import numbers
 from longcart.report.document import Document
@@ -39,6 +40,19 @@ def cohort_and_leaves(record: FittedTree) -> tuple[list[int], list[str]]:
     return nodes, ["All", *(f"Node {node}" for node in nodes[1:])]
 
 
-def rule_notes(words: Wording) -> list[str]:
-    rules = [f"Node {leaf}: {words.rule(leaf)}." for leaf in words.record.leaves if leaf > 1]
-    return rules if len(rules) <= SIDE_BY_SIDE else [" ".join(rules)]
+def rule_notes(words: Wording, nodes: list[int] | None = None) -> list[str]:
+    return [f"{words.node(node)}: {words.rule(node)}." for node in nodes or words.record.leaves if node > 1]
+
+
+def inference_note(record: FittedTree) -> str:
+    """How the errors and tests were worked out."""
+    settings, site = record.settings, record.site
+    by = f"by {site}" if site else "by subject"
+    if settings.family == GAUSSIAN:
+        errors = f"CR2 robust standard errors {by} and " * (settings.vcov == "robust")
+        return f"{settings.method} estimates; {errors}t tests with Satterthwaite's degrees of freedom."
+    if settings.vcov == "model":
+        return "ML estimates by adaptive quadrature; z tests."
+    return (
+        f"ML estimates by adaptive quadrature; robust standard errors {by} and {'t' if site else 'z'} tests."
+    )

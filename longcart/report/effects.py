@@ -1,0 +1,164 @@
+"""Means, slopes and contrasts as tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from longcart._common.kinds import GAUSSIAN
+from longcart.fitted import findings
+from longcart.fitted.tree import FittedTree
+from longcart.inference.effects import NODE, Difference, Effects, labelled
+from longcart.inference.grid import Axes, crossed
+from longcart.report import numbers
+from longcart.report.comparison import caveat
+from longcart.report.document import Column, Document, Grid, Text
+from longcart.report.frames import by_response
+from longcart.report.labels import LabelsLike, show
+from longcart.report.tables.shared import Built, inference_note, rule_notes
+from longcart.report.tables.structure import ADJUSTMENTS
+from longcart.report.wording import Wording
+
+MEANINGS = {
+    "geometric mean": "A geometric mean is the mean of the logs, transformed back. It is near the median.",
+    "back-transformed mean": "The mean on the model's scale was transformed back. It is near the median.",
+    "squared mean root": "The mean of the square roots was squared. It is near the median, and below the mean.",
+    "probability": "Probabilities are for a subject whose random effects are zero.",
+    "rate": "Rates are for a subject whose random effects are zero.",
+    "odds ratio": "Ratios compare subjects with the same random effects.",
+}
+
+
+def is_ratio(found: Effects) -> bool:
+    return "ratio" in found.scale.mean
+
+
+def quantity(found: Effects, words: Wording) -> str:
+    """Such as "Difference in CD4" or "Odds ratio of ascites"."""
+    response = words.name(found.scale.of) if found.scale.of else words.response
+    if found.scale.mean in ("mean", "difference", "slope") and found.record.settings.family != GAUSSIAN:
+        response = f"the log {'odds' if found.record.settings.family == 'binomial' else 'rate'} of {response}"
+    joint = "in" if found.scale.mean == "difference" else "for" if is_ratio(found) else "of"
+    return f"{found.scale.mean.capitalize()} {joint} {response}"
+
+
+def cell(found: Effects, words: Wording, name: str, value: Any) -> str:
+    """One value of an axis in words."""
+    if isinstance(value, Difference):
+        return f"{cell(found, words, name, value.later)} vs {cell(found, words, name, value.earlier)}"
+    if name == NODE:
+        return "All" if value == 1 else words.node(value)
+    return words.labels.level(name, value)
+
+
+def stubs(found: Effects, words: Wording, axes: Axes) -> list[Column]:
+    """A column for each axis. A value that repeats the one above, as all to its left do, is left blank."""
+    places = crossed({name: list(range(len(values))) for name, values in axes.items()})
+    columns, same = [], np.ones(len(places), dtype=bool)
+    for name, values in axes.items():
+        same &= (places[name].diff() == 0).to_numpy()
+        texts = [cell(found, words, name, value) for value in values]
+        cells = ["" if repeat else texts[k] for k, repeat in zip(places[name], same, strict=True)]
+        if name != NODE or values != [1]:
+            columns.append(Column("Subgroup" if name == NODE else words.name(name), cells, numeric=False))
+    return columns
+
+
+def frame(found: Effects) -> pd.DataFrame:
+    return pd.concat([labelled(found.axes, "/" if is_ratio(found) else "-"), found.statistics()], axis=1)
+
+
+def table(results: list[Effects], labels: LabelsLike, digits: int) -> Built:
+    blocks: list[Grid | Text] = []
+    for found in results:
+        words, values = Wording(found.record, labels), found.statistics()
+        places = numbers.interval_places(values["conf_low"], values["conf_high"], digits)
+        cells = [
+            numbers.with_interval(r.estimate, r.conf_low, r.conf_high, places) for r in values.itertuples()
+        ]
+        head = "Ratio" if is_ratio(found) else "Estimate"
+        columns = [Column(f"{head} ({100 * found.level:g}% CI)", cells)]
+        columns.append(Column("SE", numbers.column(values["std_error"], places), glued=True))
+        if found.kind != "means":
+            columns.append(Column("p", [numbers.pvalue(p) for p in values["p_value"]], glued=True))
+        blocks += [Text(quantity(found, words), "heading")] * (len(results) > 1)
+        left = stubs(found, words, found.axes)
+        blocks.append(Grid([*left, *columns], stubs=len(left)))
+    words = Wording(results[0].record, labels)
+    title = quantity(results[0], words) if len(results) == 1 else results[0].kind.capitalize()
+    frames = by_response([found.record for found in results], [frame(found) for found in results])
+    return Document(
+        title + ", by subgroup" * (results[0].nodes != [1]), blocks, notes(results, labels)
+    ), frames
+
+
+def notes(results: list[Effects], labels: LabelsLike) -> list[str]:
+    first, words, sentences = results[0], Wording(results[0].record, labels), []
+    for found in results:
+        held = [
+            f"{words.name(name)} = {numbers.short(v) if isinstance(v, float) else show(v)}"
+            for name, v in found.grid.held.items()
+        ]
+        sentences += [f"Held at {', '.join(held)}."] * bool(held)
+        averaged = ", ".join(map(words.name, found.grid.averaged))
+        sentences += [f"Averaged equally over the levels of {averaged}."] * bool(averaged)
+        sentences += [MEANINGS.get(found.scale.mean, ""), inference_note(found.record)]
+    if first.adjust != "none":
+        intervals = "Šidák" if first.adjust == "sidak" else "Bonferroni"
+        sentences.append(
+            f"P-values have the {ADJUSTMENTS[first.adjust]} adjustment, and intervals {intervals}'s, within each set of contrasts."
+        )
+    sentences += [findings.APPROXIMATE] * (first.record.source.estimates(1).aliasing is None)
+    nodes = _nodes(first)
+    if nodes != [1]:
+        sentences += caveat(
+            first.record, "The intervals and p-values ignore", "honest estimates allow for it"
+        )
+    return [*rule_notes(words, nodes), " ".join(filter(None, dict.fromkeys(sentences)))]
+
+
+def _nodes(found: Effects) -> list[int]:
+    sides = ((node.earlier, node.later) if isinstance(node, Difference) else (node,) for node in found.nodes)
+    return list(dict.fromkeys(node for side in sides for node in side))
+
+
+def heterogeneity(results: list[Effects], labels: LabelsLike) -> Built:
+    blocks: list[Grid | Text] = []
+    parts = []
+    for found in results:
+        words, tests = Wording(found.record, labels), found.heterogeneity()
+        left = stubs(found, words, found.grid.axes)
+        blocks += [Text(quantity(found, words), "heading")] * (len(results) > 1)
+        blocks.append(Grid([*left, *f_columns(tests, "F")], stubs=len(left)))
+        parts.append(pd.concat([labelled(found.grid.axes, "/" if is_ratio(found) else "-"), tests], axis=1))
+    record = results[0].record
+    remarks = ["Welch's test of the hypothesis that a quantity is the same in every subgroup."]
+    remarks += caveat(
+        record, "These p-values are too small, as they ignore", "grow the tree with honest=0.5 to test this"
+    )
+    return Document("Heterogeneity between subgroups", blocks, [" ".join(remarks)]), by_response(
+        [f.record for f in results], parts
+    )
+
+
+def f_columns(tests: pd.DataFrame, statistic: str) -> list[Column]:
+    columns = [
+        Column(statistic, numbers.column(tests["statistic"], 2)),
+        Column("df", [*map(numbers.whole, tests["df"])], glued=True),
+    ]
+    if (tests["df_denominator"] < 1e9).any():
+        columns.append(
+            Column("Denominator df", [numbers.fixed(df, 1) for df in tests["df_denominator"]], glued=True)
+        )
+    return [*columns, Column("p", [numbers.exact_pvalue(p) for p in tests["p_value"]], glued=True)]
+
+
+def terms(record: FittedTree, node: int, tests: pd.DataFrame) -> Built:
+    wald = record.settings.family != GAUSSIAN and not (tests["df_denominator"] < 1e9).any()
+    grid = Grid([Column("Term", list(tests.index), numeric=False), *f_columns(tests, "χ²" if wald else "F")])
+    remarks = [
+        "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
+        inference_note(record),
+    ]
+    remarks += caveat(record, "These p-values ignore", "honest=0.5 allows for it") * (node > 1)
+    return Document("Type III tests of each term", [grid], [" ".join(remarks)]), tests

@@ -1,0 +1,70 @@
+"""Prediction intervals and a subject's history, against dense algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from longcart import LongCARTError, lmm
+from longcart.models.estimates import critical
+from tests import oracles
+from tests.cohorts import clinic, grow, messy
+
+DATA = messy(1, n=80, visits=(2, 7), shift=0)
+MODEL = lmm("y ~ t + (t | id)", DATA)
+NEW = pd.DataFrame({"id": ["a", "b"], "t": [3.0, 1.0]}, index=[7, 7])
+VISITS = pd.DataFrame({"id": "a", "t": [0.0, 1.0, 2.0], "y": [4.0, 6.0, 7.5]})
+
+
+def test_the_interval_for_the_mean_is_that_of_means():
+    found = MODEL.predict_interval(NEW, level=0.9)
+    assert found.index.equals(NEW.index)
+    expected = MODEL.means({"t": [3, 1]}, level=0.9).to_frame()
+    assert_allclose(found, expected[["estimate", "std_error", "conf_low", "conf_high"]])
+
+
+def test_a_new_visit_with_and_without_history():
+    d, c, beta = MODEL.cov_re.to_numpy(), MODEL.cov_params().to_numpy(), MODEL.params.to_numpy()
+    old, (a, b) = np.column_stack([np.ones(3), VISITS["t"]]), np.array([[1, 3], [1, 1]])
+    gain = a @ d @ old.T @ np.linalg.inv(oracles.covariance(old, d, MODEL.scale))
+    left = a - gain @ old
+    variances = np.array([left @ c @ left + left @ d @ a, b @ (c + d) @ b]) + MODEL.scale
+    found = MODEL.predict_interval(NEW, kind="prediction", history=VISITS)
+    assert_allclose(found["estimate"], [a @ beta + gain @ (VISITS["y"] - old @ beta), b @ beta])
+    assert_allclose(found["std_error"] ** 2, variances)
+    assert_allclose(MODEL.predict({"t": 3}, history=VISITS.drop(columns="id")), found["estimate"][:1])
+
+
+def test_a_known_subjects_own_history_gives_their_fitted_values():
+    data = clinic()
+    fit = grow(data, "y ~ t + (t | id)")
+    assert_allclose(fit.predict(data, history=data), fit.fittedvalues)
+
+
+def test_history_starts_the_clock_of_dates():
+    def dated(frame):
+        return frame.assign(t=pd.Timestamp("2020-01-01") + pd.to_timedelta(frame["t"], unit="D"))
+
+    data = clinic()
+    a, b = lmm("y ~ t", dated(data), group="id", time_unit="days"), lmm("y ~ t", data, group="id")
+    assert_allclose(a.predict(dated(NEW[:1]), history=dated(VISITS)), b.predict(NEW[:1], history=VISITS))
+
+
+@pytest.mark.parametrize(
+    ("history", "message"),
+    [
+        (VISITS.assign(id="z"), "no complete visit"),
+        (VISITS.drop(columns="y"), "'y' is not a column of history"),
+        (VISITS.drop(columns="id"), "history needs the column 'id'"),
+    ],
+)
+def test_bad_history(history, message):
+    with pytest.raises(LongCARTError, match=message):
+        MODEL.predict(NEW, history=history)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95, 0.999])
+def test_many_quantiles_at_once(level):
+    df = np.append(np.geomspace(1, 1e7, 2000), np.inf)
+    assert_allclose(critical(df, level), stats.t.ppf(0.5 + level / 2, df), rtol=1e-9)
