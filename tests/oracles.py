@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, optimize, stats
 
 import longcart
+from tests.cohorts import quietly
 
 
 def subjects(data, fixed, random):
@@ -83,7 +84,7 @@ def best_split(formula, data, sides, minbucket):
     found = []
     for left in sides:
         if min(data["id"][left].nunique(), data["id"][~left].nunique()) >= minbucket:
-            found.append(sum(longcart.lmm(formula, data[side], group="id").llf for side in (left, ~left)))
+            found.append(sum(quietly(longcart.lmm, formula, data[side], group="id").llf for side in (left, ~left)))
     return max(found)
 
 

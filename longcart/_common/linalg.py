@@ -27,12 +27,14 @@ def triangle(size: int) -> tuple[Array, Array, Array]:
 
 def unpack(packed: Array) -> Array:
     """(m(m+1)/2, ...) triangles as (m, m, ...) matrices."""
-    return packed[triangle(int((2 * len(packed)) ** 0.5))[2]]
+    return packed.take(triangle(int((2 * len(packed)) ** 0.5))[2], axis=0)
 
 
 def packed_gram(a: Array) -> Array:
     """aᵀa, packed, for (rows, m, ...) matrices."""
     rows, cols, _ = triangle(a.shape[1])
+    if len(a) == 1:
+        return a[0].take(rows, axis=0) * a[0].take(cols, axis=0)
     return np.einsum("it...,it...->t...", a[:, rows], a[:, cols])
 
 

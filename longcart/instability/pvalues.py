@@ -60,6 +60,11 @@ def adjust(log_p: Array, method: str) -> Array:
         with np.errstate(divide="ignore"):
             exact = np.log(-np.expm1(m * np.log1p(-np.exp(log_p))))
         return np.where(log_p < -50.0, log_p + np.log(m), exact)
+    if m == 2:  # The usual case, with no sorting.
+        doubled, other = np.minimum(log_p + np.log(2), 0.0), log_p[..., ::-1]
+        if method == "holm":
+            return np.where(log_p <= other, doubled, np.maximum(log_p, doubled[..., ::-1]))
+        return np.minimum(doubled, np.maximum(log_p, other))
     order = np.argsort(log_p, axis=-1, kind="stable")
     scaled = np.sort(log_p, axis=-1) + np.log(np.arange(m, 0, -1))
     if method == "holm":

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from longcart._common.arrays import Array, blocks
 from longcart.models.estimates import Aliasing, row_norms
@@ -48,9 +49,12 @@ def symmetric_standardiser(information: Array, columns: Array) -> Array:
     With information LLᵀ here, it is AᵀA in the user's columns, for A = LᵀM. Its symmetric root
     turns L⁻¹u by the orthogonal polar factor of A, which is safe however ill-scaled A is.
     """
-    root = np.linalg.cholesky(information)
-    u, _, vt = np.linalg.svd(root.T @ columns)
-    return (u @ vt).T @ np.linalg.inv(root)
+    if not len(information):
+        return information
+    lapack = scipy.linalg.lapack  # NumPy's own checks cost several times as much as these tiny problems.
+    root = lapack.dpotrf(information, lower=True)[0]
+    u, _, vt, _ = lapack.dgesdd(root.T @ columns)
+    return (u @ vt).T @ lapack.dtrtri(root, lower=True)[0]
 
 
 def orthonormalise_groups(z: Array, sizes: tuple[int, ...]) -> tuple[tuple[Array, ...], Array]:

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from longcart.models.gaussian import intercept
 from longcart.tree.cuts import round_cutoff
 from tests import oracles
 from tests.cohorts import grow, messy, quietly
@@ -125,3 +126,13 @@ def test_cutoffs_are_round(left, right, cutoff):
 def test_a_cutoff_always_separates(pair):
     left, right = sorted(pair)
     assert left <= round_cutoff(left, right) < right
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rough_pass_over_very_many_cuts_changes_nothing(monkeypatch, seed):
+    data = messy(seed, n=2500, sds=(seed % 3, 0), shift=[0, 0.2][seed % 2])
+    data["x"] += np.random.default_rng(seed).random(2500)[data["id"]] / 100
+    data["y"] += 60 * (seed > 3) * (data["id"] % 400 == 0)
+    rough = stump(data, "y ~ t", "x")
+    monkeypatch.setattr(intercept, "MANY_CUTS", 10**9)
+    assert rough.nodes.equals(stump(data, "y ~ t", "x").nodes)

@@ -11,14 +11,16 @@ import numpy as np
 
 from longcart._common.arrays import Array, blocks
 from longcart._common.linalg import packed_gram, residual, residual_weights, sweep, unpack
+from longcart.models.base import TIE, BestCut
 from longcart.models.gaussian.products import Products, estimable
-from longcart.models.sets import Sets
+from longcart.models.sets import Prefixes, Sets
 
 # The search runs in x = log(1 + d·max n), in which the deviance is close to a parabola. It can have
 # several minima, so Newton's method starts from every local minimum on this grid.
 GRID = np.array([0.0, 0.2, 0.5, 0.9, 1.4, 2.0, 2.7, 3.5, 4.6, 6.2, 9.0, 14.0])
 LARGEST_X = 60.0
 MAX_STEPS = 100
+MANY_CUTS, STRIDE, FEW_SUBJECTS, ROUGH_ERROR = 1500, 32, 200, 2.0
 
 
 @dataclass(frozen=True)
@@ -61,27 +63,78 @@ def sum_sets(products: Products, sets: list[Array]) -> Sums:
     return Sums(sizes, counts, between, within)
 
 
-def deviances(products: Products, sets: Sets, tick: Callable[[], None]) -> tuple[Array, bool]:
-    """The ML deviance of every set in a family, and whether every search converged."""
+def deviances(
+    products: Products, sets: Sets, tick: Callable[[], None], rough: bool = False
+) -> tuple[Array, bool]:
+    """The ML deviance of every set in a family, and whether every search converged.
+
+    If `rough`, the sets are nested, and each deviance may be too high by up to about ROUGH_ERROR.
+    """
     sizes, code = _visit_counts(products.n_obs[sets.order])
     g, t = len(sizes), len(products.within)
 
     def terms(which: Array) -> Array:
-        out = np.zeros((g + 1, t + 1, len(which)))
-        row, column = code[products.n_obs[which]], np.arange(len(which))
-        out[row, :t, column] = packed_gram(products.c.take(which, axis=-1)).T
-        out[row, t, column] = 1.0
+        out, n = np.zeros((g + 1, t + 1, len(which))), len(which)
+        own = np.concatenate([packed_gram(products.c.take(which, axis=-1)), np.ones((1, n))])
+        out.ravel()[code[products.n_obs[which]] * ((t + 1) * n) + np.arange(own.size).reshape(own.shape)] = (
+            own
+        )
         out[g, :t] = products.within.take(which, axis=-1)
-        return out.reshape(-1, len(which))
+        return out.reshape(-1, n)
 
     deviance, converged = np.empty(len(sets)), True
-    for numbers, flat in sets.sums(terms, (g + 1) * (t + 1)):
+    for numbers, flat in sets.sums(terms, (g + 1) * (t + 1) // (4 if rough else 1)):
         total = flat.reshape(g + 1, t + 1, -1)
-        solution = solve(Sums(sizes, total[:g, t], total[:g, :t], total[g, :t]))
+        solution = (_interpolate if rough else solve)(Sums(sizes, total[:g, t], total[:g, :t], total[g, :t]))
         deviance[numbers] = solution.deviance
         converged &= bool(solution.converged.all())
         tick()
     return deviance, converged
+
+
+def best_cut(products: Products, left: Sets, right: Sets, tick: Callable[[], None]) -> BestCut:
+    """Of very many thresholds, only those that a rough pass leaves in contention are solved exactly."""
+    contenders = np.arange(len(left))
+    if isinstance(left, Prefixes) and len(left) > MANY_CUTS:
+        total = (
+            deviances(products, left, tick, rough=True)[0] + deviances(products, right, tick, rough=True)[0]
+        )
+        contenders = np.flatnonzero(total <= total.min() + 4 * ROUGH_ERROR)
+    (a, left_converged), (b, right_converged) = (
+        deviances(products, side.select(contenders), tick) for side in (left, right)
+    )
+    k = int(np.argmax(a + b <= (a + b).min() + TIE))
+    return BestCut(int(contenders[k]), float(a[k] + b[k]), left_converged and right_converged)
+
+
+def _interpolate(sums: Sums) -> Solution:
+    """Solve every STRIDE-th of some nested sets, and give those between a d that is between.
+
+    The deviance's curvature in x is below the number of subjects, so this is safe where a stretch's two
+    ends nearly agree. All other stretches, and all small sets, are solved in full.
+    """
+    n_sets, subjects = sums.counts.shape[1], sums.counts.sum(axis=0)
+    knots = np.unique(np.append(np.arange(0, n_sets, STRIDE), n_sets - 1))
+    if len(knots) < 4:
+        return solve(sums)
+    at_knots = solve(sums.take(knots))
+    x, stretch = (
+        np.log1p(at_knots.d * sums.sizes[-1]),
+        np.minimum(np.arange(n_sets) // STRIDE, len(knots) - 2),
+    )
+    sound = at_knots.converged & np.isfinite(at_knots.deviance) & (subjects[knots] > FEW_SUBJECTS)
+    safe = sound[1:] & sound[:-1] & (at_knots.keep[:, 1:] == at_knots.keep[:, :-1]).all(axis=0)
+    safe &= np.diff(x) ** 2 * subjects[knots[1:]] < ROUGH_ERROR
+
+    d, keep = np.expm1(np.interp(np.arange(n_sets), knots, x)) / sums.sizes[-1], at_knots.keep[:, stretch]
+    n_obs, converged = sums.sizes @ sums.counts, np.ones(n_sets, dtype=bool)
+    with np.errstate(divide="ignore", invalid="ignore"):  # Only where it is not safe.
+        deviance = n_obs * np.log(residual(gls(sums, d), keep) / n_obs) + (
+            np.log1p(sums.sizes[:, None] * d) * sums.counts
+        ).sum(axis=0)
+    if len(rest := np.flatnonzero(~safe[stretch])):
+        deviance[rest] = solve(sums.take(rest)).deviance
+    return Solution(deviance, d, keep, converged)
 
 
 def solve(sums: Sums) -> Solution:

@@ -59,6 +59,9 @@ class Products:
 
     def gls(self, factor: Array) -> tuple[Array, Array]:
         """WᵢᵀVᵢ⁻¹Wᵢ, packed, and log|Vᵢ|."""
+        if len(factor) == 1:
+            inflation = 1.0 + (self.r[0, 0] * factor[0, 0]) ** 2
+            return self.within + packed_gram(self.c) / inflation, np.log(inflation)
         _, c, logdet = self.whiten(factor)
         return self.within + packed_gram(c), logdet
 
