@@ -2,23 +2,20 @@
 
     python -m benchmarks.speed [--actg FILE] [SECTION ...]
 
-The sections are actg, peers, scale, cliffs, robust and imports. FILE is the ACTG 175 trial in long
+The sections are actg, peers, compiled, scale, cliffs, robust, imports, answers, options, families and
+responses. FILE is the ACTG 175 trial in long
 form, which is not distributed here. Peak memory is what a call allocates, traced in a separate run.
 """
 
 import argparse
 import compileall
 import platform
-import shutil
-import statistics
 import subprocess
 import sys
-import tempfile
-import time
-import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -27,61 +24,19 @@ import pandas as pd
 from tabulate import tabulate
 
 import longcart
+from benchmarks import extensions
 from benchmarks.actg import OPTIONS, PATVARS
+from benchmarks.timing import Call, Row, lmer, medians, peak
 from longcart.datasets import load_pbcseq, simulate_cohort
 
-Row = dict[str, str]
-Call = Callable[[], Any]
 VARIABLES = [f"{letter}{k}" for letter in "ub" for k in range(1, 6)]
 FORMULAS = {"intercept": "y ~ time + (1 | id)", "slope": "y ~ time + (time | id)"}
-LMER = """
-suppressMessages(library(lme4)); a <- commandArgs(TRUE); d <- read.csv(a[1])
-once <- function() system.time(suppressWarnings(lmer(as.formula(a[2]), d, REML = FALSE)))[["elapsed"]]
-cat(median(replicate(as.integer(a[3]) + 1, once())[-1]))
-"""
-
-
-def medians(*calls: Call, budget: float = 6.0) -> list[float]:
-    """Median seconds of each call. They take turns after a warm-up, at least three times each."""
-    rounds: list[list[float]] = []
-    end = time.perf_counter() + budget
-    while len(rounds) < 4 or time.perf_counter() < end:
-        rounds.append([])
-        for call in calls:
-            start = time.perf_counter()
-            call()
-            rounds[-1].append(time.perf_counter() - start)
-    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
-
-
-def peak(call: Call) -> int:
-    tracemalloc.start()
-    call()
-    size = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return size
 
 
 def mixedlm(data: pd.DataFrame, formula: str, group: str) -> Call:
     import statsmodels.formula.api as smf
 
     return lambda: smf.mixedlm(formula, data, groups=data[group]).fit(reml=False)
-
-
-def lmer(data: pd.DataFrame, formula: str, repeats: int) -> float:
-    """Median seconds of one fit, without starting R or reading the file. NaN without R and lme4."""
-    if not shutil.which("Rscript"):
-        return np.nan
-    with tempfile.TemporaryDirectory() as folder:
-        table, script = Path(folder, "data.csv"), Path(folder, "time.R")
-        data.to_csv(table, index=False)
-        script.write_text(LMER)
-        done = subprocess.run(
-            ["Rscript", script, table, formula, str(repeats)], capture_output=True, text=True
-        )
-    if done.returncode:
-        print(done.stderr, file=sys.stderr)
-    return np.nan if done.returncode else float(done.stdout)
 
 
 def cohort(n: int, model: str) -> pd.DataFrame:
@@ -195,6 +150,33 @@ def robust() -> Iterator[Row]:
         }
 
 
+def compiled() -> Iterator[Row]:
+    """Beside one fit of mixedlm-rs, if that package is installed."""
+    if find_spec("mixedlm_rs") is None:
+        return
+    import mixedlm_rs
+
+    for model, formula in FORMULAS.items():
+        data = cohort(10_000, model)
+        slope = "~time" if model == "slope" else None
+        ours, theirs = medians(
+            tree(data, formula),
+            partial(
+                lambda d, re: mixedlm_rs.mixedlm("y ~ time", d, groups=d["id"], re_formula=re).fit(
+                    reml=False
+                ),
+                data,
+                slope,
+            ),
+        )
+        yield {
+            "random": model,
+            "tree, s": f"{ours:.3g}",
+            "mixedlm-rs, s": f"{theirs:.3g}",
+            "fits": f"{ours / theirs:.1f}",
+        }
+
+
 def imports() -> Iterator[Row]:
     compileall.compile_dir(Path(longcart.__file__).parent, quiet=1)  # As pip does on installing.
     statements = ("import pandas, formulaic", "import longcart")
@@ -216,7 +198,8 @@ def main() -> None:
     sections: dict[str, Callable[[], Iterator[Row]]] = (
         {"actg": partial(actg, arguments.actg)} if arguments.actg else {}
     )
-    sections |= {section.__name__: section for section in (peers, scale, cliffs, robust, imports)}
+    sections |= extensions.SECTIONS
+    sections |= {section.__name__: section for section in (peers, compiled, scale, cliffs, robust, imports)}
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"cannot run {', '.join(unknown)}; the sections are {', '.join(sections)}")
     warnings.simplefilter("ignore", longcart.LongCARTWarning)

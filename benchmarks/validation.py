@@ -226,12 +226,9 @@ def benchmark(run: Runner) -> None:
     show("The benchmark of Fokkema and Zeileis: percent of data sets", headers, rows)
 
 
-def main() -> None:
-    sections = {
-        f.__name__: f
-        for f in (size, exact, power, tree, errors, small, missing, rare, selection, planning, benchmark)
-    }
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def main(description: str, offered: list[Callable[[Runner], None]]) -> None:
+    sections = {section.__name__: section for section in offered}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--share", type=float, default=1.0, help="the share of the full number of runs")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
@@ -243,4 +240,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, [size, exact, power, tree, errors, small, missing, rare, selection, planning, benchmark])

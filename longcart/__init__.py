@@ -6,7 +6,7 @@ The names below and those of `longcart.datasets` are public. Every other module 
 from longcart import datasets
 from longcart._common.errors import LongCARTError, LongCARTWarning
 from longcart._version import __version__
-from longcart.api import instability_test, lmm, load, longcart
+from longcart.api import glmm, instability_test, lmm, load, longcart
 from longcart.planning import power, sample_size
 from longcart.report.table import Table
 from longcart.results.anova import AnovaResult
@@ -29,6 +29,7 @@ __all__ = [
     "TreeResult",
     "__version__",
     "datasets",
+    "glmm",
     "instability_test",
     "lmm",
     "load",

@@ -3,22 +3,17 @@
 import os
 import sys
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from longcart import storage
 from longcart._common import arguments as check
 from longcart._common.arguments import Seed
-from longcart._common.errors import gathering, warn
-from longcart._common.limits import MAX_REPLICATES
+from longcart._common.errors import LongCARTError, gathering, warn
+from longcart._common.kinds import GAUSSIAN
 from longcart._common.progress import Progress
-from longcart.data.dataset import ReadingOptions
-from longcart.data.subjects import DAYS
-from longcart.fitted.settings import Settings
-from longcart.fitting import steps
-from longcart.fitting.prepared import PreparedData, read_data
-from longcart.instability.outcome import TESTS
-from longcart.instability.pvalues import ADJUSTMENTS
+from longcart.fitting import options, steps
+from longcart.fitting.prepared import read_data
 from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
 from longcart.results.tree import TreeResult
@@ -26,7 +21,7 @@ from longcart.tree.grow import GrowthSettings
 
 
 def longcart(
-    formula: str,
+    formula: str | Sequence[str],
     data: Any,
     *,
     group: str | None = None,
@@ -36,13 +31,18 @@ def longcart(
     minsplit: int = 40,
     minbucket: int = 20,
     maxdepth: int = 30,
-    test: str = "classic",
+    test: str = "auto",
     adjust: str = "hochberg",
     nsim: int = 0,
     reml: bool = False,
     baseline: str = "strict",
     time_unit: str | None = None,
     honest: float | None = None,
+    family: Any = "gaussian",
+    focus: str | None = None,
+    shared: str | None = None,
+    cluster: str | None = None,
+    weights: str | None = None,
     vcov: str = "auto",
     seed: Seed = None,
     progress: bool | str = "auto",
@@ -51,9 +51,9 @@ def longcart(
 
     Parameters
     ----------
-    formula : str
+    formula : str or list of str
         The mixed model of each node, such as ``"y ~ t"`` or ``"y ~ t + (t | id)"``. With no term for
-        random effects, it has a random intercept for `group`.
+        random effects, it has a random intercept for `group`. A list grows one tree for several responses.
     data : DataFrame, polars or pyarrow table, or dict of columns
         One row a visit. It is never modified.
     group : str, optional
@@ -68,8 +68,9 @@ def longcart(
         The fewest subjects in a node that may be split, and in a leaf.
     maxdepth : int
         The greatest depth of a node. The root has depth 0.
-    test : {"classic", "robust"}
-        The paper's tests, or sandwich tests that keep their level under a wrong covariance model.
+    test : {"auto", "classic", "robust"}
+        The paper's tests, or sandwich tests that keep their level under a wrong covariance model. The
+        default is robust with a focus, sites, several responses or a family other than the Gaussian.
     adjust : {"hochberg", "holm", "bonferroni", "sidak", "none"}
         The adjustment across coefficients and across variables.
     nsim : int
@@ -83,6 +84,17 @@ def longcart(
         Turn dates and durations into the time since each subject's first visit.
     honest : float, optional
         Grow on this random share of the subjects, and estimate on the rest.
+    family : {"gaussian", "binomial", "poisson", "negbinomial"}, statsmodels family, or a list of them
+    focus : str, optional
+        Terms of the formula, such as ``"time:arm"``. Only a difference in these then makes a split.
+    shared : str, optional
+        Further terms, such as ``"age + sex"``, that have one coefficient in the whole tree.
+    cluster : str, optional
+        The column of sites, which become the independent units of tests, errors and resampling.
+    weights : str, optional
+        A column w that makes each row's error variance σ²/w. These are not sampling weights.
+    vcov : {"auto", "model", "robust"}
+        The standard errors. The default is robust with `cluster`, and the model's otherwise.
     seed : int or Generator, optional
         For `nsim` and `honest`. Without one, the summary shows the seed that was drawn.
     progress : {"auto", True, False}
@@ -105,18 +117,27 @@ def longcart(
         minsplit=check.whole("minsplit", minsplit, 2),
         minbucket=check.whole("minbucket", minbucket, 1),
         maxdepth=check.whole("maxdepth", maxdepth, 0, 60),
-        **_testing(test, adjust, nsim, seed),
-    )
-    settings = Settings(
-        control=control,
-        reading=_reading(time, time_unit, baseline),
-        reml=check.flag("reml", reml),
-        vcov="robust" if vcov == "robust" else "model",
-        honest=None if honest is None else check.share("honest", honest, 0.5),
     )
     with gathering(), Progress(check.progress(progress), "Growing") as bar:
-        prepared = _read(formula, data, group, [] if patvars is None else patvars, settings)
-        return TreeResult(steps.grow_tree(prepared, settings, bar))
+        responses = options.responses(
+            formula,
+            group,
+            options.reading(time, time_unit, cluster, weights, baseline),
+            control=control,
+            family=family,
+            test=test,
+            adjust=adjust,
+            nsim=nsim,
+            seed=seed,
+            reml=reml,
+            vcov=vcov,
+            focus=focus,
+            shared=shared,
+            honest=honest,
+        )
+        return TreeResult(
+            steps.grow_tree(read_data(responses, data, [] if patvars is None else patvars, _caller()), bar)
+        )
 
 
 def lmm(
@@ -126,14 +147,16 @@ def lmm(
     group: str | None = None,
     reml: bool = False,
     time_unit: str | None = None,
-    vcov: str = "auto",
     time: str | None = None,
+    cluster: str | None = None,
+    weights: str | None = None,
+    vcov: str = "auto",
 ) -> ModelResult:
     """Fit one linear mixed model, by ML unless `reml`.
 
     Parameters
     ----------
-    formula, data, group, reml, time_unit
+    formula, data, group, reml, time_unit, time, cluster, weights, vcov
         As in `longcart`.
 
     Returns
@@ -147,39 +170,87 @@ def lmm(
     >>> model.params.round(3).to_dict()
     {'Intercept': 0.496, 'years': 0.177}
     """
-    settings = Settings(
-        GrowthSettings(),
-        _reading(time, time_unit, "strict"),
-        vcov="robust" if vcov == "robust" else "model",
-        reml=check.flag("reml", reml),
-    )
     with gathering():
-        record = steps.fit_root(_read(formula, data, group, None, settings), settings)
+        reading = options.reading(time, time_unit, cluster, weights)
+        responses = options.responses(_one(formula), group, reading, reml=reml, vcov=vcov)
+        record = steps.fit_root(read_data(responses, data, None, _caller()))
         if reml and record.likelihood.converged and not record.source.estimates(1).converged:
             warn("The REML fit did not converge, so its estimates are unreliable. Use fewer random effects.")
     return ModelResult(record, 1)
 
 
-def instability_test(
+def glmm(
     formula: str,
+    data: Any,
+    *,
+    family: Any,
+    group: str | None = None,
+    time: str | None = None,
+    time_unit: str | None = None,
+    cluster: str | None = None,
+    vcov: str = "auto",
+    n_points: int | None = None,
+) -> ModelResult:
+    """Fit one mixed model for a binary response or counts, by ML with adaptive Gauss–Hermite quadrature.
+
+    Parameters
+    ----------
+    family : {"binomial", "poisson", "negbinomial"} or statsmodels family
+        A binomial response is 0 or 1, boolean, two labels, or ``cbind(successes, failures)``.
+    n_points : int, optional
+        The points for each random effect, as lme4's ``nAGQ``; 1 is Laplace's approximation. By default
+        points are added until more would change no printed digit.
+    formula, data, group, time, time_unit, cluster, vcov
+        As in `longcart`.
+
+    Returns
+    -------
+    ModelResult
+
+    Examples
+    --------
+    >>> from longcart.datasets import load_pbcseq
+    >>> model = glmm("ascites ~ years + (1 | id)", load_pbcseq(), family="binomial")
+    >>> bool(model.params["years"] > 0)
+    True
+    """
+    with gathering():
+        reading = options.reading(time, time_unit, cluster)
+        responses = options.responses(
+            _one(formula), group, reading, family=family, vcov=vcov, n_points=n_points
+        )
+        if responses[0][1].family == GAUSSIAN:
+            raise LongCARTError("glmm() is for binary responses and counts. For a Gaussian one, use lmm().")
+        return ModelResult(steps.fit_root(read_data(responses, data, None, _caller())), 1)
+
+
+def instability_test(
+    formula: str | Sequence[str],
     data: Any,
     *,
     group: str | None = None,
     time: str | None = None,
     patvars: str | Iterable[str],
-    test: str = "classic",
+    test: str = "auto",
     adjust: str = "hochberg",
     nsim: int = 0,
     seed: Seed = None,
     minbucket: int | None = None,
     baseline: str = "strict",
     time_unit: str | None = None,
+    family: Any = "gaussian",
+    focus: str | None = None,
+    shared: str | None = None,
+    cluster: str | None = None,
+    weights: str | None = None,
 ) -> InstabilityResult:
     """Test whether a mixed model's coefficients change with each baseline variable.
 
     Parameters
     ----------
     formula, data, group, time, patvars, test, adjust, nsim, seed, baseline, time_unit
+        As in `longcart`.
+    family, focus, shared, cluster, weights
         As in `longcart`.
     minbucket : int, optional
         Test exactly as the root of a tree with this `minbucket` does. By default every variable that
@@ -197,12 +268,25 @@ def instability_test(
     >>> result.variables["kind"].to_dict()
     {'x1': 'nominal', 'x3': 'continuous'}
     """
-    least = None if minbucket is None else check.whole("minbucket", minbucket, 1)
-    control = GrowthSettings(minbucket=least, **_testing(test, adjust, nsim, seed))
-    settings = Settings(control, _reading(time, time_unit, baseline))
+    control = GrowthSettings(minbucket=None if minbucket is None else check.whole("minbucket", minbucket, 1))
     with gathering():
-        prepared = _read(formula, data, group, [] if patvars is None else patvars, settings)
-        return InstabilityResult(steps.fit_root(prepared, settings), 1)
+        responses = options.responses(
+            formula,
+            group,
+            options.reading(time, time_unit, cluster, weights, baseline),
+            control=control,
+            family=family,
+            test=test,
+            adjust=adjust,
+            nsim=nsim,
+            seed=seed,
+            vcov="model",
+            focus=focus,
+            shared=shared,
+        )
+        return InstabilityResult(
+            steps.fit_root(read_data(responses, data, [] if patvars is None else patvars, _caller())), 1
+        )
 
 
 def load(
@@ -232,24 +316,13 @@ def load(
     return TreeResult(storage.load(path, functions or {}))
 
 
-def _testing(test: str, adjust: str, nsim: int, seed: Any) -> dict[str, Any]:
-    return {
-        "test": check.choice("test", test, TESTS),
-        "adjust": check.choice("adjust", adjust, ADJUSTMENTS),
-        "nsim": check.whole("nsim", nsim, 0, MAX_REPLICATES),
-        "seed": check.seed(seed),
-    }
+def _one(formula: Any) -> Any:
+    if isinstance(formula, list | tuple):
+        raise LongCARTError("A single model takes one formula. A list of them is for longcart().")
+    return formula
 
 
-def _reading(time: str | None, time_unit: str | None, baseline: str) -> ReadingOptions:
-    return ReadingOptions(
-        check.column_name("time", time),
-        check.choice("time_unit", time_unit, (None, *DAYS)),
-        check.choice("baseline", baseline, ("strict", "first")),
-    )
-
-
-def _read(formula: str, data: Any, group: str | None, patvars: Any, settings: Settings) -> PreparedData:
-    frame = sys._getframe(2)  # The user's, whose variables and functions the formula sees.
-    caller: Mapping[str, Any] = ChainMap(dict(frame.f_locals), frame.f_globals)
-    return read_data(formula, data, check.column_name("group", group), patvars, settings, caller)
+def _caller() -> Mapping[str, Any]:
+    """The variables and functions of the user who called a function of this module, which the formula sees."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)

@@ -70,3 +70,14 @@ def assert_same_tree(a, b, rtol=1e-7):
     assert a.nodes["n_subjects"].to_dict() == b.nodes["n_subjects"].to_dict()
     np.testing.assert_allclose(a.nodes["loglik"], b.nodes["loglik"], rtol=rtol)
     np.testing.assert_allclose(a.coef(), b.coef(), rtol=100 * rtol, atol=100 * rtol)
+
+
+def events(seed, family, n=200, level=0.0, sds=(1.0, 0.0), shift=0.0):
+    """Five visits of a binary response or a count. Higher x has a higher level."""
+    rng = np.random.default_rng(seed)
+    subject, t, x = np.repeat(np.arange(n), 5), np.tile(np.arange(5.0), n), rng.random(n).round(2)
+    intercept, slope = rng.normal(size=(2, n)) * np.array(sds)[:, None]
+    eta = (level + intercept + shift * (x > 0.5))[subject] + (0.1 + slope[subject]) * t
+    rate = np.exp(eta) * (rng.gamma(2, 0.5, len(t)) if family == "negbinomial" else 1)
+    y = 1 * (rng.logistic(size=len(t)) < eta) if family == "binomial" else rng.poisson(rate)
+    return pd.DataFrame({"id": subject, "t": t, "y": y, "x": x[subject], "arm": subject % 2})

@@ -33,3 +33,9 @@ def group_sums(values: Array, group: Array, n_groups: int) -> Array:
     n = len(group)
     members = scipy.sparse.csc_array((np.ones(n), group, np.arange(n + 1)), shape=(n_groups, n))
     return (members @ values.reshape(-1, n).T).T.reshape(*values.shape[:-1], n_groups)
+
+
+def by_appearance(groups: Array) -> Array:
+    """Number the groups from 0 in the order in which they first appear."""
+    _, first, places = np.unique(groups, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[places]

@@ -45,6 +45,7 @@ class NewData:
             if kind in (DATE, DURATION) and self.origin is None and self.subjects and earlier.subjects:
                 column = _read_as(earlier.frame, name, kind, "The formula's")
                 if column.kind == kind:
+                    earlier._starts[name] = earlier.subjects.lowest(column.values)
                     self._starts[name] = np.full(len(self.subjects) + 1, np.nan)
                     self._starts[name][places] = earlier.subjects.lowest(column.values)
 

@@ -1,7 +1,8 @@
 """The subject-level data behind a fitted result. Each node's numbers are worked out when first asked for."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,23 +12,26 @@ from longcart._common.errors import LongCARTError
 from longcart.data.dataset import Rows
 from longcart.data.patvars import Variable
 from longcart.fitted.aggregates import Description, Typical, describe, typical_values
+from longcart.fitted.findings import NO_JOINT_FIT, SEVERAL_RESPONSES
 from longcart.fitted.tree import FittedTree
-from longcart.models.base import Fit, Likelihood, Model, Reporting
+from longcart.models.base import Fit, JointFit, Likelihood, Model, Reporting, Sharing, sum_likelihoods
 from longcart.models.estimates import Estimates
-from longcart.tree.grow import Baseline
+from longcart.tree.alternation import known
+from longcart.tree.baseline import Baseline
 
 
 @dataclass(frozen=True)
 class Growth:
-    """The model and the fits that chose a tree."""
+    """The model that chooses a tree, and its fits. A refitted tree has no such fits."""
 
     model: Model
+    sharing: Sharing | None
     fits: dict[int, Fit]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SubjectData:
-    """The subjects of a fit. `fits` give its estimates. `growth` is None after a refit."""
+    """The subjects of a fit. `fits` give its estimates. `growth` is None for one response of several."""
 
     labels: pd.Index
     variables: tuple[Variable, ...]
@@ -38,6 +42,12 @@ class SubjectData:
 
     def likelihood(self, node: int) -> Likelihood:
         return self.fits[node].likelihood
+
+    def whole(self, leaves: list[int]) -> Likelihood:
+        return sum_likelihoods([self.likelihood(leaf) for leaf in leaves])
+
+    def pruned(self, leaves: list[int]) -> Self:
+        return self
 
     def membership(self, nodes: list[int]) -> Array:
         """Which of these disjoint nodes each subject is in, or 0."""
@@ -69,7 +79,7 @@ class FitData(SubjectData):
 
     def random_effects(self, nodes: list[int]) -> Array:
         """(q, N + 1) from disjoint nodes. Zero for subjects in none of them, and in the last column."""
-        out = np.zeros((len(self.rows.matrices.z), len(self.labels) + 1))
+        out = np.zeros((len(self._estimate(nodes[0])[1]), len(self.labels) + 1))
         for node in nodes:
             out[:, self.fits[node].subjects] = self._estimate(node)[1]
         return out
@@ -105,6 +115,77 @@ class FitData(SubjectData):
         return self._estimated[node]
 
 
+@dataclass(frozen=True, kw_only=True)
+class JointData(FitData):
+    """The same where the leaves are fitted together. An inner node's estimates are those that it has as a leaf.
+
+    Below the root, a node's likelihood is that of its own subjects, given the shared part and with no site intercept.
+    """
+
+    sharing: Sharing
+    leaves: list[int]
+    _joint: dict[tuple[int, ...], JointFit] = field(default_factory=dict)
+    _given: dict[int, Likelihood] = field(default_factory=dict)
+
+    def joint(self, leaves: list[int]) -> JointFit:
+        if (key := tuple(leaves)) not in self._joint:
+            if (found := self.sharing.fit_jointly([self.fits[leaf] for leaf in leaves])) is None:
+                raise LongCARTError(NO_JOINT_FIT)
+            self._joint[key] = found
+        return self._joint[key]
+
+    def whole(self, leaves: list[int]) -> Likelihood:
+        return self.joint(leaves).likelihood
+
+    def likelihood(self, node: int) -> Likelihood:
+        if node == 1:
+            return self.whole([1])
+        if node not in self._given:
+            (fit,) = self.conditional.fit([self.fits[node].subjects], self.fits[node])
+            self._given[node] = (fit or self.fits[node]).likelihood
+        return self._given[node]
+
+    def pruned(self, leaves: list[int]) -> Self:
+        return self if leaves == self.leaves else replace(self, leaves=leaves, _estimated={}, _given={})
+
+    @cached_property
+    def conditional(self) -> Model:
+        return self.sharing.given(known(self.joint(self.leaves).shared))
+
+    def _estimate(self, node: int) -> tuple[Estimates, Array]:
+        if node not in self._estimated:
+            below = (leaf >> max(leaf.bit_length() - node.bit_length(), 0) == node for leaf in self.leaves)
+            leaves = list(
+                dict.fromkeys(
+                    node if inside else leaf for leaf, inside in zip(self.leaves, below, strict=True)
+                )
+            )
+            found = dict(zip(leaves, self.joint(leaves).estimates(self.reporting), strict=True))
+            self._estimated.update(found if leaves == self.leaves else {node: found[node]})
+        return self._estimated[node]
+
+
+@dataclass(frozen=True, kw_only=True)
+class StackedData(SubjectData):
+    """The subjects who have any of several responses. Each response has its own FitData."""
+
+    first: FitData
+
+    def estimates(self, node: int) -> Estimates:
+        raise LongCARTError(SEVERAL_RESPONSES)
+
+    def time_range(self, node: int) -> tuple[float, ...]:
+        return ()
+
+    @property
+    def typical(self) -> Typical:
+        return self.first.typical
+
+    @property
+    def fingerprint(self) -> str:
+        return self.first.fingerprint
+
+
 def subjects_of(record: FittedTree, purpose: str) -> SubjectData:
     """The subjects behind a result, for something that cannot be done without them."""
     if not isinstance(record.source, SubjectData):
@@ -125,9 +206,9 @@ def data_of(record: FittedTree, purpose: str) -> FitData:
 
 def growth_of(record: FittedTree, purpose: str) -> tuple[SubjectData, Growth]:
     """The same for something that needs the very subjects that the tree was grown on."""
-    if not isinstance(record.source, SubjectData) or record.source.growth is None:
+    if not isinstance(record.source, SubjectData) or not (growth := record.source.growth) or not growth.fits:
         raise LongCARTError(
             f"{purpose} needs the data that the tree was grown on, which a saved or refitted tree does not "
             "hold, nor one response of several. Use the result of longcart() itself."
         )
-    return record.source, record.source.growth
+    return record.source, growth

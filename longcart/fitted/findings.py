@@ -23,6 +23,24 @@ APPROXIMATE = (
 )
 
 
+SEVERAL_RESPONSES = "This tree has several responses. Choose one with response(name)."
+NO_JOINT_FIT = (
+    "The shared terms have no finite estimates: with the subgroups, they predict some responses exactly. Merge "
+    "their rare levels, or share fewer terms."
+)
+UNSETTLED = (
+    "The tree and the shared coefficients did not settle on each other, and the most likely of the trees that "
+    "they passed through was kept. Its last splits are uncertain: see stability()."
+)
+
+
+def few_sites(leaves: list[int]) -> list[str]:
+    return [
+        f"Node {examples(leaves, 10)} has subjects from very few sites, so its robust errors are unreliable, and NaN "
+        "if there is only one. Prune the tree, or give the sites a random intercept."
+    ] * bool(leaves)
+
+
 def spread(ratio: float, rows: Rows, settings: Settings) -> list[str]:
     """The subjects' scores vary this many times as much as the model expects."""
     control, design, time = settings.control, rows.design, settings.reading.time
@@ -31,12 +49,13 @@ def spread(ratio: float, rows: Rows, settings: Settings) -> list[str]:
     harms |= {'vcov="robust"': "the leaves' intervals are too narrow"} if settings.vcov == "model" else {}
     if not harms:
         return []
+    about = f"{design.response_label}: " * bool(settings.responses)
     remedy = f"pass {' and '.join(harms)}"
     numeric = time is None or rows.columns[time].kind != CATEGORY
     if design.random_terms == [INTERCEPT] and numeric and np.bincount(rows.subject).max() > 2:
         remedy = f"add a random slope, as in ({time or 'time'} | {design.group}), or {remedy}"
     return [
-        f"Within the leaves, the subjects' scores vary {ratio:.1f} times as much as "
+        f"{about}Within the leaves, the subjects' scores vary {ratio:.1f} times as much as "
         f"the model expects, so {' and '.join(harms.values())}. {remedy[0].upper()}{remedy[1:]}."
     ]
 
@@ -67,7 +86,7 @@ def unconverged(root: Node, fits: dict[int, Fit]) -> list[str]:
     return [
         f"The mixed model did not converge in node {examples(failed, 10)} or at one of its cuts, so its "
         "estimates are unreliable and it was not split further. Use fewer random effects, or raise "
-        "minbucket."
+        "minbucket. With a binary response, check that some subjects have both outcomes."
     ]
 
 
@@ -77,8 +96,8 @@ def obstacles(root: Node, names: list[str], control: GrowthSettings) -> list[str
     if stuck := [leaf.id for leaf in root.leaves() if leaf.stopped == why.NO_CUT]:
         findings.append(
             f"Node {examples(stuck, 10)} is unstable but was not split, as every cut of its best variable "
-            "leaves a side with no residual variance. Look for subjects whose response never changes, or "
-            "who have too few visits."
+            "leaves a side with no residual variance, with no events or with separation. Look for subjects whose "
+            "response never changes, or who have too few visits."
         )
     tests = [node.tests for node in root.walk() if node.tests]
     if untested := [name for k, name in enumerate(names) if any(t.status[k] == NO_FIT for t in tests)]:

@@ -32,6 +32,7 @@ class Settings:
     focus: str | None = None
     shared: str | None = None
     n_points: int | None = None
+    responses: tuple[str, ...] = ()  # The names of all, if this is one of several.
     honest: float | None = None
     refitted: bool = False
     pruning: Pruning = Pruning()

@@ -12,9 +12,9 @@ from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.settings import Pruning, Settings
 from longcart.formula.building import columns_of
 from longcart.formula.design import Design
-from longcart.models.base import Likelihood, sum_likelihoods
+from longcart.models.base import Likelihood
 from longcart.models.estimates import Estimates
-from longcart.tree.node import Node
+from longcart.tree.node import Gain, Node
 
 
 class NodeSource(Protocol):
@@ -24,6 +24,8 @@ class NodeSource(Protocol):
     def estimates(self, node: int) -> Estimates: ...
     def description(self, node: int) -> Description: ...
     def time_range(self, node: int) -> tuple[float, ...]: ...
+    def whole(self, leaves: list[int]) -> Likelihood: ...
+    def pruned(self, leaves: list[int]) -> "NodeSource": ...
     @property
     def typical(self) -> Typical: ...
     @property
@@ -55,7 +57,7 @@ class FittedTree:
     @cached_property
     def likelihood(self) -> Likelihood:
         """Of the whole tree."""
-        return sum_likelihoods([self.source.likelihood(leaf) for leaf in self.leaves])
+        return self.source.whole(self.leaves)
 
     @property
     def responses(self) -> tuple["FittedTree", ...]:
@@ -84,6 +86,8 @@ class FittedTree:
 
     @property
     def improvement(self) -> float:
+        if self.settings.focus:
+            return float(sum(self.evidence(node).net for node in self.root.walk() if node.children))
         return self.source.likelihood(1).aic - self.likelihood.aic
 
     @property
@@ -100,12 +104,27 @@ class FittedTree:
     def reported_likelihood(self, node: int) -> Likelihood:
         """A node's likelihood by the method of its estimates, which may be REML."""
         ml = self.source.likelihood(node)
-        return replace(ml, loglik=self.source.estimates(node).loglik) if self.settings.reml else ml
+        own = self.settings.reml and (node == 1 or not self.joint)
+        return replace(ml, loglik=self.source.estimates(node).loglik) if own else ml
 
-    def gain(self, node: Node) -> float:
-        """The fall in deviance at a split."""
-        after = sum(self.source.likelihood(child.id).loglik for child in node.children)
-        return 2.0 * (after - self.source.likelihood(node.id).loglik)
+    def evidence(self, node: Node) -> Gain:
+        """What a split gains among the subjects behind the estimates.
+
+        Where leaves are fitted together no one split has a likelihood, so the gain is the one found in growth.
+        """
+        if self.settings.focus or self.joint:
+            return node.focus_check or node.gain
+        before, after = (
+            self.source.likelihood(node.id),
+            self.source.whole([child.id for child in node.children]),
+        )
+        return Gain(2.0 * (after.loglik - before.loglik), after.n_params - before.n_params)
 
     def pruned(self, root: Node, pruning: Pruning) -> "FittedTree":
-        return replace(self, root=root, settings=replace(self.settings, pruning=pruning))
+        return replace(
+            self,
+            root=root,
+            settings=replace(self.settings, pruning=pruning),
+            source=self.source.pruned([leaf.id for leaf in root.leaves()]),
+            parts=tuple(part.pruned(root, pruning) for part in self.parts),
+        )

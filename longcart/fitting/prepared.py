@@ -1,81 +1,215 @@
-"""A call's data, read and summarised as a model and its subjects' baseline variables."""
+"""A call's data, read and summarised as models and their subjects' baseline variables."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.errors import LongCARTError
+from longcart._common.errors import LongCARTError, count, silence, warn
 from longcart.data.dataset import Rows, prepare, prepare_again
 from longcart.data.frame import Frame
 from longcart.data.newdata import read_patvars_again
-from longcart.data.patvars import Patvars, Variable, read_patvars
+from longcart.data.patvars import Patvars, Variable, Visits, read_patvars
+from longcart.data.subjects import read_sites, read_subjects
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
-from longcart.formula import syntax
+from longcart.fitting import options
+from longcart.fitting.models import Focus, Models, build, no_maximum
+from longcart.instability.pvalues import first_level
+from longcart.instability.scan import LEAST_IN_ARM
 from longcart.models.base import Fit, Model
-from longcart.models.gaussian.model import GaussianModel
-from longcart.tree.grow import Baseline
+from longcart.models.stacked import StackedModel
+from longcart.tree.baseline import Baseline
+from longcart.tree.grow import GrowthSettings
+
+FEWEST_SITES, FEWEST_SITES_TO_TEST = 3, 8
+
+
+@dataclass(frozen=True)
+class PreparedResponse:
+    rows: Rows
+    settings: Settings
+    models: Models
+    place: Array  # Each of all the subjects' number among this response's own, or −1.
 
 
 @dataclass(frozen=True)
 class PreparedData:
-    rows: Rows
-    variables: tuple[Variable, ...]
-    model: Model
-    baseline: Baseline
+    """`models` give the estimates, and `growing` grow the tree. With several responses both are stacked."""
 
-    @classmethod
-    def of(cls, rows: Rows, patvars: Patvars) -> "PreparedData":
-        matrices, sizes = rows.matrices, tuple(len(group) for group in rows.design.random_groups)
-        model = GaussianModel.from_rows(matrices.x, rows.y - matrices.offset, matrices.z, sizes, rows.subject)
-        kinds = tuple(variable.kind for variable in patvars.variables)
-        return cls(rows, patvars.variables, model, Baseline(kinds, patvars.codes, patvars.scales))
+    responses: list[PreparedResponse]
+    labels: pd.Index
+    variables: tuple[Variable, ...]
+    baseline: Baseline
+    models: Models
+    growing: Models
+    control: GrowthSettings
+
+    @property
+    def settings(self) -> Settings:
+        return replace(self.responses[0].settings, control=self.control)
 
     def subjects(self, seeded: bool) -> Array:
-        everyone = np.arange(len(self.rows.labels))
-        return self.baseline.canonical_order(self.model, everyone) if seeded else everyone
+        everyone = np.arange(len(self.labels))
+        seeded |= self.baseline.sites is not None and bool(self.variables)
+        return self.baseline.canonical_order(self.models.model, everyone) if seeded else everyone
 
-    def root_fit(self, subjects: Array) -> Fit:
-        (fit,) = self.model.fit([subjects])
-        if fit is None:
-            raise no_maximum(self.rows)
-        return fit
-
-
-def no_maximum(rows: Rows) -> LongCARTError:
-    """Why the model cannot be fitted to the whole cohort."""
-    design = rows.design
-    if np.bincount(rows.subject).max() <= len(design.random_terms):
-        return LongCARTError(
-            "The model leaves no residual variance that can be told from the random effects, as no subject has "
-            f"more visits than there are random effects ({len(design.random_terms)}). Use fewer, such as "
-            f'(1 | {design.group}), with test="robust" and vcov="robust" to allow for any other correlation.'
+    def root_fit(self, model: Model, subjects: Array) -> Fit:
+        (fit,) = model.fit([subjects])
+        if fit is not None:
+            return fit
+        for response in self.responses[:-1]:
+            own = response.place[subjects][response.place[subjects] >= 0]
+            if len(own) < 2 or response.models.model.fit([own])[0] is None:
+                break
+        else:
+            response = self.responses[-1]
+        raise no_maximum(
+            response.rows, response.models.model, response.place[subjects][response.place[subjects] >= 0]
         )
-    return LongCARTError(
-        "The model leaves no residual variance: within each subject, its terms and random effects account for "
-        f"{design.response_label!r} exactly. Check that the response changes between visits and is not "
-        "computed from the terms."
-    )
 
 
 def read_data(
-    formula: str, data: Any, group: str | None, patvars: Any, settings: Settings, caller: Mapping[str, Any]
+    responses: list[options.Response], data: Any, patvars: Any, caller: Mapping[str, Any]
 ) -> PreparedData:
-    frame, parts = Frame(data), syntax.parse(formula, group)
-    if parts.grouping.site is not None:
-        raise LongCARTError("longcart takes one grouping factor, with no nesting.")
-    rows, visits = prepare(parts, settings.family, frame, settings.reading, caller)
+    """With no `patvars` at all, the data is for a single model."""
+    frame, settings = Frame(data), [one for _, one in responses]
+    read = [prepare(syntax, one.family, frame, one.reading, caller) for syntax, one in responses]
     if patvars is None:
-        return PreparedData.of(rows, Patvars((), np.empty((0, len(rows.labels)), dtype=np.int32), ()))
-    return PreparedData.of(rows, read_patvars(patvars, frame, [rows.design], visits))
+        return _prepared(
+            frame,
+            read,
+            settings,
+            lambda visits: Patvars((), np.empty((0, len(visits.subjects)), np.int32), ()),
+        )
+    prepared = _prepared(
+        frame,
+        read,
+        settings,
+        lambda visits: read_patvars(patvars, frame, [rows.design for rows, _ in read], visits),
+    )
+    _check_tests(prepared)
+    return prepared
 
 
 def read_again(record: FittedTree, data: Any) -> PreparedData:
-    frame = Frame(data)
-    rows, visits = prepare_again(record.design, record.settings.family, frame, record.settings.reading)
-    return PreparedData.of(
-        rows, read_patvars_again(record.variables, record.root.split_variables(), frame, visits)
+    frame, needed = Frame(data), record.root.split_variables()
+    settings = [replace(part.settings, refitted=True) for part in record.responses]
+    read = [
+        prepare_again(part.design, part.settings.family, frame, part.settings.reading)
+        for part in record.responses
+    ]
+    return _prepared(
+        frame, read, settings, lambda visits: read_patvars_again(record.variables, needed, frame, visits)
     )
+
+
+def _prepared(
+    frame: Frame,
+    read: list[tuple[Rows, Visits]],
+    settings: list[Settings],
+    get_patvars: Callable[[Visits], Patvars],
+) -> PreparedData:
+    rows, visits, control = [own for own, _ in read], read[0][1], settings[0].control
+    sites, places = rows[0].sites, [np.arange(len(visits.subjects))]
+    if len(rows) > 1:  # The subjects are those who have any response.
+        with silence():
+            everyone = read_subjects(frame, rows[0].design.grouping)
+        places = [own.labels.get_indexer(everyone.labels) for own in rows]
+        present = np.max(places, axis=0) >= 0
+        visits, places = (
+            replace(visits, subjects=everyone.keep(present)),
+            [place[present] for place in places],
+        )
+        sites = sites and read_sites(frame, str(sites.labels.name), visits.subjects)
+    if sites is not None and len(sites) < FEWEST_SITES:
+        raise _too_few_sites(str(sites.labels.name), len(sites), FEWEST_SITES)
+
+    patvars, models = get_patvars(visits), [build(own, one) for own, one in zip(rows, settings, strict=True)]
+    growing, arms = models, None
+    if text := settings[0].focus:
+        foci = [Focus.of(own, text) for own in rows]
+        growing = [
+            plain if focus.means is None else build(own, replace(one, vcov="model"), focus.means)
+            for plain, focus, own, one in zip(models, foci, rows, settings, strict=True)
+        ]
+        starts = np.cumsum([0, *(one.n_columns for one in growing)]).tolist()
+        control = replace(
+            control,
+            focus=tuple(start + j for start, focus in zip(starts, foci, strict=False) for j in focus.columns),
+        )
+        arms = _arms(foci, places)
+    together = _stacked(models, places)
+    return PreparedData(
+        responses=[PreparedResponse(*parts) for parts in zip(rows, settings, models, places, strict=True)],
+        labels=visits.subjects.labels,
+        variables=patvars.variables,
+        baseline=Baseline(
+            kinds=tuple(variable.kind for variable in patvars.variables),
+            codes=patvars.codes,
+            scales=patvars.scales,
+            sites=None if sites is None else sites.of_row,
+            arms=arms,
+        ),
+        models=together,
+        growing=together
+        if all(a is b for a, b in zip(growing, models, strict=True))
+        else _stacked(growing, places),
+        control=control,
+    )
+
+
+def _stacked(models: list[Models], places: list[Array]) -> Models:
+    if len(models) == 1:
+        return models[0]
+    return Models(
+        StackedModel(tuple(one.model for one in models), np.array(places)),
+        None,
+        sum(one.n_columns for one in models),
+    )
+
+
+def _arms(foci: list[Focus], places: list[Array]) -> Array | None:
+    """Each subject's combination of the baseline factors in the focus."""
+    factors: dict[str, Array] = {}
+    for focus, place in zip(foci, places, strict=True):
+        for name, values in focus.arms.items():
+            factors[name] = np.where(place >= 0, values[place], factors.get(name, -1))
+    return (
+        np.unique(np.array(list(factors.values())), axis=1, return_inverse=True)[1].ravel()
+        if factors
+        else None
+    )
+
+
+def _too_few_sites(name: str, n: int, least: int) -> LongCARTError:
+    return LongCARTError(
+        f"There {'is' if n == 1 else 'are'} {count(n, 'site')} in {name!r}, and at least {least} are needed for them to be the independent "
+        f'units here. Adjust for them instead: shared="C({name})" in a tree, or C({name}) in the formula of one model.'
+    )
+
+
+def _check_tests(prepared: PreparedData) -> None:
+    """Refuse what could never give a split."""
+    control, sites, settings = prepared.control, prepared.baseline.sites, prepared.settings
+    tested = len(control.focus) or prepared.growing.n_columns
+    if sites is not None:
+        level = first_level(control.alpha, len(prepared.variables), control.adjust)
+        least = max(FEWEST_SITES_TO_TEST, tested + 3, int(2 - np.log2(level)))  # Flips give p ≥ 2 / 2^sites.
+        least, n_sites = int(np.ceil(least / (settings.honest or 1))), int(sites.max()) + 1
+        if n_sites < least:
+            design = prepared.responses[0].rows.design
+            raise _too_few_sites(str(settings.reading.cluster or design.grouping.site), n_sites, least)
+    if len(prepared.responses) > 1 and tested >= (room := control.minbucket or len(prepared.labels) // 2):
+        raise LongCARTError(
+            f"The responses have {tested} coefficients to test together, which a side of {room} subjects cannot "
+            f"support. {'Raise minbucket above that, use' if control.minbucket else 'Use'} simpler formulas, or name a focus."
+        )
+    if prepared.baseline.arms is not None and np.bincount(prepared.baseline.arms).min() < 2 * LEAST_IN_ARM:
+        warn(
+            f"One of the groups that the focus compares has fewer than {2 * LEAST_IN_ARM} subjects, so no cut leaves "
+            "enough of them on both sides. Merge that group with another, or leave its subjects out."
+        )

@@ -7,6 +7,7 @@ import numpy as np
 from longcart._common.arrays import Array, group_sums
 from longcart._common.column import match
 from longcart._common.errors import LongCARTError, count, warn
+from longcart._common.kinds import GAUSSIAN
 from longcart.data.dataset import read_weights
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
@@ -15,6 +16,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
 from longcart.inference.averaging import Predictor
 from longcart.models.estimates import Estimates
+from longcart.models.generalized.posterior import posterior
 
 
 class History:
@@ -25,12 +27,12 @@ class History:
         old = NewData(Frame(visits, "history"), design, new.reading, new.known, new.origin)
         if (old.subjects is None) != (new.subjects is None):
             (new if new.subjects is None else old).require_subjects("to tell whose visits are whose")
-        complete, columns = old.columns([design.response, *design.needs(random=True)])
-        self.of_new, owner = np.zeros(len(new.frame), dtype=np.intp), np.zeros(len(complete), dtype=np.intp)
+        self.of_new, owner = np.zeros(len(new.frame), dtype=np.intp), np.zeros(len(old.frame), dtype=np.intp)
         if old.subjects is not None and new.subjects is not None:
             places = match(old.subjects.labels.tolist(), new.subjects.labels.tolist())
             self.of_new, owner = new.subjects.of_row, np.append(places, -1)[old.subjects.of_row]
             new.start_clocks_with(old, places)
+        complete, columns = old.columns([design.response, *design.needs(random=True)])
         used = complete & (owner >= 0)
         if not used.any():
             raise LongCARTError(
@@ -56,16 +58,21 @@ class History:
         visits = np.flatnonzero(np.isin(self.owner, subjects))
         old, owner = self.matrices.take(visits), np.searchsorted(subjects, self.owner[visits])
         (prior, z), z_new = random_part(found, old.z), random_part(found, new.z)[1]
-        fixed, weights = found.mean(old.x) + old.offset, self.weights[visits] / found.scale
+        fixed, y = found.mean(old.x) + old.offset, self.response.y[visits]
+        trials = 1.0 if self.response.trials is None else self.response.trials[visits]
 
         def by_subject(values: Array) -> Array:
             return np.moveaxis(group_sums(values, owner, len(subjects)), -1, 0)
 
-        gram = by_subject(z[:, None] * z * weights)
-        covariance = np.linalg.solve(np.eye(len(prior)) + prior @ gram, np.broadcast_to(prior, gram.shape))
-        effects = np.einsum(
-            "nij,nj->ni", covariance, by_subject(z * weights * (self.response.y[visits] - fixed))
-        )
+        if self.family == GAUSSIAN:
+            weights = self.weights[visits] / found.scale
+            gram = by_subject(z[:, None] * z * weights)
+            covariance = np.linalg.solve(
+                np.eye(len(prior)) + prior @ gram, np.broadcast_to(prior, gram.shape)
+            )
+            effects = np.einsum("nij,nj->ni", covariance, by_subject(z * weights * (y - fixed)))
+        else:
+            effects, covariance, weights = posterior(self.family, found, z, (y, trials, fixed), owner)
         # An error in the coefficients is partly made good by the subject's own effects.
         x = new.x - np.einsum(
             "in,nip->pn", z_new, (covariance @ by_subject(z[:, None] * old.x * weights))[of_new]

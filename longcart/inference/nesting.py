@@ -6,9 +6,10 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError
+from longcart._common.kinds import NEGBINOMIAL, POISSON
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
-from longcart.models.base import Likelihood, sum_likelihoods
+from longcart.models.base import Likelihood
 from longcart.tree.node import Node
 
 
@@ -25,7 +26,8 @@ class Candidate:
 
     @property
     def likelihood(self) -> Likelihood:
-        return sum_likelihoods([self.record.source.likelihood(leaf) for leaf in self.leaves])
+        source = self.record.source
+        return source.whole(self.leaves) if self.top.children else source.likelihood(self.top.id)
 
     def splits(self) -> set[tuple[object, ...]]:
         """Each split by its variable's name and levels, which another tree may number differently."""
@@ -40,6 +42,10 @@ class Candidate:
 
 def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
     """The two, smaller first, or an error that says why they cannot be compared."""
+    if a.record.parts or b.record.parts:
+        raise LongCARTError(
+            "A tree of several responses is compared only with its root. Use anova(nsim=999)."
+        )
     small, large = sorted((b, a), key=lambda model: (model.likelihood.n_params, len(model.leaves)))
     sizes = [(model.likelihood.n_obs, model.likelihood.n_subjects) for model in (a, b)]
     if sizes[0] != sizes[1] or _responses(a) != _responses(b):
@@ -50,6 +56,14 @@ def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
         )
     spanned = _spans(small, large)
     nested = _named_within(small, large) if spanned is None else spanned
+    inner, outer = small.record, large.record
+    nested &= (inner.settings.family, outer.settings.family) in {
+        (POISSON, NEGBINOMIAL),
+        (outer.settings.family,) * 2,
+    }
+    nested &= inner.settings.reading.weights == outer.settings.reading.weights
+    nested &= inner.design.grouping.site in (None, outer.design.grouping.site)
+    nested &= len(small.leaves) == 1 or not set(inner.design.terms) & set(outer.design.shared_terms)
     if not nested or large.likelihood.loglik < small.likelihood.loglik - 1e-4:
         raise LongCARTError(
             "Neither model is a special case of the other, so a likelihood ratio test does not apply. "
@@ -72,7 +86,7 @@ def _named_within(small: Candidate, large: Candidate) -> bool:
     a, b = small.record.design, large.record.design
     return (
         small.splits() <= large.splits()
-        and set(a.terms) <= set(b.terms)
+        and set(a.terms + a.shared_terms) <= set(b.terms + b.shared_terms)
         and set(a.offsets) == set(b.offsets)
         and all(any(set(inner) <= set(outer) for outer in b.random_groups) for inner in a.random_groups)
     )

@@ -9,6 +9,7 @@ from longcart._common.arrays import Array, blocks
 from longcart._common.kinds import MISSING
 from longcart.instability import classic, pvalues
 from longcart.instability.columns import Columns, can_cut, level_sums
+from longcart.instability.extended import ExtendedTest
 from longcart.instability.outcome import ALL_MISSING, CONSTANT, NO_FIT, POOLED, TESTED, TestingRules, Tests
 from longcart.instability.robust import LevelTest, Sandwich
 from longcart.models.base import Scores
@@ -17,19 +18,47 @@ from longcart.models.base import Scores
 UNEVEN = 3.0
 
 
+Rescore = Callable[[Array], Scores | None]
+
+
 def run_tests(
-    columns: Columns,
-    scores: Scores,
-    rescore: Callable[[Array], Scores | None],
-    rules: TestingRules,
-    seed: list[int],
+    columns: Columns, scores: Scores, rescore: Rescore, rules: TestingRules, seed: list[int]
 ) -> Tests:
     """Test each variable on the subjects who have it; `rescore` refits the model to such a mask."""
-    blank = partial(Tests.blank, columns.n_variables, len(scores.keep))
+    n_components = len(scores.keep) if scores.responses is None else int(scores.responses.max()) + 1
+    blank = partial(Tests.blank, columns.n_variables, n_components)
+    out = _run(columns, scores, rescore, rules, seed, blank)
+    out.log_p_adj[out.tested] = pvalues.adjust(out.log_p[out.tested], rules.adjust)
+    if scores.responses is None or (winner := out.winner()) is None:
+        return out
+
+    # Each response on its own: for every variable, or in a tree for the one that may split the node.
+    chosen = out.tested if rules.minbucket is None else np.array([winner])
+    for k in range(n_components):
+        own = _run(
+            columns.only(chosen), scores.of_response(k), partial(_of_response, rescore, k), rules, seed, blank
+        )
+        out.component[:, k], out.component_log_p[:, k] = own.statistic, own.log_p
+    adjusted = pvalues.adjust(np.nan_to_num(out.component_log_p), rules.adjust)
+    out.component_log_p_adj[:] = np.where(np.isnan(out.component_log_p), np.nan, adjusted)
+    return out
+
+
+def _of_response(rescore: Rescore, k: int, observed: Array) -> Scores | None:
+    return None if (scores := rescore(observed)) is None else scores.of_response(k)
+
+
+def _run(
+    columns: Columns,
+    scores: Scores,
+    rescore: Rescore,
+    rules: TestingRules,
+    seed: list[int],
+    blank: Callable[[], Tests],
+) -> Tests:
     incomplete = columns.incomplete()
     complete = columns.only(np.setdiff1d(columns.numbers, incomplete)) if len(incomplete) else columns
     out = _Battery(complete, rules, seed, blank()).run(lambda: scores)
-
     for places in alike(columns.column(variable) == MISSING for variable in incomplete):
         variables = incomplete[places]
         observed = columns.column(variables[0]) != MISSING
@@ -38,9 +67,6 @@ def run_tests(
             out.include(variables, battery.run(partial(rescore, observed)))
         else:
             out.status[variables] = ALL_MISSING
-
-    tested = out.tested
-    out.log_p_adj[tested] = pvalues.adjust(out.log_p[tested], rules.adjust)
     return out
 
 
@@ -67,6 +93,9 @@ class _Battery:
 
         discrete = np.flatnonzero(varies[: len(self.top)])
         continuous = np.flatnonzero(self.ends[:, self.least - 1 : n - self.least].any(axis=1))
+        if self.rules.focus or columns.sites is not None or scores.responses is not None:
+            self._test_extended(discrete, continuous, scores)
+            return out
         out.status[columns.continuous[continuous]] = TESTED
         sandwich = Sandwich(scores) if self.rules.test == "robust" else None
         self._test_levels(discrete, scores, sandwich)
@@ -78,6 +107,19 @@ class _Battery:
         for variable in out.tested.tolist() if self.rules.nsim else ():
             self._simulate(variable, scores, sandwich)
         return out
+
+    def _test_extended(self, discrete: Array, continuous: Array, scores: Scores) -> None:
+        columns, out = self.columns, self.out
+        test = ExtendedTest(columns, scores, self.rules, self.seed, len(out.status))
+        verdicts = {
+            columns.continuous[row]: test.continuous(columns.order[row], self.ends[row]) for row in continuous
+        }
+        for row in discrete:
+            if can_cut(np.bincount(columns.codes[row])[None], columns.ordinal[[row]], self.least)[0]:
+                verdicts[columns.discrete[row]] = test.discrete(columns.codes[row])
+        for variable, verdict in verdicts.items():
+            for name, value in vars(verdict).items():
+                getattr(out, name)[variable] = value
 
     def _test_levels(self, varied: Array, scores: Scores, sandwich: Sandwich | None) -> None:
         columns, out = self.columns, self.out

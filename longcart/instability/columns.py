@@ -1,6 +1,6 @@
 """The partitioning variables of a set of subjects, as integer codes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,15 +22,21 @@ class Columns:
     continuous: Array  # (C,) the numbers of the continuous variables
     order: Array  # (C, N) subjects by rising code, the missing first
     ranks: Array  # (C, N) the codes in that order
+    sites: Array | None = None  # (N,) if sites and not subjects are the independent units
+    arms: Array | None = None  # (N,) the groups that a focus compares
 
     @classmethod
-    def from_codes(cls, codes: Array, kinds: tuple[str, ...]) -> "Columns":
+    def from_codes(
+        cls, codes: Array, kinds: tuple[str, ...], sites: Array | None, arms: Array | None
+    ) -> "Columns":
         kind = np.array(kinds, dtype=str)
         discrete, continuous = np.flatnonzero(kind != CONTINUOUS), np.flatnonzero(kind == CONTINUOUS)
         # Sorting code and position as one integer is a stable sort, and far faster than argsort.
         keys = np.sort((codes[continuous].astype(np.int64) << 32) + np.arange(codes.shape[1]), axis=1)
         order, ranks = keys.astype(np.int32), (keys >> 32).astype(np.int32)
-        return cls(discrete, kind[discrete] == ORDINAL, codes[discrete], continuous, order, ranks)
+        return cls(
+            discrete, kind[discrete] == ORDINAL, codes[discrete], continuous, order, ranks, sites, arms
+        )
 
     @property
     def n_variables(self) -> int:
@@ -56,15 +62,24 @@ class Columns:
             inside = np.flatnonzero(moved >= 0)
             order[part] = moved.take(inside).reshape(order[part].shape)
             ranks[part] = self.ranks[part].take(inside).reshape(order[part].shape)
+        sites, arms = (None if groups is None else groups[which] for groups in (self.sites, self.arms))
         return Columns(
-            self.discrete, self.ordinal, self.codes.take(which, axis=1), self.continuous, order, ranks
+            self.discrete,
+            self.ordinal,
+            self.codes.take(which, axis=1),
+            self.continuous,
+            order,
+            ranks,
+            sites,
+            arms,
         )
 
     def only(self, variables: Array | list[int]) -> "Columns":
         """Some of the variables, for the same subjects."""
         d, c = np.isin(self.discrete, variables), np.isin(self.continuous, variables)
-        return Columns(
-            self.discrete[d], self.ordinal[d], self.codes[d], self.continuous[c], self.order[c], self.ranks[c]
+        discrete = {"discrete": self.discrete[d], "ordinal": self.ordinal[d], "codes": self.codes[d]}
+        return replace(
+            self, **discrete, continuous=self.continuous[c], order=self.order[c], ranks=self.ranks[c]
         )
 
     def kind(self, variable: int) -> str:
@@ -102,6 +117,12 @@ class Columns:
 def level_sums(codes: Array, n_levels: int, values: Array) -> tuple[Array, Array]:
     """For (D, N) complete codes: subjects by level (D, G), and sums of (k, N) values (k, D, G)."""
     d = len(codes)
+    if n_levels == 2:  # One matrix product does for all two-level variables.
+        ones = np.count_nonzero(codes, axis=1)
+        upper = values @ codes.T.astype(float)
+        return np.column_stack([codes.shape[1] - ones, ones]), np.stack(
+            [values.sum(axis=1)[:, None] - upper, upper], axis=2
+        )
     cell = (codes + np.arange(d)[:, None] * n_levels).ravel()
     sums = np.empty((len(values), d * n_levels))
     for k, row in enumerate(values):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from longcart._common.arrays import Array
+from longcart.instability.pvalues import first_level
 
 TESTS = ("classic", "robust")
 TESTED, CONSTANT, ALL_MISSING, NO_CUT, NO_FIT, POOLED, NO_FOCUS = range(7)
@@ -13,7 +14,7 @@ SKIPPED_BECAUSE = {
     ALL_MISSING: "all missing",
     NO_CUT: "no cut leaves minbucket subjects on both sides",
     NO_FIT: "the model cannot be fitted to the subjects who have it",
-    POOLED: "its levels have too few subjects for the robust test",
+    POOLED: "its levels have too few subjects or sites for the robust test",
     NO_FOCUS: "no cut leaves both sides able to estimate the focus",
 }
 
@@ -26,6 +27,12 @@ class TestingRules:
     adjust: str = "hochberg"
     nsim: int = 0
     minbucket: int | None = None
+    focus: tuple[int, ...] = ()  # The coefficients to test, if not all.
+    alpha: float = 0.05
+
+    def site_draws(self, n_variables: int) -> int:
+        """How many flips of few sites can show a p-value well below the adjusted level."""
+        return int(np.clip(10 / first_level(self.alpha, n_variables, self.adjust), 1000, 100_000)) - 1
 
     def scanned(self, ends: Array) -> Array:
         """Which cuts the robust test scans, of those that the mask `ends` marks along its last axis."""

@@ -14,13 +14,38 @@ from longcart.models.base import Scores
 NO_VARIANCE = 1e-13
 
 
+def pooling(scores: Scores) -> float:
+    """The weight that the model's own shape of variance gets beside each subject's outer product.
+
+    With rare events, a small side with none has tiny scores of one sign, and would pass for
+    significant on its own variance. The weight rises with the scores' skewness, from 0 to a half.
+    """
+    if not scores.discrete:
+        return 0.0
+    u = scores.values / np.sqrt(np.maximum((scores.values**2).mean(axis=1, keepdims=True), NO_VARIANCE**2))
+    skewness = max((((u * row) @ u.T / u.shape[1]) ** 2).sum() for row in u)
+    return float(np.clip((skewness - 1.0) / 3.0, 0.0, 0.5))
+
+
+def outer_products(u: Array, information: Array, pooled: float) -> Array:
+    """Each subject's packed contribution to the variance, given their packed information."""
+    rows, cols, _ = triangle(len(u))
+    own = u[rows] * u[cols]
+    if not pooled:
+        return own
+    values, vectors = np.linalg.eigh(u @ u.T)
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    shaped = np.matmul(root, np.tensordot(root, unpack(information), axes=1))[rows, cols]
+    return (1 - pooled) * own + pooled * shaped
+
+
 class Sandwich:
     """A node's scores u, information J and outer products O, turned so that ΣJ = I and ΣO is diagonal."""
 
     def __init__(self, scores: Scores) -> None:
         self.p = p = len(scores.values)
         self.spread, turn = np.linalg.eigh(scores.values @ scores.values.T)
-        self.u = turn.T @ scores.values
+        self.u, self.pooled = turn.T @ scores.values, pooling(scores)
         rows, cols, _ = triangle(p)
         half = (turn.T @ scores.information.reshape(p, -1)).reshape(p, p, -1)
         self.j = np.matmul(turn.T, half)[rows, cols]
@@ -28,8 +53,7 @@ class Sandwich:
     @cached_property
     def terms(self) -> Array:
         """u, J and O stacked, the last two packed."""
-        rows, cols, _ = triangle(self.p)
-        return np.concatenate([self.u, self.j, self.u[rows] * self.u[cols]])
+        return np.concatenate([self.u, self.j, outer_products(self.u, self.j, self.pooled)])
 
     @cached_property
     def _paired(self) -> Array:
@@ -61,7 +85,7 @@ class Sandwich:
         )
         u, out = self.u[:, None, order], np.empty(nsim)
         for part in blocks(nsim, u.size):
-            running = np.cumsum(u * _signs(part, len(order), rng), axis=2)
+            running = np.cumsum(u * signs(part, len(order), rng), axis=2)
             s = running[:, :, :-1][:, :, scanned] - np.matmul(running[:, :, -1].T, h[:, :, 0])
             out[part] = quadratic_form(v, s, NO_VARIANCE).max(axis=1)
         return out
@@ -87,8 +111,8 @@ class LevelTest:
     """
 
     def __init__(self, sandwich: Sandwich, codes: Array) -> None:
-        self.u = sandwich.u
-        self.level = _pool_rare(codes, sandwich.p + 3)
+        self.u, self.own = sandwich.u, 1.0 - sandwich.pooled
+        self.level = pool_rare(codes, sandwich.p + 3)
         self.n_levels = int(self.level.max()) + 1
         counts, sums = level_sums(self.level[None], self.n_levels, sandwich.terms)
         s, j, o = sandwich.unstack(sums[:, 0])
@@ -105,7 +129,7 @@ class LevelTest:
         order = np.argsort(self.level, kind="stable")
         starts = np.searchsorted(self.level[order], np.arange(self.n_levels))
         u = self.u[:, None, order]
-        flips = (u * _signs(part, len(order), rng) for part in blocks(nsim, u.size))
+        flips = (u * signs(part, len(order), rng) for part in blocks(nsim, u.size))
         return np.concatenate([self._statistics(np.add.reduceat(rows, starts, axis=2)) for rows in flips])
 
     def _statistics(self, s: Array) -> Array:
@@ -122,11 +146,11 @@ class LevelTest:
         for part in blocks(len(self.level), len(self.u) ** 2):
             level, u = self.level[part], self.u[:, part]
             leverage = np.einsum("ijn,in,jn->n", self.precision.take(level, axis=2), u, u)
-            lost += ((leverage * (1.0 - counts[level] / len(self.level))) ** 2).sum()
+            lost += ((self.own * leverage * (1.0 - counts[level] / len(self.level))) ** 2).sum()
         return float(np.sqrt(self.df / max(self.df - lost, 0.25 * self.df)))
 
 
-def _pool_rare(codes: Array, enough: int) -> Array:
+def pool_rare(codes: Array, enough: int) -> Array:
     """Number the levels from 0, with those too small to estimate their own variance as one.
 
     A pool that is still too small joins the smallest other level.
@@ -139,5 +163,5 @@ def _pool_rare(codes: Array, enough: int) -> Array:
     return number[codes]
 
 
-def _signs(part: slice, n: int, rng: np.random.Generator) -> Array:
+def signs(part: slice, n: int, rng: np.random.Generator) -> Array:
     return rng.integers(0, 2, (part.stop - part.start, n), dtype=np.int8) * 2.0 - 1.0

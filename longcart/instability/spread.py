@@ -18,7 +18,7 @@ def excess_spread(leaves: Iterable[Scores]) -> float | None:
     """
     outer, counts = [], []
     for scores in leaves:
-        n, kept = scores.values.shape[1], np.flatnonzero(scores.keep)
+        n, kept = np.count_nonzero(scores.values.any(axis=0)), np.flatnonzero(scores.keep)
         padded = np.zeros((len(scores.keep), len(scores.keep)))
         padded[kept[:, None], kept] = n * scores.values @ scores.values.T
         outer.append(padded)

@@ -72,11 +72,26 @@ class Scores:
     subject_information: Callable[[], Array]
     to_coefficients: Callable[[], Array]  # (k, k) from a standardised step to one in the coefficients
     responses: Array | None = None  # (p,) whose each coefficient is, if there are several responses
+    discrete: bool = (
+        False  # Whether a response is binary or a count, so that rare events may skew the scores.
+    )
 
     @cached_property
     def information(self) -> Array:
         """(k, k, N)."""
         return self.subject_information()
+
+    def of_response(self, k: int) -> "Scores":
+        """One of several responses' scores. Its coefficients keep their places."""
+        rows = np.flatnonzero(np.asarray(self.responses)[self.keep] == k)
+        return Scores(
+            values=self.values[rows],
+            keep=self.keep & (self.responses == k),
+            subject_information=lambda: self.information[rows[:, None], rows],
+            to_coefficients=lambda: self.to_coefficients()[rows[:, None], rows],
+            responses=self.responses,
+            discrete=self.discrete,
+        )
 
 
 @dataclass(frozen=True)
@@ -121,3 +136,25 @@ class Model(Protocol):
 
     def sort_keys(self, subjects: Array) -> list[Array]:
         """Numbers that tell subjects apart by their data alone, the most telling last."""
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """One model in each of some disjoint sets of subjects, with the parameters that they have in common."""
+
+    likelihood: Likelihood
+    shared: Array  # (s,) NaN where the sets' own coefficients leave nothing to estimate
+    estimates: Callable[[Reporting], list[tuple[Estimates, Array]]]  # By set, as Model.estimates gives them.
+
+
+class Sharing(Protocol):
+    """A model with shared coefficients, or with a random intercept for each site."""
+
+    @property
+    def n_shared(self) -> int: ...
+
+    def given(self, shared: Array) -> Model:
+        """The model of one node, with the shared part as an offset and no site intercept."""
+
+    def fit_jointly(self, near: list[Any]) -> JointFit | None:
+        """For the subjects of these Fits of a `given` model. None if the likelihood has no maximum."""

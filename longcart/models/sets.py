@@ -29,6 +29,12 @@ class Prefixes:
     def select(self, which: Array) -> "Prefixes":
         return Prefixes(self.order, self.ends[which])
 
+    def among(self, place: Array) -> tuple["Prefixes", Array]:
+        """The same sets of the subjects who have a `place` other than −1, renumbered by it, and their sizes."""
+        order = place[self.order]
+        ends = np.cumsum(order >= 0)[self.ends - 1]
+        return Prefixes(order[order >= 0], ends), ends
+
     def sums(self, terms: Terms, width: int) -> Iterator[tuple[Array, Array]]:
         """Yield the numbers of some sets and their (width, sets) sums, until all are done."""
         number = np.arange(len(self))
@@ -63,6 +69,14 @@ class Unions:
 
     def select(self, which: Array) -> "Unions":
         return Unions(self.order, self.level, self.chosen[which])
+
+    def among(self, place: Array) -> tuple["Unions", Array]:
+        """As in Prefixes."""
+        order = place[self.order]
+        level = self.level[order >= 0]
+        return Unions(order[order >= 0], level, self.chosen), self.chosen @ np.bincount(
+            level, minlength=self.chosen.shape[1]
+        )
 
     def sums(self, terms: Terms, width: int) -> Iterator[tuple[Array, Array]]:
         """Yield the numbers of some sets and their (width, sets) sums, until all are done."""

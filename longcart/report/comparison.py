@@ -1,85 +1,12 @@
 """Two nested models side by side, with their likelihood ratio test."""
 
-from dataclasses import dataclass
-
-import numpy as np
 import pandas as pd
 
 from longcart._common.errors import count
 from longcart.fitted.tree import FittedTree
-from longcart.instability.pvalues import log_chi2_tail
-from longcart.models.base import Likelihood
+from longcart.inference.comparison import Comparison
 from longcart.report import numbers
 from longcart.report.document import Column, Document, Grid, Text
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One of the models."""
-
-    record: FittedTree
-    n_leaves: int
-    likelihood: Likelihood
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """The smaller model, then the larger. `permuted` is the p-value from `nsim` permutations."""
-
-    models: tuple[Entry, ...]
-    fixed_only: bool = False
-    permuted: float | None = None
-    nsim: int = 0
-    seed: int = 0
-
-    @classmethod
-    def with_root(cls, record: FittedTree) -> "Comparison":
-        return cls(
-            (
-                Entry(record, 1, record.source.likelihood(1)),
-                Entry(record, len(record.leaves), record.likelihood),
-            )
-        )
-
-    @property
-    def statistic(self) -> float:
-        return max(0.0, 2.0 * (self.models[1].likelihood.loglik - self.models[0].likelihood.loglik))
-
-    @property
-    def df(self) -> int:
-        small, large = (
-            m.likelihood.n_fixed if self.fixed_only else m.likelihood.n_params for m in self.models
-        )
-        return large - small
-
-    @property
-    def pvalue(self) -> float:
-        return float(np.exp(log_chi2_tail(np.array([self.statistic]), self.df)[0]))
-
-    @property
-    def names(self) -> list[str]:
-        small, large = self.models
-        if small.record is large.record and small.n_leaves == 1:
-            return ["root", "tree"]
-        kinds = ["tree" if model.n_leaves > 1 else "model" for model in self.models]
-        return kinds if kinds[0] != kinds[1] else [f"{kinds[0]} 1", f"{kinds[0]} 2"]
-
-    def frame(self) -> pd.DataFrame:
-        fits = [model.likelihood for model in self.models]
-        columns = {
-            "n_leaves": [model.n_leaves for model in self.models],
-            "n_params": [fit.n_params for fit in fits],
-            "aic": [fit.aic for fit in fits],
-            "bic": [fit.bic for fit in fits],
-            "loglik": [fit.loglik for fit in fits],
-            "deviance": [-2 * fit.loglik for fit in fits],
-            "statistic": [np.nan, self.statistic],
-            "df": [np.nan, self.df],
-            "pvalue": [np.nan, self.pvalue],
-        }
-        if self.permuted is not None:
-            columns["pvalue_permutation"] = [np.nan, self.permuted]
-        return pd.DataFrame(columns, pd.Index(self.names, name="model"))
 
 
 def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
@@ -94,6 +21,11 @@ def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
             "other subjects."
         ]
     return ["The estimates and their tests come from subjects who played no part in choosing the tree."]
+
+
+def no_chi_square(record: FittedTree) -> str:
+    why = "is a sum over correlated responses" if record.parts else "ignores the sites"
+    return f"The likelihood {why}, so its ratio has no χ² p-value."
 
 
 def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
@@ -112,8 +44,8 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
     ]
     blocks: list[Grid | Text] = [
         Text(
-            f"{name}: {model.record.design.formula}"
-            + f", in {model.n_leaves} subgroups" * (model.n_leaves > 1),
+            f"{name}: {'; '.join(part.design.formula for part in model.record.responses)}"
+            + f", in {len(model.leaves)} subgroups" * (len(model.leaves) > 1),
             "code",
         )
         for name, model in zip(test.names, test.models, strict=True)
@@ -128,7 +60,12 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
                 f"{test.seed})"
             )
         )
-    if test.models[1].n_leaves > 1:
+    if not test.has_chi_square:
+        notes.append(
+            no_chi_square(record)
+            + " Use anova(nsim=999)." * (test.permuted is None and bool(record.root.children))
+        )
+    elif len(test.large.leaves) > 1:
         remedy = (
             "anova(nsim=999) allows for it"
             if test.permuted is None
@@ -139,4 +76,8 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
         notes.append(
             "A variance of zero lies on the boundary, which makes this test of random effects conservative."
         )
-    return Document("Likelihood ratio test (ML)", blocks, notes), frame
+    return Document(
+        f"Wald test of the focus, {record.settings.focus}" if test.of_focus else "Likelihood ratio test (ML)",
+        blocks,
+        notes,
+    ), frame

@@ -25,7 +25,7 @@ def nodes(record: FittedTree) -> pd.DataFrame:
             "variable": split and record.variables[split.variable].name,
             "cutoff": cutoff(record, split.variable, split.cutoff) if split else np.nan,
             "pvalue": split_pvalue(node),
-            "improvement": record.gain(node) if split else np.nan,
+            "improvement": record.evidence(node).statistic if split else np.nan,
             "loglik": likelihood.loglik,
             "rule": words.rule(number),
             "stopped": node.stopped,
@@ -46,22 +46,34 @@ def split_pvalue(node: Node) -> float:
 
 
 def coefficients(record: FittedTree) -> pd.DataFrame:
-    values = [record.source.estimates(leaf).beta for leaf in record.leaves]
+    values = [record.source.estimates(leaf).beta[: len(record.design.terms)] for leaf in record.leaves]
     return pd.DataFrame(np.array(values), pd.Index(record.leaves, name="node"), record.design.terms)
 
 
-def tidy(record: FittedTree, which: list[int], level: float) -> pd.DataFrame:
-    terms, blocks = record.design.terms, []
+def tidy(record: FittedTree, which: list[int], level: float, shared: bool = False) -> pd.DataFrame:
+    terms, blocks = record.design.terms + record.design.shared_terms * shared, []
     for node in which:
         e = record.source.estimates(node)
         blocks.append(
-            np.column_stack([e.beta, e.std_error, e.df, e.statistic, e.p_value, *e.interval(level)])
+            np.column_stack([e.beta, e.std_error, e.df, e.statistic, e.p_value, *e.interval(level)])[
+                : len(terms)
+            ]
         )
     names = ["estimate", "std_error", "df", "statistic", "p_value", "conf_low", "conf_high"]
     frame = pd.DataFrame(np.vstack(blocks), columns=names)
     frame.insert(0, "term", terms * len(which))
     frame.insert(0, "node", np.repeat(which, len(terms)))
     return frame
+
+
+def tidy_leaves(record: FittedTree, level: float) -> pd.DataFrame:
+    return by_response(record.responses, [tidy(part, part.leaves, level) for part in record.responses])
+
+
+def shared(record: FittedTree, level: float) -> pd.DataFrame:
+    first = record.responses[0]
+    frame = tidy(first, first.leaves[:1], level, shared=True)
+    return frame.iloc[len(first.design.terms) :].drop(columns="node").set_index("term")
 
 
 def tests(record: FittedTree, node: int) -> pd.DataFrame:
@@ -79,11 +91,11 @@ def tests(record: FittedTree, node: int) -> pd.DataFrame:
 
 
 def components(record: FittedTree, node: int) -> pd.DataFrame:
-    found, terms = _tests(record, node), record.design.terms
+    found, terms = _tests(record, node), record.settings.responses or record.design.terms
     cells = np.nonzero(~np.isnan(found.component))
     columns = {
         "variable": [record.variables[k].name for k in cells[0]],
-        "term": [terms[j] for j in cells[1]],
+        "response" if record.settings.responses else "term": [terms[j] for j in cells[1]],
         "statistic": found.component[cells],
         "pvalue": np.exp(found.component_log_p[cells]),
         "pvalue_adj": np.exp(found.component_log_p_adj[cells]),

@@ -6,8 +6,9 @@ from longcart._common.column import CATEGORY
 from longcart._common.errors import count
 from longcart._common.kinds import CONTINUOUS, NOMINAL, ORDINAL
 from longcart.fitted.tree import FittedTree
+from longcart.inference.comparison import Comparison
 from longcart.report import frames, numbers
-from longcart.report.comparison import Comparison, caveat
+from longcart.report.comparison import caveat
 from longcart.report.document import Column, Document, Grid, Text
 from longcart.report.formats.plain import printable
 from longcart.report.table import Table, one_line

@@ -1,4 +1,4 @@
-"""Regrowing a tree on bootstrap samples, or subsamples, of the subjects."""
+"""Regrowing a tree on bootstrap samples, or subsamples, of the subjects or of whole sites."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -26,24 +26,24 @@ def bootstrap(
     record: FittedTree, data: SubjectData, growth: Growth, n: int, replace: bool, run: Replication
 ) -> list[Replicate]:
     """The replicates in which no fit failed."""
-    regrower = Regrower.of(record, data, growth.fits[1])
+    regrower = Regrower.of(record, data, growth, growth.fits[1].subjects)
     original = np.zeros(len(data.labels), dtype=np.intp)
     for k, leaf in enumerate(record.leaves):
         original[growth.fits[leaf].subjects] = k
     task = partial(
         _replicate, regrower, replace, record.settings.pruning.overall, original[regrower.subjects]
     )
-    return [outcome for outcome in run.map(task, n, "Bootstrapping") if outcome is not None]
+    return [outcome for outcome in run.map(task, n, "Regrowing") if outcome is not None]
 
 
 def _replicate(
     regrower: Regrower, replace: bool, gamma: float | None, original: Array, _: int, rng: np.random.Generator
 ) -> Replicate | None:
-    size = len(regrower.subjects) if replace else max(2, round(SUBSAMPLE * len(regrower.subjects)))
-    grown = regrower.grow(rng.choice(regrower.subjects, size, replace), rng)
+    size = regrower.n_units if replace else max(2, round(SUBSAMPLE * regrower.n_units))
+    grown = regrower.grow(regrower.members(rng.choice(regrower.n_units, size, replace)), rng)
     if grown is None:
         return None
-    root = grown[0] if gamma is None else prune(grown[0], gamma)
+    root = grown.root if gamma is None else prune(grown.root, gamma)
     leaves, new = np.unique(
         root.assign(regrower.baseline.split_values(root), regrower.subjects)[0], return_inverse=True
     )

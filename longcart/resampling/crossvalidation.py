@@ -1,13 +1,16 @@
-"""Choosing γ by the log-likelihood of held-out subjects."""
+"""Choosing γ by the log-likelihood of held-out subjects or, with a focus, by what they say of it."""
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from longcart._common.arrays import Array
+from longcart._common.arrays import Array, group_sums
 from longcart.fitted.settings import Pruning
+from longcart.instability.scan import Scan
 from longcart.resampling.replicates import Regrower, Replication
+from longcart.tree.alternation import Grown
+from longcart.tree.focus import held_out_gain
 from longcart.tree.node import Node
 from longcart.tree.prune import path, prune
 
@@ -38,16 +41,21 @@ def cross_validate(
     starts = np.maximum([step.gamma for step in steps], pruning.gamma or 0.0)
     # Each subtree is represented by the geometric middle of its range of γ. The root's has no end.
     tried = np.append(np.sqrt(starts[:-1] * starts[1:]), np.inf)
-    folds = np.array_split(np.random.default_rng(run.seed).permutation(regrower.subjects), pruning.folds)
+    folds = [
+        regrower.members(units)
+        for units in np.array_split(
+            np.random.default_rng(run.seed).permutation(regrower.n_units), pruning.folds
+        )
+    ]
     outcomes = run.map(partial(_held_out, regrower, folds, tried), pruning.folds, "Cross-validating")
     scored = [outcome for outcome in outcomes if outcome is not None]
     if not scored:
         return None
 
-    by_subject = np.concatenate(scored, axis=1)
-    loglik = by_subject.sum(axis=1)
+    by_unit = np.concatenate(scored, axis=1)
+    loglik = by_unit.sum(axis=1)
     best = int(np.flatnonzero(loglik >= loglik.max() - 1e-8)[-1])
-    std_error = (by_subject - by_subject[best]).std(axis=1) * np.sqrt(by_subject.shape[1])
+    std_error = (by_unit - by_unit[best]).std(axis=1) * np.sqrt(by_unit.shape[1])
     chosen = (
         best if pruning.rule == "best" else int(np.flatnonzero(loglik + std_error >= loglik[best] - 1e-8)[-1])
     )
@@ -60,21 +68,40 @@ def cross_validate(
 def _held_out(
     regrower: Regrower, folds: list[Array], gammas: Array, k: int, rng: np.random.Generator
 ) -> Array | None:
-    """(gammas, subjects) log-likelihoods of fold k."""
+    """(gammas, units) log-likelihoods of fold k."""
     grown = regrower.grow(np.concatenate(folds[:k] + folds[k + 1 :]), rng)
     if grown is None:
         return None
-    (root, fits), subjects = grown, folds[k]
-    values = {variable: column[subjects] for variable, column in regrower.baseline.split_values(root).items()}
-    reached = {
-        node.id: (members, regrower.model.subject_logliks(fits[node.id], subjects[members]))
-        for node, members, _ in root.descend(values, np.arange(len(subjects)))
-        if len(members)
-    }
-    out = np.empty((len(gammas), len(subjects)))
+    root, subjects = grown.root, folds[k]
+    values = {variable: regrower.baseline.values(variable, subjects) for variable in root.split_variables()}
+    reached = {node.id: members for node, members, _ in root.descend(values, np.arange(len(subjects)))}
+    score = partial(_focus_gains if regrower.control.focus else _logliks, regrower, grown)
+    scored = score({node: subjects[members] for node, members in reached.items() if len(members)})
+    out = np.zeros((len(gammas), len(subjects)))
     for row, gamma in zip(out, gammas, strict=True):
-        for leaf in prune(root, gamma).leaves():
-            if leaf.id in reached:
-                members, logliks = reached[leaf.id]
-                row[members] = logliks
-    return out
+        for node in prune(
+            root, gamma
+        ).walk():  # A focus is scored by the splits, and a likelihood by the leaves.
+            if node.id in scored and bool(node.children) == bool(regrower.control.focus):
+                row[reached[node.id]] += scored[node.id]
+    units = regrower.baseline.units(subjects)
+    return group_sums(out, units, int(units.max()) + 1)
+
+
+def _logliks(_: Regrower, grown: Grown, members: dict[int, Array]) -> dict[int, Array]:
+    return {
+        node: grown.model.subject_logliks(grown.fits[node], subjects) for node, subjects in members.items()
+    }
+
+
+def _focus_gains(regrower: Regrower, grown: Grown, members: dict[int, Array]) -> dict[int, Array]:
+    gains = {}
+    for node in (node.id for node in grown.root.walk() if node.children and node.id in members):
+        fit, others = grown.fits[node], members[node]
+        scan = Scan(grown.model.scores(fit), regrower.control.focus)
+        left, others_left = (
+            np.isin(fit.subjects, grown.fits[2 * node].subjects),
+            np.isin(others, members.get(2 * node, [])),
+        )
+        gains[node] = held_out_gain(scan, left, grown.model.scores(fit, others), others_left)
+    return gains

@@ -8,11 +8,13 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.progress import Progress
-from longcart.fitted.data import SubjectData
+from longcart.fitted.data import Growth, SubjectData
 from longcart.fitted.tree import FittedTree
-from longcart.models.base import Fit, Model
-from longcart.tree.grow import Baseline, Grower, GrowthSettings
-from longcart.tree.node import FIT_FAILED, Node
+from longcart.models.base import Fit, Model, Sharing
+from longcart.tree.alternation import Grown, grow
+from longcart.tree.baseline import Baseline
+from longcart.tree.grow import GrowthSettings
+from longcart.tree.node import FIT_FAILED
 
 Outcome = TypeVar("Outcome")
 BATCHES = 50  # Enough for a smooth progress bar, and few enough that sending the data costs little.
@@ -20,28 +22,45 @@ BATCHES = 50  # Enough for a smooth progress bar, and few enough that sending th
 
 @dataclass(frozen=True)
 class Regrower:
-    """All that a worker needs: cross-products and codes, but no rows and no formula."""
+    """All that a worker needs: the model and the codes, but no formula and no labels."""
 
     model: Model
     baseline: Baseline
     control: GrowthSettings
     subjects: Array
+    sharing: Sharing | None = None
 
     @classmethod
-    def of(cls, record: FittedTree, data: SubjectData, root: Fit) -> "Regrower":
-        subjects = data.baseline.canonical_order(data.model, root.subjects)
-        return cls(data.model, data.baseline, record.settings.control, subjects)
+    def of(cls, record: FittedTree, data: SubjectData, growth: Growth, subjects: Array) -> "Regrower":
+        return cls(
+            model=growth.model,
+            baseline=data.baseline,
+            control=record.settings.control,
+            subjects=data.baseline.canonical_order(data.model, subjects),
+            sharing=growth.sharing,
+        )
 
-    def grow(
-        self, subjects: Array, rng: np.random.Generator, fit: Fit | None = None
-    ) -> tuple[Node, dict[int, Fit]] | None:
-        """A tree on these subjects and its fits, or None if one failed. `fit` is the root's, if known."""
+    @property
+    def n_units(self) -> int:
+        """The number of sites, or else of subjects."""
+        return int(self.baseline.units(self.subjects).max()) + 1
+
+    def members(self, units: Array) -> Array:
+        return self.baseline.members(self.subjects, units)
+
+    def grow(self, subjects: Array, rng: np.random.Generator, fit: Fit | None = None) -> Grown | None:
+        """A tree on these subjects, or None if a fit failed. `fit` is the root's, if known."""
         fit = fit or self.model.fit([subjects])[0]
         if fit is None:
             return None
-        grower = Grower(self.model, self.baseline, replace(self.control, seed=int(rng.integers(2**32))))
-        root = grower.grow(fit, self.baseline.columns(subjects))
-        return None if any(leaf.stopped == FIT_FAILED for leaf in root.leaves()) else (root, grower.fits)
+        grown = grow(
+            self.model, self.sharing, self.baseline, replace(self.control, seed=int(rng.integers(2**32))), fit
+        )
+        return (
+            None
+            if grown is None or any(leaf.stopped == FIT_FAILED for leaf in grown.root.leaves())
+            else grown
+        )
 
 
 @dataclass(frozen=True)

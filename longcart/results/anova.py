@@ -6,7 +6,8 @@ import numpy as np
 
 from longcart._common import arguments as check
 from longcart._common.errors import LongCARTError, count, warn
-from longcart.fitted.data import data_of
+from longcart.fitted.data import subjects_of
+from longcart.inference.comparison import Comparison
 from longcart.inference.nesting import Candidate, order_nested
 from longcart.report import comparison
 from longcart.report.table import Table
@@ -27,13 +28,13 @@ class AnovaResult(Table):
     4
     """
 
-    def __init__(self, test: comparison.Comparison) -> None:
+    def __init__(self, test: Comparison) -> None:
         super().__init__(*comparison.anova(test))
         self._test = test
 
     @property
     def statistic(self) -> float:
-        """Twice the difference in ML log-likelihood."""
+        """Twice the difference in ML log-likelihood. With a focus, the sum of the splits' Wald statistics."""
         return self._test.statistic
 
     @property
@@ -43,7 +44,10 @@ class AnovaResult(Table):
 
     @property
     def pvalue(self) -> float:
-        """From the permutations if there were any, and from the χ² distribution otherwise."""
+        """From the permutations if there were any, and from the χ² distribution otherwise.
+
+        With `cluster` or several responses there is no χ² distribution, and without permutations this is NaN.
+        """
         return self._test.pvalue if self._test.permuted is None else self._test.permuted
 
     @property
@@ -52,23 +56,22 @@ class AnovaResult(Table):
         return self._test.nsim
 
 
-def compare(model: Candidate, other: Candidate | None, df: str) -> comparison.Comparison:
+def compare(model: Candidate, other: Candidate | None, df: str) -> Comparison:
     """The χ² test of a model against another, or against its own root."""
     if other is None:
         small, large = Candidate(model.record, model.top.as_leaf()), model
     else:
         small, large = order_nested(model, other)
-    return comparison.Comparison(
-        tuple(comparison.Entry(m.record, len(m.leaves), m.likelihood) for m in (small, large)),
+    return Comparison(
+        small,
+        large,
         check.choice("df", df, ("all", "fixed")) == "fixed",
     )
 
 
-def permute(
-    test: comparison.Comparison, model: Candidate, nsim: int, run: Replication
-) -> comparison.Comparison:
+def permute(test: Comparison, model: Candidate, nsim: int, run: Replication) -> Comparison:
     """Add the share of permutations whose statistic is at least the observed one."""
-    draws = null_statistics(model.record, data_of(model.record, "A permutation test"), nsim, run)
+    draws = null_statistics(model.record, subjects_of(model.record, "A permutation test"), nsim, run)
     if failed := int(np.isnan(draws).sum()):
         warn(
             *[

@@ -1,4 +1,4 @@
-"""One linear mixed model."""
+"""One mixed model."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ from longcart.tree.node import Node
 
 
 class ModelResult(DataPlots, Answers, Result):
-    """A fitted mixed model, from `lmm` or `TreeResult.model`. What it cannot estimate is NaN.
+    """A fitted mixed model, from `lmm`, `glmm` or `TreeResult.model`. What it cannot estimate is NaN.
 
     Examples
     --------
@@ -61,19 +61,19 @@ class ModelResult(DataPlots, Answers, Result):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Their two-sided p-values, on Satterthwaite's degrees of freedom."""
+        """Their two-sided p-values, on Satterthwaite's degrees of freedom, or by z tests for a generalised model."""
         return self._by_term(self._estimates.p_value, "p_value")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Their 1 − `alpha` confidence intervals."""
         low, high = self._estimates.interval(1 - check.share("alpha", alpha, 0.05))
-        return pd.DataFrame({"conf_low": low, "conf_high": high}, index=self._record.design.terms)
+        return pd.DataFrame({"conf_low": low, "conf_high": high}, index=self._terms)
 
     def cov_params(self) -> pd.DataFrame:
         """Their covariance matrix."""
         root, terms = (
             np.where(np.isnan(self._estimates.beta)[:, None], np.nan, self._estimates.cov_root),
-            self._record.design.terms,
+            self._terms,
         )
         return pd.DataFrame(root @ root.T, terms, terms)
 
@@ -85,7 +85,7 @@ class ModelResult(DataPlots, Answers, Result):
 
     @property
     def scale(self) -> float:
-        """The residual variance."""
+        """The residual variance. For a negative binomial it is the size θ, and for other families 1."""
         return self._estimates.scale
 
     @property
@@ -107,7 +107,7 @@ class ModelResult(DataPlots, Answers, Result):
         """The predicted random effects, subjects by terms."""
         data = data_of(self._record, "random_effects")
         subjects = np.sort(data.fits[self._node].subjects)
-        effects = data.random_effects([self._node])[:, subjects]
+        effects = data.random_effects([self._node])[: len(self._estimates.cov_re), subjects]
         return pd.DataFrame(effects.T, data.rows.labels[subjects], self._record.design.random_terms)
 
     @property
@@ -157,7 +157,9 @@ class ModelResult(DataPlots, Answers, Result):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row a coefficient: its estimate, t test and confidence interval."""
-        return frames.tidy(self._record, [self._node], check.share("level", level, 0.95)).drop(columns="node")
+        return frames.tidy(self._record, [self._node], check.share("level", level, 0.95), shared=True).drop(
+            columns="node"
+        )
 
     def summary(self) -> Table:
         """The fit, coefficients and variance components, for reading."""
@@ -179,6 +181,10 @@ class ModelResult(DataPlots, Answers, Result):
         return Paragraph(methods.describe(Wording(self._record, labels)))
 
     @property
+    def _terms(self) -> list[str]:
+        return self._record.design.terms + self._record.design.shared_terms
+
+    @property
     def _estimates(self) -> Estimates:
         return self._record.source.estimates(self._node)
 
@@ -195,7 +201,7 @@ class ModelResult(DataPlots, Answers, Result):
         return self._record.nodes[self._node].as_leaf()
 
     def _by_term(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, self._record.design.terms, name=name, copy=True)
+        return pd.Series(values, self._terms, name=name, copy=True)
 
     def _view(self) -> Table:
         return summaries.model(self._record, self._node, brief=True)

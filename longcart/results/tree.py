@@ -9,9 +9,10 @@ import pandas as pd
 from longcart import storage
 from longcart._common import arguments as check
 from longcart._common.arguments import Seed
-from longcart._common.errors import LongCARTError, count, gathering, warn
+from longcart._common.errors import LongCARTError, count, examples, gathering, warn
 from longcart._common.limits import MAX_REPLICATES
 from longcart.fitted.data import growth_of, subjects_of
+from longcart.fitted.findings import SEVERAL_RESPONSES
 from longcart.fitted.settings import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import steps
@@ -125,16 +126,40 @@ class TreeResult(TreePlots, Answers, Result):
             raise LongCARTError("Only the tree that cv_prune() returns has a cv. Use fit.cv_prune().cv.")
         return self._cv
 
+    @property
+    def shared(self) -> pd.DataFrame:
+        """The coefficients that the whole tree shares, by term, with the columns of `tidy`."""
+        return frames.shared(self._record, 0.95)
+
+    @property
+    def cluster_variance(self) -> float:
+        """The variance of the sites' random intercepts. NaN if the formula has none."""
+        return ModelResult(self._record.responses[0], self._record.leaves[0]).cluster_variance
+
+    def response(self, name: str) -> "TreeResult":
+        """The same tree for one of several responses, named as in its formula or by its column."""
+        parts = {part.design.response_label: part for part in self._record.responses}
+        reading = [part for part in parts.values() if part.design.reads([part.design.response]) == [name]]
+        if not (isinstance(name, str) and name in parts) and len(reading) != 1:
+            raise LongCARTError(
+                f"The tree has no response {name!r}. Its responses are {examples(parts, 20)}."
+            )
+        return TreeResult(parts.get(name) or reading[0])
+
     def coef(self) -> pd.DataFrame:
         """The coefficients, leaves by terms. What a leaf cannot estimate is NaN."""
-        return frames.coefficients(self._record)
+        return frames.by_response(
+            parts := self._record.responses, [*map(frames.coefficients, parts)], keep_index=True
+        )
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each leaf and coefficient: its estimate, t test and confidence interval."""
-        return frames.tidy(self._record, self._record.leaves, check.share("level", level, 0.95))
+        return frames.tidy_leaves(self._record, check.share("level", level, 0.95))
 
     def model(self, node: int) -> ModelResult:
         """The mixed model of any node."""
+        if self._record.parts:
+            raise LongCARTError(f"{SEVERAL_RESPONSES[:-1]}.model({node}).")
         return ModelResult(self._record, self._record.node(node).id)
 
     def tests(self, node: int = 1) -> InstabilityResult:
@@ -286,9 +311,10 @@ class TreeResult(TreePlots, Answers, Result):
             growth_of(self._record, "cv_prune()"),
             _run(seed, n_jobs, progress),
         )
-        folds = check.whole("folds", folds, 2, record.root.likelihood.n_subjects)
+        regrower = Regrower.of(record, data, growth, growth.fits[1].subjects)
+        folds = check.whole("folds", folds, 2, regrower.n_units)
         pruning = Pruning(record.settings.pruning.overall, folds, check.choice("rule", rule, RULES), run.seed)
-        found = cross_validate(Regrower.of(record, data, growth.fits[1]), record.root, pruning, run)
+        found = cross_validate(regrower, record.root, pruning, run)
         if found is None:
             raise LongCARTError(
                 "The model could not be fitted in any fold. Use more folds, or fewer random effects."
@@ -327,10 +353,8 @@ class TreeResult(TreePlots, Answers, Result):
             self._record, *growth_of(self._record, "stability()"), n, check.flag("replace", replace), run
         )
         if not replicates:
-            raise LongCARTError(
-                "The model could not be fitted to any bootstrap sample. Use fewer random effects."
-            )
-        _warn_of_failures(n - len(replicates), "bootstrap sample")
+            raise LongCARTError("The model could not be fitted to any sample. Use fewer random effects.")
+        _warn_of_failures(n - len(replicates), "sample")
         return StabilityResult(self._record, replicates, replace, run.seed)
 
     def refit(self, data: Any) -> "TreeResult":

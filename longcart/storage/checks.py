@@ -8,7 +8,7 @@ from longcart._common import limits
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER
 from longcart._common.errors import LongCARTError
-from longcart._common.kinds import CONTINUOUS, FAMILIES, NOMINAL, ORDINAL
+from longcart._common.kinds import CONTINUOUS, FAMILIES, GAUSSIAN, NOMINAL, ORDINAL
 from longcart.data.patvars import Variable
 from longcart.data.subjects import DAYS
 from longcart.fitted.aggregates import Description
@@ -28,18 +28,58 @@ MAX_DAYS = 106_000  # pandas' dates and durations end about here.
 
 
 def check_tree(record: FittedTree) -> None:
-    _check_settings(record.settings)
     names = [variable.name for variable in record.variables]
     require(names and len(set(names)) == len(names), "its variables are missing or repeated")
     for variable in record.variables:
         _check_variable(variable)
-    _check_typical(record)
-    _check_factors(record)
-    design, source = record.design, record.source
+    for part in record.responses:
+        _check_response(part)
     for node in record.root.walk():
-        _check_node(node, record.variables, len(design.terms))
+        _check_node(node, record.variables, len(record.settings.responses) or len(record.design.terms))
+        gains = [gain for gain in (node.focus_gain, node.focus_check) if gain is not None]
+        sound = all(0 <= gain.statistic < 1e15 and gain.df < 1e6 for gain in gains)
+        require(
+            sound and bool(node.focus_gain) == bool(node.split and record.settings.focus),
+            f"node {node.id} and the focus disagree",
+        )
+    if record.parts:
+        _check_subjects(record)
+        labels = tuple(part.design.response_label for part in record.parts)
+        alike = all(
+            p.settings.responses == labels and p.settings.focus == record.settings.focus for p in record.parts
+        )
+        require(alike and len(set(labels)) == len(labels), "its responses disagree")
+
+
+def _check_response(record: FittedTree) -> None:
+    _check_settings(record.settings)
+    _check_typical(record)
+    _check_subjects(record)
+    _check_factors(record)
+    found = {node: record.source.estimates(node) for node in record.nodes}
+    for node, estimates in found.items():
+        _check_estimates(estimates, record.design, f"the estimates of node {node}")
+    widths = {found[leaf].cov_root.shape for leaf in record.leaves}
+    require(len(widths) == 1 or not record.nodes_covary, "its leaves' covariances do not match")
+    require(
+        bool(record.design.shared) == bool(record.settings.shared),
+        "its shared terms and its settings disagree",
+    )
+    require(
+        record.settings.family == GAUSSIAN or len(record.design.random_terms) <= 3,
+        "it has too many random effects",
+    )
+    _check_likelihood(record.likelihood)
+    try:
+        require(record.focus_columns or record.settings.focus is None, "its focus is empty")
+    except LongCARTError:
+        raise Damaged("its focus is not in its formula") from None
+
+
+def _check_subjects(record: FittedTree) -> None:
+    source = record.source
+    for node in record.root.walk():
         _check_likelihood(source.likelihood(node.id))
-        _check_estimates(source.estimates(node.id), design, f"the estimates of node {node.id}")
         _check_description(
             source.description(node.id), record.variables, f"the description of node {node.id}"
         )
@@ -137,6 +177,8 @@ def _check_tests(tests: Tests, v: int, p: int, problem: str) -> None:
         problem,
     )
     require(all(_bounded(a, (v,), 0, blanks=True) for a in (tests.statistic, tests.df)), problem)
+    if np.isnan(tests.component).all():  # The model that grows a focus may have more columns.
+        p = tests.component.shape[-1]
     require(_bounded(tests.component, (v, p), 0, blanks=True), problem)
     logs = (tests.component_log_p, tests.component_log_p_adj)
     require(all(_bounded(a, (v, p), high=1e-9, blanks=True) for a in logs), problem)
@@ -157,8 +199,7 @@ def _check_estimates(found: Estimates, design: Design, what: str) -> None:
     if (aliasing := found.aliasing) is not None:
         require(_bounded(aliasing.sizes, (p,), 1e-300) and aliasing.directions.ndim, problem)
         require(
-            aliasing.directions.shape == (0,)
-            or _bounded(aliasing.directions, (min(len(aliasing.directions), p), p)),
+            aliasing.directions.shape == (0,) or _bounded(aliasing.directions, (len(aliasing.directions), p)),
             problem,
         )
     if (freedom := found.freedom) is not None:

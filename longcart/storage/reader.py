@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,40 +10,57 @@ from longcart._common.errors import LongCARTError
 from longcart.data.dataset import Dropped
 from longcart.data.patvars import Variable
 from longcart.fitted.aggregates import Description, Typical
+from longcart.fitted.findings import SEVERAL_RESPONSES
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
 from longcart.instability.outcome import Tests
-from longcart.models.base import Likelihood
+from longcart.models.base import Likelihood, sum_likelihoods
 from longcart.models.estimates import Estimates
 from longcart.storage import version1
 from longcart.storage.checks import check_tree
 from longcart.storage.formulas import Functions, read_design
 from longcart.storage.schema import build, require, typed
 from longcart.storage.values import FORMAT, VERSION, decode
-from longcart.tree.node import Node, Split
+from longcart.tree.node import Gain, Node, Split
 
 MAX_NODE = 2**61
 
 
 @dataclass(frozen=True)
 class Archive:
-    """The nodes' numbers as they were saved."""
+    """The nodes' numbers as they were saved. Several responses together have no estimates."""
 
-    nodes: dict[int, tuple[Likelihood, Estimates, Description]]
+    likelihoods: dict[int, Likelihood]
+    descriptions: dict[int, Description]
+    found: dict[int, Estimates]
     typical: Typical
     fingerprint: str
+    joint: Likelihood | None = None  # Of the leaves, if they were fitted together.
 
     def likelihood(self, node: int) -> Likelihood:
-        return self.nodes[node][0]
+        return self.likelihoods[node]
 
     def estimates(self, node: int) -> Estimates:
-        return self.nodes[node][1]
+        if not self.found:
+            raise LongCARTError(SEVERAL_RESPONSES)
+        return self.found[node]
 
     def description(self, node: int) -> Description:
-        return self.nodes[node][2]
+        return self.descriptions[node]
 
     def time_range(self, node: int) -> tuple[float, ...]:
         return self.description(node).time_range
+
+    def whole(self, leaves: list[int]) -> Likelihood:
+        return self.joint or sum_likelihoods([self.likelihood(leaf) for leaf in leaves])
+
+    def pruned(self, leaves: list[int]) -> "Archive":
+        if self.joint is not None and 2 * len(leaves) - 1 < len(self.likelihoods):
+            raise LongCARTError(
+                "Pruning needs the data here, as the leaves have shared terms or sites and must be fitted again. "
+                "Prune before saving, or call refit(data) first."
+            )
+        return self
 
 
 def load(path: str | os.PathLike[str], functions: Functions) -> FittedTree:
@@ -76,27 +93,38 @@ def load(path: str | os.PathLike[str], functions: Functions) -> FittedTree:
 
 
 def _tree(content: dict[str, Any], functions: Functions) -> FittedTree:
-    root = _root(content["nodes"])
-    (entry,) = content["responses"]
-    numbers = {
-        node.id: (
-            build(Likelihood, e["likelihood"]),
-            build(Estimates, e["estimates"]),
-            build(Description, e["description"]),
+    root, notes = _root(content["nodes"]), typed(tuple[str, ...], content["notes"], "notes")
+    variables = typed(tuple[Variable, ...], content["variables"], "variables")
+
+    def by_node(kind: type[Any], entries: list[dict[str, Any]], key: str) -> dict[int, Any]:
+        return {node.id: build(kind, entry[key]) for node, entry in zip(root.walk(), entries, strict=True)}
+
+    def response(entry: dict[str, Any]) -> FittedTree:
+        source = Archive(
+            likelihoods=by_node(Likelihood, entry["nodes"], "likelihood"),
+            descriptions=by_node(Description, entry["nodes"], "description"),
+            found=by_node(Estimates, entry["nodes"], "estimates"),
+            typical=build(Typical, entry["typical"]),
+            fingerprint=typed(str, entry["fingerprint"], "fingerprint"),
+            joint=typed(Likelihood | None, entry["joint"], "joint"),
         )
-        for node, e in zip(root.walk(), entry["nodes"], strict=True)
-    }
-    record = FittedTree(
-        design=read_design(entry["design"], functions),
-        variables=typed(tuple[Variable, ...], content["variables"], "variables"),
-        settings=build(Settings, entry["settings"]),
-        dropped=build(Dropped, entry["dropped"]),
-        root=root,
-        source=Archive(
-            numbers, build(Typical, entry["typical"]), typed(str, entry["fingerprint"], "fingerprint")
-        ),
-        notes=typed(tuple[str, ...], content["notes"], "notes"),
-    )
+        return FittedTree(
+            design=read_design(entry["design"], functions),
+            variables=variables,
+            settings=build(Settings, entry["settings"]),
+            dropped=build(Dropped, entry["dropped"]),
+            root=root,
+            source=source,
+            notes=notes,
+        )
+
+    record, *others = parts = tuple(map(response, content["responses"]))
+    if others:
+        likelihoods, descriptions = (
+            by_node(kind, content["together"], kind.__name__.lower()) for kind in (Likelihood, Description)
+        )
+        together = Archive(likelihoods, descriptions, {}, record.source.typical, record.source.fingerprint)
+        record = replace(record, source=together, parts=parts)
     check_tree(record)
     return record
 
@@ -118,6 +146,8 @@ def _root(entries: list[dict[str, Any]]) -> Node:
             split=split,
             children=(node(2 * number), node(2 * number + 1)) if split else (),
             stopped=typed(str | None, entry["stopped"], "stopped"),
+            focus_gain=typed(Gain | None, entry["focus_gain"], "focus_gain"),
+            focus_check=typed(Gain | None, entry["focus_check"], "focus_check"),
         )
 
     root = node(1)

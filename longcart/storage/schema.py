@@ -20,7 +20,7 @@ from longcart.instability.outcome import Tests
 from longcart.models.base import Likelihood
 from longcart.models.estimates import Aliasing, Estimates, Freedom
 from longcart.tree.grow import GrowthSettings
-from longcart.tree.node import Split
+from longcart.tree.node import Gain, Split
 
 Kind = TypeVar("Kind")
 KEYS: dict[type, str] = {
@@ -29,6 +29,7 @@ KEYS: dict[type, str] = {
     Dropped: "rows subjects missing",
     Estimates: "beta solution cov_root df cov_re scale loglik converged singular aliasing freedom site_variance "
     "cov_re_root",
+    Gain: "statistic df",
     Freedom: "root mean spread",
     Grouping: "subject within site",
     GrowthSettings: "alpha minsplit minbucket maxdepth test adjust nsim seed",
@@ -36,7 +37,7 @@ KEYS: dict[type, str] = {
     Part: "factor suffixes levels coding",
     Pruning: "gamma folds rule seed chosen",
     ReadingOptions: "time time_unit baseline cluster weights",
-    Settings: "control reading family reml vcov focus shared n_points honest refitted pruning",
+    Settings: "control reading family reml vcov focus shared n_points responses honest refitted pruning",
     Split: "variable cutoff left right missing_left larger_left",
     Tests: "status n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "
     "component_log_p_adj",

@@ -19,7 +19,14 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     factors = [{"text": f["text"], "steps": write_steps(steps_of(f, orders))} for f in design["factors"]]
     grouping = {"subject": design["group"], "within": None, "site": None}
     settings = {key: content[key] for key in ("control", "reml", "honest", "refitted", "pruning")}
-    settings |= {"family": GAUSSIAN, "vcov": "model", "focus": None, "shared": None, "n_points": None}
+    settings |= {
+        "family": GAUSSIAN,
+        "vcov": "model",
+        "focus": None,
+        "shared": None,
+        "n_points": None,
+        "responses": [],
+    }
     settings["reading"] = content["reading"] | {"cluster": None, "weights": None}
     response = {
         "design": design
@@ -28,12 +35,13 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
         "dropped": content["dropped"],
         "typical": typical | {"ticks_in_order": True, "levels": {}, "means": {}, "follows": {}},
         "fingerprint": content["fingerprint"],
+        "joint": None,
         "nodes": [_numbers(node) for node in content["nodes"]],
     }
     return {
         "variables": content["variables"],
         "notes": content["notes"],
-        "nodes": content["nodes"],
+        "nodes": [node | {"focus_gain": None, "focus_check": None} for node in content["nodes"]],
         "responses": [response],
     }
 

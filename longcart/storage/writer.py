@@ -2,12 +2,17 @@
 
 import json
 import os
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from longcart._common.errors import LongCARTError
 from longcart._common.files import write_atomically
 from longcart._version import __version__
+from longcart.fitted.data import SubjectData
 from longcart.fitted.tree import FittedTree
+from longcart.models.estimates import Estimates
 from longcart.storage.formulas import write_design
 from longcart.storage.schema import fields
 from longcart.storage.values import FORMAT, VERSION, encode
@@ -22,7 +27,8 @@ def save(record: FittedTree, path: str | os.PathLike[str]) -> None:
         "variables": fields(record.variables),
         "notes": record.notes,
         "nodes": [_node(node) for node in record.root.walk()],
-        "responses": [_response(record)],
+        "responses": [_response(part) for part in record.responses],
+        "together": [_subjects(record, node) for node in record.nodes] if record.parts else None,
     }
     try:
         text = json.dumps(encode(content), allow_nan=False, separators=(",", ":"))
@@ -35,7 +41,13 @@ def save(record: FittedTree, path: str | os.PathLike[str]) -> None:
 
 
 def _node(node: Node) -> dict[str, Any]:
-    parts = {"split": node.split, "tests": node.tests, "grown": node.likelihood}
+    parts: dict[str, Any] = {
+        "split": node.split,
+        "tests": node.tests,
+        "grown": node.likelihood,
+        "focus_gain": node.focus_gain,
+        "focus_check": node.focus_check,
+    }
     return {"id": node.id, "stopped": node.stopped} | {key: fields(part) for key, part in parts.items()}
 
 
@@ -47,12 +59,36 @@ def _response(record: FittedTree) -> dict[str, Any]:
         "dropped": fields(record.dropped),
         "typical": fields(source.typical),
         "fingerprint": source.fingerprint,
+        "joint": fields(record.likelihood) if record.joint else None,
         "nodes": [
-            {
-                "likelihood": fields(source.likelihood(node)),
-                "estimates": fields(source.estimates(node)),
-                "description": fields(source.description(node)),
-            }
-            for node in record.nodes
+            _subjects(record, node) | {"estimates": fields(found)}
+            for node, found in _estimates(record).items()
         ],
+    }
+
+
+def _subjects(record: FittedTree, node: int) -> dict[str, Any]:
+    return {
+        "likelihood": fields(record.source.likelihood(node)),
+        "description": fields(record.source.description(node)),
+    }
+
+
+def _estimates(record: FittedTree) -> dict[int, Estimates]:
+    """Covariances by site have a column for each site. Mixing those keeps the file small, and the sites out of it."""
+    found = {node: record.source.estimates(node) for node in record.nodes}
+    if not record.site or record.settings.vcov != "robust" or not isinstance(record.source, SubjectData):
+        return found
+    rows = [
+        np.nan_to_num(r).reshape(-1, r.shape[-1])
+        for e in found.values()
+        for r in (e.cov_root, e.cov_re_root)
+        if r is not None
+    ]
+    mix = np.linalg.qr(np.vstack(rows).T)[0]
+    return {
+        node: replace(
+            e, cov_root=e.cov_root @ mix, cov_re_root=None if e.cov_re_root is None else e.cov_re_root @ mix
+        )
+        for node, e in found.items()
     }

@@ -9,9 +9,12 @@ from longcart._common.progress import Progress
 from longcart.instability.battery import run_tests
 from longcart.instability.columns import Columns
 from longcart.instability.outcome import TestingRules, Tests
+from longcart.instability.scan import Scan
 from longcart.models.base import Fit, Model, Scores
 from longcart.tree import node as why
+from longcart.tree.baseline import Baseline
 from longcart.tree.cuts import CutSearch, by_likelihood
+from longcart.tree.focus import by_focus, wald
 from longcart.tree.node import Node
 
 
@@ -27,34 +30,18 @@ class GrowthSettings:
     adjust: str = "hochberg"
     nsim: int = 0
     seed: int = 0
+    focus: tuple[int, ...] = ()  # The places of its coefficients in the model that grows the tree.
 
     @property
     def rules(self) -> TestingRules:
-        return TestingRules(self.test, self.adjust, self.nsim, self.minbucket)
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """The subjects' partitioning variables."""
-
-    kinds: tuple[str, ...]
-    codes: Array  # (V, N)
-    scales: tuple[Array, ...]  # By variable, the number that a split sees for each code.
-
-    def columns(self, subjects: Array) -> Columns:
-        return Columns.from_codes(self.codes.take(subjects, axis=1), self.kinds)
-
-    def values(self, variable: int, subjects: Array | slice = slice(None)) -> Array:
-        """One variable by subject, as a split sees it: NaN where it is missing."""
-        return np.append(self.scales[variable], np.nan)[self.codes[variable, subjects]]
-
-    def canonical_order(self, model: Model, subjects: Array) -> Array:
-        """The subjects in an order set by their data, so that seeded draws ignore labels and row order."""
-        return subjects[np.lexsort((*self.codes[:, subjects], *model.sort_keys(subjects)))]
-
-    def split_values(self, root: Node) -> dict[int, Array]:
-        """The values of the variables that a tree splits on."""
-        return {v: self.values(v) for v in root.split_variables()}
+        return TestingRules(
+            test=self.test,
+            adjust=self.adjust,
+            nsim=self.nsim,
+            minbucket=self.minbucket,
+            focus=self.focus,
+            alpha=self.alpha,
+        )
 
 
 @dataclass
@@ -99,8 +86,10 @@ class Grower:
         if not tests.log_p_adj[variable] < np.log(control.alpha) - 1e-12:
             return leaf(why.NOT_SIGNIFICANT, tests)
 
-        # Steps 3 and 4. Of all its cuts, take the one that improves the likelihood most.
-        search = CutSearch(by_likelihood(self.model, fit, self.progress.tick), scores, control.minbucket or 1)
+        # Steps 3 and 4. Of all its cuts, take the one that improves the likelihood, or parts the focus, most.
+        scan = Scan(scores, control.focus, columns.arms) if control.focus else None
+        judge = by_likelihood(self.model, fit, self.progress.tick) if scan is None else by_focus(scan)
+        search = CutSearch(judge, scores, control.minbucket or 1)
         found = search.best(columns, variable, self.baseline.scales[variable])
         if not search.converged:
             return leaf(why.FIT_FAILED, tests)
@@ -109,7 +98,8 @@ class Grower:
         split, goes_left = found
         self.hurried += [number] * (not search.exhaustive)
         left, right = self.model.fit([fit.subjects[goes_left], fit.subjects[~goes_left]], near=fit)
-        if left is None or right is None:
+        gain = None if scan is None else wald(scan, goes_left, columns.sites)
+        if left is None or right is None or (scan is not None and gain is None):
             return leaf(why.NO_CUT, tests)
 
         # Step 5. Do the same in each child.
@@ -118,7 +108,7 @@ class Grower:
             self.grow(left, columns.subset(goes_left), 2 * number),
             self.grow(right, columns.subset(~goes_left), 2 * number + 1),
         )
-        return Node(number, fit.likelihood, tests, split, children)
+        return Node(number, fit.likelihood, tests, split, children, focus_gain=gain)
 
 
 def scores_among(model: Model, fit: Fit, observed: Array) -> Scores | None:

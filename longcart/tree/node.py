@@ -74,6 +74,7 @@ class Node:
     children: tuple["Node", ...] = ()
     stopped: str | None = None
     focus_gain: Gain | None = None
+    focus_check: Gain | None = None  # The same among the subjects of an honest share or a refit.
 
     @property
     def gain(self) -> Gain:
@@ -105,7 +106,7 @@ class Node:
         return sorted({node.split.variable for node in self.walk() if node.split})
 
     def as_leaf(self) -> "Node":
-        return replace(self, split=None, children=(), focus_gain=None)
+        return replace(self, split=None, children=(), focus_gain=None, focus_check=None)
 
     def collapse(self, ids: set[int], why: str) -> "Node":
         """The tree in which these nodes are leaves."""

@@ -152,7 +152,7 @@ def test_importance_pruning_to_a_size_and_the_icc():
     assert FIT.importance().loc["sex"].tolist()[1:] == [1, 0]
     assert [FIT.prune(n_leaves=n).n_leaves for n in (1, 2, 3, 4, 9)] == [1, 2, 3, 4, 4]
     model = FIT.model(4)
-    assert model.icc == pytest.approx((between := model.cov_re.iloc[0, 0]) / (between + model.scale))
+    assert model.icc == pytest.approx(1 / (1 + model.scale / model.cov_re.iloc[0, 0]))
 
 
 def test_the_methods_paragraph_is_true_of_the_fit():

@@ -8,7 +8,8 @@ from longcart.fitted.settings import Pruning
 from longcart.models.base import BestCut, Fit, Likelihood, Scores
 from longcart.resampling.crossvalidation import cross_validate
 from longcart.resampling.replicates import Regrower, Replication
-from longcart.tree.grow import Baseline, Grower, GrowthSettings
+from longcart.tree.baseline import Baseline
+from longcart.tree.grow import Grower, GrowthSettings
 from longcart.tree.prune import prune
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from longcart._common.arrays import Array, blocks
 from longcart._common.linalg import residual_weights, sweep, triangle, unpack
-from longcart.models.base import TIE, BestCut, Fit, Likelihood, Reporting, Scores, Tick
+from longcart.models.base import BestCut, Fit, Likelihood, Reporting, Scores, Tick
 from longcart.models.coordinates import (
     Coordinates,
     is_singular,
@@ -60,21 +60,28 @@ class GaussianModel:
         group_sizes: tuple[int, ...],
         subject: Array,
         weights: Array | None = None,
+        with_ones: bool = False,
     ) -> "GaussianModel":
-        """Read (p, n) and (q, n) columns. Successive groups of z's columns are independent."""
+        """Read (p, n) and (q, n) columns. Successive groups of z's columns are independent.
+
+        `with_ones` gives the products one more column, which only a joint fit can use.
+        """
         w, z = np.concatenate([x, y[None]]), np.array(z, dtype=float, order="C")
         if weights is not None:  # Scaled rows all have the same error variance.
             w, z = w * np.sqrt(weights), z * np.sqrt(weights)
         intercept_only = len(z) == 1 and bool((z == 1.0).all())
         groups, random_basis = orthonormalise_groups(z, group_sizes)
         basis = orthonormalise(w)
+        dropped = np.count_nonzero(w[:-1], axis=1) == 0
+        if with_ones:
+            w = np.vstack([w, np.ones(len(y)) if weights is None else np.sqrt(weights)])
         return cls(
             products=summarise(w, z, subject, int(subject.max()) + 1),
             basis=basis,
             random_basis=random_basis,
             groups=groups,
             intercept_only=intercept_only,
-            dropped=np.count_nonzero(w[:-1], axis=1) == 0,
+            dropped=dropped,
             log_weights=None if weights is None else np.bincount(subject, np.log(weights)),
         )
 
@@ -99,12 +106,23 @@ class GaussianModel:
         products = self.products.take(subjects)  # Gathered once, so that every pass reads memory in order.
         if not self.intercept_only or (len(parent.keep) > WIDE and len(left) > WIDE):
             return screen.best_cut(products, self.groups, (left, right), parent.factor, tick)
-        (a, left_converged), (b, right_converged) = (
-            intercept.deviances(products, side, tick) for side in (left, right)
-        )
-        total = a + b
-        k = int(np.argmax(total <= total.min() + TIE))
-        return BestCut(k, float(total[k]), left_converged and right_converged)
+        return intercept.best_cut(products, left, right, tick)
+
+    def rough_fit(self, subjects: Array, near: GaussianFit) -> GaussianFit | None:
+        return self.fit([subjects], near)[0]
+
+    def expect(self, subjects: Array, sets: Sets, anchor: GaussianFit) -> tuple[Array, Array]:
+        """As in `contenders.Screenable`. With a random intercept alone, the deviances are exact."""
+        products = self.products.take(subjects)
+        if self.intercept_only:
+            deviance, gain = intercept.deviances(products, sets, lambda: None)[0], np.zeros(len(sets))
+        else:
+            objective = Objective(self.products.take(anchor.subjects), anchor.keep, anchor.groups, False)
+            gradient = Profile(objective, anchor.factor).derivatives[0]
+            deviance, gain, _ = screen.expected_deviances(
+                products, self.groups, sets, anchor.factor, gradient
+            )
+        return deviance - self.loglik(0.0, int(products.n_obs.sum()), subjects), gain
 
     def scores(self, fit: GaussianFit, subjects: Array | None = None) -> Scores:
         subjects, kept = fit.subjects if subjects is None else subjects, np.flatnonzero(fit.keep)

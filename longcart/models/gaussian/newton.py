@@ -6,7 +6,8 @@ from longcart._common.arrays import Array
 from longcart._common.linalg import diagonal, independent, packed_gram, residual, unpack
 from longcart.models.coordinates import within_groups
 from longcart.models.gaussian.products import ZERO_PER_ROW, Products, estimable
-from longcart.models.gaussian.profile import Chart, Objective, Profile, chart, n_covariances
+from longcart.models.gaussian.profile import Objective, Profile, chart, n_covariances
+from longcart.models.steps import downhill
 
 MAX_STEPS = 200
 # Below this many subjects per free entry of D, the likelihood often has more than one peak.
@@ -87,7 +88,7 @@ def descend(objective: Objective, start: Array) -> tuple[Profile, bool]:
         return here, True
     for _ in range(MAX_STEPS):
         local = chart(here)
-        step, gain = _step(local)
+        step, gain = downhill(local.gradient, local.hessian)
         move = np.tensordot(step, local.axes, axes=1)
         noise = 1e-13 * (objective.dof + abs(here.deviance))
         if gain < 1e-9 + noise:
@@ -101,17 +102,6 @@ def descend(objective: Objective, start: Array) -> tuple[Profile, bool]:
             return here, gain < 1e-5
         here = there
     return here, False
-
-
-def _step(local: Chart) -> tuple[Array, float]:
-    """A step downhill and the gain that it promises, also from a saddle such as a zero variance."""
-    curvature, vectors = np.linalg.eigh(local.hessian)
-    slope = local.gradient @ vectors
-    flat = 1e-11 * np.abs(curvature).max() + 1e-9
-    step = -slope / np.maximum(np.abs(curvature), flat)
-    step = np.where(curvature < -flat, np.copysign(np.maximum(np.abs(step), 0.5), step), step)
-    step = np.clip(step, -2.0, 2.0)
-    return vectors @ step, float(-slope @ step - 0.5 * curvature @ step**2)
 
 
 def _snap(factor: Array) -> Array:

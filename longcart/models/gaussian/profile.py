@@ -112,17 +112,8 @@ class Chart:
 
 def chart(profile: Profile) -> Chart:
     """The deviance's derivatives in the coordinates centred on the profile's own point."""
-    q, groups = len(profile.factor), profile.objective.groups
-    factor = np.zeros((q, q))
-    axes = np.zeros((n_covariances(groups), q, q))
-    k = 0
-    for group in groups:
-        vectors, roots, _ = np.linalg.svd(profile.factor[group], full_matrices=False)
-        factor[group[:, None], group] = vectors * roots
-        for j, column in enumerate(group):
-            for i in range(j, len(group)):
-                axes[k, group, column] = vectors[:, i] * (roots[i] ** 2 + 0.1) ** 0.5
-                k += 1
+    factor, axes = axes_at(profile.factor, profile.objective.groups)
+    k, q = len(axes), len(factor)
     half = axes @ factor.T
     directions = (half + half.transpose(0, 2, 1)).reshape(k, q * q)
     first, second, _ = profile.derivatives
@@ -150,3 +141,19 @@ def satterthwaite(profile: Profile, whiten: Array) -> Array:
     directions = (vectors[:, curved] / np.sqrt(curvature[curved])).T @ local.directions
     moved = np.tensordot(directions, by_entry.reshape(profile.factor.size, *unit.shape), axes=1)
     return np.concatenate([moved, unit[None] / np.sqrt(profile.objective.dof)])
+
+
+def axes_at(start: Array, groups: tuple[Array, ...]) -> tuple[Array, Array]:
+    """A Chart's `factor` and `axes`, for the D that `start` is a factor of."""
+    q = len(start)
+    factor = np.zeros((q, q))
+    axes = np.zeros((n_covariances(groups), q, q))
+    k = 0
+    for group in groups:
+        vectors, roots, _ = np.linalg.svd(start[group], full_matrices=False)
+        factor[group[:, None], group] = vectors * roots
+        for j, column in enumerate(group):
+            for i in range(j, len(group)):
+                axes[k, group, column] = vectors[:, i] * (roots[i] ** 2 + 0.1) ** 0.5
+                k += 1
+    return factor, axes

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from longcart.fitted.tree import FittedTree
+from longcart.inference.comparison import Comparison
 from longcart.report import frames, numbers
-from longcart.report.comparison import Comparison, caveat
+from longcart.report.comparison import caveat
 from longcart.report.document import Column, Document, Grid
 from longcart.report.tables.shared import Built, Style
 from longcart.report.wording import Wording
@@ -42,7 +43,9 @@ def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> G
             Column("Right", [words.condition(2 * node.id + 1) for node in inner], numeric=False, glued=True),
             Column("Adjusted p", [show_p(frames.split_pvalue(node)) for node in inner], glued=True),
             Column(
-                "Fall in deviance", numbers.column((record.gain(node) for node in inner), digits), glued=True
+                "Fall in deviance",
+                numbers.column((record.evidence(node).statistic for node in inner), digits),
+                glued=True,
             ),
         ]
     )

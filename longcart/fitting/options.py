@@ -1,0 +1,191 @@
+"""From a call's arguments to settings. Each combination either works or is refused here, with the alternative."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from longcart._common import arguments as check
+from longcart._common.errors import LongCARTError, count, warn
+from longcart._common.kinds import BINOMIAL, FAMILIES, GAUSSIAN, NEGBINOMIAL, POISSON
+from longcart._common.limits import MAX_REPLICATES
+from longcart.data.dataset import ReadingOptions
+from longcart.data.subjects import DAYS
+from longcart.fitted.settings import Settings
+from longcart.formula import syntax
+from longcart.instability.outcome import TESTS
+from longcart.instability.pvalues import ADJUSTMENTS
+from longcart.tree.grow import GrowthSettings
+
+Response = tuple[syntax.Syntax, Settings]
+_STATSMODELS = {
+    ("Gaussian", "identity"): GAUSSIAN,
+    ("Binomial", "logit"): BINOMIAL,
+    ("Poisson", "log"): POISSON,
+    ("NegativeBinomial", "log"): NEGBINOMIAL,
+}
+
+
+def reading(
+    time: Any, time_unit: Any, cluster: Any, weights: Any = None, baseline: Any = "strict"
+) -> ReadingOptions:
+    return ReadingOptions(
+        time=check.column_name("time", time),
+        time_unit=check.choice("time_unit", time_unit, (None, *DAYS)),
+        baseline=check.choice("baseline", baseline, ("strict", "first")),
+        cluster=check.column_name("cluster", cluster),
+        weights=check.column_name("weights", weights),
+    )
+
+
+def responses(
+    formula: Any,
+    group: Any,
+    reading: ReadingOptions,
+    *,
+    control: GrowthSettings | None = None,
+    family: Any = GAUSSIAN,
+    test: Any = "auto",
+    adjust: Any = "hochberg",
+    nsim: Any = 0,
+    seed: Any = None,
+    reml: Any = False,
+    vcov: Any = "auto",
+    focus: Any = None,
+    shared: Any = None,
+    honest: Any = None,
+    n_points: Any = None,
+) -> list[Response]:
+    """Each response's formula and settings."""
+    listed = isinstance(formula, list | tuple)
+    formulas = [
+        syntax.parse(one, check.column_name("group", group)) for one in (formula if listed else [formula])
+    ]
+    families = _families(family, len(formulas))
+    focus, shared = _terms("focus", focus), _terms("shared", shared)
+    if len(formulas) != 1:
+        _check_several(formulas, shared, reading)
+    if check.flag("reml", reml) and GAUSSIAN not in families:
+        raise LongCARTError(
+            f"reml=True is for Gaussian responses. A {families[0]} model is fitted by ML: leave reml out."
+        )
+    for one, kind in zip(formulas, families, strict=True):
+        _check_family(one, kind, reading)
+
+    by_site = bool(reading.cluster or formulas[0].grouping.site)
+    reasons = {"a focus": bool(focus), "sites": by_site, "a list of responses": listed}
+    nsim, vcov = (
+        check.whole("nsim", nsim, 0, MAX_REPLICATES),
+        check.choice("vcov", vcov, ("auto", "model", "robust")),
+    )
+    control = replace(
+        control or GrowthSettings(),
+        test=_test(test, reasons, families),
+        adjust=check.choice("adjust", adjust, ADJUSTMENTS),
+        nsim=nsim,
+        # The flips of few sites were not asked for, so they must not make the tree differ from run to run.
+        seed=0 if seed is None and by_site and not nsim and honest is None else check.seed(seed),
+    )
+    settings = Settings(
+        control=control,
+        reading=reading,
+        vcov=("robust" if reading.cluster else "model") if vcov == "auto" else vcov,
+        focus=focus,
+        shared=shared,
+        n_points=None if n_points is None else check.whole("n_points", n_points, 1, 200),
+        responses=tuple(syntax.unquote(one.response) for one in formulas) if len(formulas) > 1 else (),
+        honest=None if honest is None else check.share("honest", honest, 0.5),
+    )
+    return [
+        (
+            one.sharing(shared) if shared else one,
+            replace(settings, family=kind, reml=bool(reml) and kind == GAUSSIAN),
+        )
+        for one, kind in zip(formulas, families, strict=True)
+    ]
+
+
+def _terms(name: str, value: Any) -> str | None:
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        value = " + ".join(value)
+    if value is not None and (not isinstance(value, str) or not 0 < len(value.strip()) < syntax.MAX_LENGTH):
+        raise LongCARTError(
+            f"{name} must be terms as in a formula, such as 'time:arm' or 'age + sex', not {value!r}."
+        )
+    return value
+
+
+def _families(family: Any, n: int) -> list[str]:
+    given = family if isinstance(family, list | tuple) else [family] * n
+    if len(given) != n:
+        raise LongCARTError(
+            f"family lists {count(len(given), 'family', 'families')} for {count(n, 'formula')}. Give one for each, or one for all."
+        )
+    return [_family(one) for one in given]
+
+
+def _family(family: Any) -> str:
+    if not getattr(family, "__module__", "").startswith("statsmodels"):
+        return check.choice("family", family, FAMILIES)
+    family = family() if isinstance(family, type) else family
+    key = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
+    if key not in _STATSMODELS:
+        raise LongCARTError(
+            f"family {key[0]} with the {key[1]} link is not available. Use the binomial with its logit link, or the "
+            "Poisson or negative binomial with its log link."
+        )
+    if getattr(family, "alpha", 1.0) != 1.0:
+        warn("The family's alpha was not used, as each node estimates its own. Its scale is 1 / alpha.")
+    return _STATSMODELS[key]
+
+
+def _test(test: Any, reasons: dict[str, bool], families: list[str]) -> str:
+    needed = [reason for reason, holds in reasons.items() if holds]
+    if check.choice("test", test, ("auto", *TESTS)) == "classic" and needed:
+        raise LongCARTError(
+            f'test="classic" does not keep its level with {needed[0]}. Leave test out, or pass "robust".'
+        )
+    return ("robust" if needed or set(families) != {GAUSSIAN} else "classic") if test == "auto" else str(test)
+
+
+def _check_family(formula: syntax.Syntax, family: str, reading: ReadingOptions) -> None:
+    site = formula.grouping.site
+    if site and reading.cluster not in (None, site, *[formula.grouping.subject] * formula.grouping.undecided):
+        raise LongCARTError(
+            f"The formula's sites are {site!r} but cluster={reading.cluster!r}. There is one level of sites: name the "
+            "same column in both."
+        )
+    if family != GAUSSIAN and site:
+        raise LongCARTError(
+            f"A {family} model has no random intercept for sites. Write (1 | {site}:{formula.grouping.subject}) and "
+            f"pass cluster={site!r}, which allows for them in the tests and errors."
+        )
+    if family != GAUSSIAN and reading.weights:
+        raise LongCARTError(
+            "weights are for Gaussian responses. For several trials a row, write cbind(successes, failures); for "
+            "unequal exposure, add offset(log(exposure))."
+        )
+
+
+def _check_several(formulas: Sequence[syntax.Syntax], shared: str | None, reading: ReadingOptions) -> None:
+    if not formulas:
+        raise LongCARTError("formula is an empty list. Give one formula for each response.")
+    keys = [syntax.term_key((one.response,)) for one in formulas]
+    if twice := [one.response for k, one in enumerate(formulas) if keys[k] in keys[:k]]:
+        raise LongCARTError(
+            f"The response {twice[0]!r} is in the list twice. Give each response one formula."
+        )
+    if shared:
+        raise LongCARTError("shared is for one response. With several, put those terms in each formula.")
+    if reading.weights:
+        raise LongCARTError(
+            "weights are for one response. With several, leave them out: the robust test allows for unequal variances."
+        )
+    if site := next((one.grouping.site for one in formulas if one.grouping.site), None):
+        raise LongCARTError(
+            f"A random intercept for sites is for one response. With several, pass cluster={site!r}."
+        )
+    if len(groups := list(dict.fromkeys(one.grouping for one in formulas))) > 1:
+        names = " and ".join(repr(":".join(filter(None, (g.within, g.subject)))) for g in groups[:2])
+        raise LongCARTError(
+            f"The formulas have different grouping factors, {names}. All must name the same subjects."
+        )

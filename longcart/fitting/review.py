@@ -1,0 +1,84 @@
+"""Looking a new fit over for what its user must be told."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from longcart._common.errors import examples, warn
+from longcart._common.kinds import POISSON
+from longcart.fitted import findings
+from longcart.fitted.data import FitData, JointData, data_of, subjects_of
+from longcart.fitted.tree import FittedTree
+from longcart.fitting.prepared import PreparedData
+from longcart.instability.spread import excess_spread
+from longcart.tree.alternation import Grown
+
+OVERDISPERSED = 3.5  # A z score
+FEW_SITES_IN_LEAF = 4
+
+
+def with_notes(record: FittedTree, notes: Iterable[str], concerns: list[str]) -> FittedTree:
+    """Concerns are both warnings and notes for the summary."""
+    warn(*concerns)
+    together = tuple(dict.fromkeys([*notes, *concerns]))
+    return replace(
+        record, notes=together, parts=tuple(replace(part, notes=together) for part in record.parts)
+    )
+
+
+def of_growth(grown: Grown, prepared: PreparedData) -> list[str]:
+    concerns, several = findings.hurried(grown.hurried), len(prepared.responses) > 1
+    for k, response in enumerate(prepared.responses) if grown.root.tests and grown.leaf_scores else ():
+        if ratio := excess_spread(
+            scores.of_response(k) if several else scores for scores in grown.leaf_scores
+        ):
+            concerns += findings.spread(ratio, response.rows, response.settings)
+    concerns += findings.obstacles(
+        grown.root, [variable.name for variable in prepared.variables], prepared.control
+    )
+    return concerns + [findings.UNSETTLED] * (not grown.settled)
+
+
+def of_estimates(record: FittedTree, prepared: PreparedData) -> list[str]:
+    concerns = findings.unconverged(record.root, subjects_of(record, "").fits)
+    for part in record.responses:
+        data = data_of(part, "")
+        if (root := data.fits[1]).likelihood.n_fixed < len(part.design.terms):
+            concerns += findings.aliased(part.design.terms, data.model.scores(root, root.subjects[:1]).keep)
+        if isinstance(data, JointData):
+            concerns += _of_joint(part, data)
+        if part.settings.family == POISSON:
+            concerns += _of_poisson(part, data)
+        if data.reporting.robust and data.reporting.sites is not None:
+            sizes = {
+                leaf: len(np.unique(data.reporting.sites[data.fits[leaf].subjects])) for leaf in part.leaves
+            }
+            concerns += findings.few_sites([leaf for leaf, n in sizes.items() if n < FEW_SITES_IN_LEAF])
+    return concerns
+
+
+def _of_joint(record: FittedTree, data: JointData) -> list[str]:
+    joint = data.joint(record.leaves)
+    lost = [
+        name for name, value in zip(record.design.shared_terms, joint.shared, strict=True) if np.isnan(value)
+    ]
+    concerns = [
+        f"The shared term {examples(lost, 6)} cannot be told from the subgroups' own coefficients, which now include "
+        "it. It is NaN in fit.shared."
+    ] * bool(lost)
+    return concerns + [
+        "The joint fit of the leaves did not converge, so its estimates are unreliable. Use fewer random effects."
+    ] * (not joint.likelihood.converged)
+
+
+def _of_poisson(record: FittedTree, data: FitData) -> list[str]:
+    model: Any = data.conditional if isinstance(data, JointData) else data.model
+    fits = [data.fits[leaf] for leaf in record.leaves]
+    if isinstance(data, JointData):
+        fits = [fit for fit in model.fit([fit.subjects for fit in fits]) if fit is not None]
+    return [
+        f"The counts of {record.design.response_label!r} vary more than a Poisson model allows, so its errors are too "
+        'small. Use the negative binomial: family="negbinomial".'
+    ] * bool(fits and model.overdispersion(fits) > OVERDISPERSED)

@@ -1,0 +1,1 @@
+"""Generalised linear mixed models, by adaptive Gauss–Hermite quadrature."""
