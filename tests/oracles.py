@@ -84,7 +84,9 @@ def best_split(formula, data, sides, minbucket):
     found = []
     for left in sides:
         if min(data["id"][left].nunique(), data["id"][~left].nunique()) >= minbucket:
-            found.append(sum(quietly(longcart.lmm, formula, data[side], group="id").llf for side in (left, ~left)))
+            found.append(
+                sum(quietly(longcart.lmm, formula, data[side], group="id").llf for side in (left, ~left))
+            )
     return max(found)
 
 

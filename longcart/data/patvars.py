@@ -87,7 +87,11 @@ def parse_patvars(patvars: Any, frame: Frame) -> dict[str, bool]:
 def read_patvar(frame: Frame, name: str, as_factor: bool, visits: Visits) -> tuple[Variable, Array, Array]:
     """A variable, its codes by subject, and the number that a split sees for each code."""
     column = read(name, frame.series(name, "patvar"), None if as_factor else text.FEW, as_typed=True)
-    values = baseline_values(column, visits)
+    return as_variable(column, as_factor, visits)
+
+
+def as_variable(column: Column, as_factor: bool, visits: Visits) -> tuple[Variable, Array, Array]:
+    name, values = column.name, baseline_values(column, visits)
     if not as_factor:
         note_missing_codes(column.holding(values))
     distinct, codes = encode(values)

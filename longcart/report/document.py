@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 Measure = Callable[[str], float]  # The width of some text, in digits.
 
@@ -25,6 +26,14 @@ class Column:
         ]
         left, right = (max((side[k] for side in sides if side), default=0.0) for k in (0, 1))
         return [(left - side[0], right - side[1]) if side else (0.0, 0.0) for side in sides]
+
+    def longest_word(self, measure: Measure) -> float:
+        """With room for a hanging indent. A word too long for any column has to be broken."""
+        return min(
+            40.0,
+            2
+            + max(measure(word) for cell in (self.header, *self.cells, "x") for word in cell.split() or [""]),
+        )
 
     def width(self, measure: Measure) -> float:
         """Enough for every cell on one line, and for each word of the header."""
@@ -49,12 +58,20 @@ class Grid:
     def indent(self, row: int) -> int:
         return self.indents[row] if self.indents else 0
 
+    def stays_with_next(self, row: int) -> bool:
+        """Whether no page may break here: within a row and the few that are indented under it, or near an end."""
+        under = takewhile(bool, self.indents[row + 1 :])
+        return row + 1 < self.n_rows and (0 < len(list(under)) <= 6 or row == 0 or row >= self.n_rows - 2)
+
     def panels(self, room: float, measure: Measure) -> list[tuple["Grid", list[float]]]:
         """Grids that each fit the room, as even as they can be, with their columns' widths."""
         natural = [column.width(measure) for column in self.columns]
         natural[0] += 2 * max(self.indents, default=0)
         least = [
-            w if column.numeric else min(w, 22.0) for column, w in zip(self.columns, natural, strict=True)
+            w
+            if column.numeric
+            else min(w, max(22.0, column.longest_word(measure) + 2 * max(self.indents, default=0)))
+            for column, w in zip(self.columns, natural, strict=True)
         ]
         groups: list[list[int]] = []
         for k in range(self.stubs, len(self.columns)):
@@ -83,7 +100,10 @@ class Grid:
             widths = {k: natural[k] for k in panel if self.columns[k].numeric}
             for k in sorted(set(panel) - set(widths), key=natural.__getitem__):  # Text shares what is left.
                 spare = room - 2 * (len(panel) - 1) - sum(widths.values())
-                widths[k] = min(natural[k], max(spare / (len(panel) - len(widths)), 12.0))
+                narrowest = max(
+                    12.0, self.columns[k].longest_word(measure) + 2 * max(self.indents, default=0) * (k == 0)
+                )
+                widths[k] = min(natural[k], max(spare / (len(panel) - len(widths)), narrowest))
             out.append((replace(self, columns=[self.columns[k] for k in panel]), [widths[k] for k in panel]))
         return out
 
@@ -154,3 +174,23 @@ def wrap(text: str, width: float) -> list[str]:
 def with_minus(cell: str) -> str:
     """A number with true minus signs."""
     return re.sub(r"(?<![\w])-(?=\d)", "−", cell)
+
+
+def stacked(grids: Sequence[Grid], names: Sequence[str], header: str = "Response") -> Grid:
+    """Grids with the same columns as one, with their names in a new first column."""
+    if len(grids) == 1:
+        return grids[0]
+    first = Column(
+        header,
+        [name * (row == 0) for name, grid in zip(names, grids, strict=True) for row in range(grid.n_rows)],
+        numeric=False,
+    )
+    columns = [
+        replace(
+            same[0],
+            header=" / ".join(dict.fromkeys(c.header for c in same)),
+            cells=[cell for c in same for cell in c.cells],
+        )
+        for same in zip(*(grid.columns for grid in grids), strict=True)
+    ]
+    return Grid([first, *columns], stubs=grids[0].stubs + 1)

@@ -12,7 +12,7 @@ from longcart.inference.effects import NODE, Difference, Effects, labelled
 from longcart.inference.grid import Axes, crossed
 from longcart.report import numbers
 from longcart.report.comparison import caveat
-from longcart.report.document import Column, Document, Grid, Text
+from longcart.report.document import Column, Document, Grid, stacked
 from longcart.report.frames import by_response
 from longcart.report.labels import LabelsLike, show
 from longcart.report.tables.shared import Built, inference_note, rule_notes
@@ -69,27 +69,32 @@ def frame(found: Effects) -> pd.DataFrame:
 
 
 def table(results: list[Effects], labels: LabelsLike, digits: int) -> Built:
-    blocks: list[Grid | Text] = []
+    blocks = []
     for found in results:
         words, values = Wording(found.record, labels), found.statistics()
         places = numbers.interval_places(values["conf_low"], values["conf_high"], digits)
         cells = [
             numbers.with_interval(r.estimate, r.conf_low, r.conf_high, places) for r in values.itertuples()
         ]
-        head = "Ratio" if is_ratio(found) else "Estimate"
+        head = "Ratio" if all(map(is_ratio, results)) else "Estimate"
         columns = [Column(f"{head} ({100 * found.level:g}% CI)", cells)]
         columns.append(Column("SE", numbers.column(values["std_error"], places), glued=True))
         if found.kind != "means":
             columns.append(Column("p", [numbers.pvalue(p) for p in values["p_value"]], glued=True))
-        blocks += [Text(quantity(found, words), "heading")] * (len(results) > 1)
         left = stubs(found, words, found.axes)
         blocks.append(Grid([*left, *columns], stubs=len(left)))
     words = Wording(results[0].record, labels)
     title = quantity(results[0], words) if len(results) == 1 else results[0].kind.capitalize()
     frames = by_response([found.record for found in results], [frame(found) for found in results])
     return Document(
-        title + ", by subgroup" * (results[0].nodes != [1]), blocks, notes(results, labels)
+        title + ", by subgroup" * (results[0].nodes != [1]),
+        [_together(blocks, results, labels)],
+        notes(results, labels),
     ), frames
+
+
+def _together(grids: list[Grid], results: list[Effects], labels: LabelsLike) -> Grid:
+    return stacked(grids, [quantity(found, Wording(found.record, labels)) for found in results], "Quantity")
 
 
 def notes(results: list[Effects], labels: LabelsLike) -> list[str]:
@@ -123,32 +128,35 @@ def _nodes(found: Effects) -> list[int]:
 
 
 def heterogeneity(results: list[Effects], labels: LabelsLike) -> Built:
-    blocks: list[Grid | Text] = []
+    blocks = []
     parts = []
     for found in results:
         words, tests = Wording(found.record, labels), found.heterogeneity()
         left = stubs(found, words, found.grid.axes)
-        blocks += [Text(quantity(found, words), "heading")] * (len(results) > 1)
-        blocks.append(Grid([*left, *f_columns(tests, "F")], stubs=len(left)))
+        blocks.append(Grid([*left, *f_columns(tests, "F", len(results) > 1)], stubs=len(left)))
         parts.append(pd.concat([labelled(found.grid.axes, "/" if is_ratio(found) else "-"), tests], axis=1))
     record = results[0].record
     remarks = ["Welch's test of the hypothesis that a quantity is the same in every subgroup."]
     remarks += caveat(
         record, "These p-values are too small, as they ignore", "grow the tree with honest=0.5 to test this"
     )
-    return Document("Heterogeneity between subgroups", blocks, [" ".join(remarks)]), by_response(
-        [f.record for f in results], parts
-    )
+    return Document(
+        "Heterogeneity between subgroups", [_together(blocks, results, labels)], [" ".join(remarks)]
+    ), by_response([f.record for f in results], parts)
 
 
-def f_columns(tests: pd.DataFrame, statistic: str) -> list[Column]:
+def f_columns(tests: pd.DataFrame, statistic: str, always: bool = False) -> list[Column]:
     columns = [
         Column(statistic, numbers.column(tests["statistic"], 2)),
         Column("df", [*map(numbers.whole, tests["df"])], glued=True),
     ]
-    if (tests["df_denominator"] < 1e9).any():
+    if always or (tests["df_denominator"] < 1e9).any():
         columns.append(
-            Column("Denominator df", [numbers.fixed(df, 1) for df in tests["df_denominator"]], glued=True)
+            Column(
+                "Denominator df",
+                [numbers.fixed(df if df < 1e9 else np.nan, 1) for df in tests["df_denominator"]],
+                glued=True,
+            )
         )
     return [*columns, Column("p", [numbers.exact_pvalue(p) for p in tests["p_value"]], glued=True)]
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.column import NUMBER
+from longcart._common.kinds import GAUSSIAN
 from longcart.fitted.tree import FittedTree
 from longcart.instability.outcome import SKIPPED_BECAUSE, TESTED, Tests
 from longcart.report.wording import Wording
@@ -144,3 +145,15 @@ def by_response(
     named = [part.assign(response=response_name(record)) for record, part in zip(records, parts, strict=True)]
     joined = pd.concat(named, ignore_index=not keep_index)
     return joined[["response", *joined.columns.drop("response")]]
+
+
+def with_ratios(record: FittedTree, frame: pd.DataFrame) -> pd.DataFrame:
+    """A generalised model's `tidy` frame with its odds or rate ratios."""
+    if record.settings.family == GAUSSIAN:
+        return frame
+    with np.errstate(over="ignore"):
+        return frame.assign(
+            ratio=np.exp(frame["estimate"]),
+            ratio_low=np.exp(frame["conf_low"]),
+            ratio_high=np.exp(frame["conf_high"]),
+        )

@@ -9,7 +9,9 @@ NONE, NOT_ESTIMABLE = "–", "not estimable"
 def decimals(sizes: Iterable[float], digits: int, significant: int = 2) -> int:
     """`digits` decimals, or as many more as show `significant` digits of the smallest size."""
     smallest = min((abs(size) for size in sizes if size and math.isfinite(size)), default=0.0)
-    return max(digits, significant - 1 - math.floor(math.log10(smallest) + 1e-9)) if smallest else digits
+    if not smallest or (smallest >= 1 and not digits and significant <= 2):  # Whole numbers were asked for.
+        return digits
+    return max(digits, significant - 1 - math.floor(math.log10(smallest) + 1e-9))
 
 
 def fixed(value: float, places: int) -> str:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.errors import count
-from longcart.fitted.settings import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.report import frames, numbers
 from longcart.report.document import Column, Document, Grid, Text
@@ -80,7 +79,7 @@ def stability(words: Wording, replicates: list[Replicate], replace: bool, seed: 
         Column("First cutoff: median (95% range)", [cutoff(k) for k in order], numeric=False),
     ]
     by_leaf = [
-        Column("Node", [str(leaf) for leaf in record.leaves]),
+        Column("Node", [words.node(leaf).removeprefix("Node ") for leaf in record.leaves], numeric=False),
         Column("Rule", [words.rule(leaf) for leaf in record.leaves], numeric=False),
         Column("Mean overlap", [numbers.fixed(value, 2) for value in leaves["jaccard"]]),
         Column("Recurs", [numbers.percent(share) for share in leaves["recurrence"]]),
@@ -98,11 +97,18 @@ def stability(words: Wording, replicates: list[Replicate], replace: bool, seed: 
         "Repeated subjects inflate the tests, so even a variable with no effect is often selected, above "
         "all if it has many levels. stability(replace=False) avoids that."
     ] * replace
-    samples = count(len(replicates), "bootstrap sample" if replace else "subsample")
+    samples = count(
+        len(replicates), "bootstrap sample" if replace else "subsample"
+    ) + f" of whole {record.site} groups" * bool(record.site)
     return Table(Document(f"Stability over {samples} (seed {seed})", blocks, notes), frame)
 
 
-def cross_validation(pruning: Pruning, found: CrossValidation) -> Table:
+def held_out(record: FittedTree) -> str:
+    return "Held-out log-likelihood" + " ratio of the focus" * bool(record.settings.focus)
+
+
+def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
+    pruning = record.settings.pruning
     chosen = np.arange(len(found.gammas)) == found.chosen
     frame = pd.DataFrame(
         {
@@ -116,7 +122,7 @@ def cross_validation(pruning: Pruning, found: CrossValidation) -> Table:
     columns = [
         Column("Leaves", [str(n) for n in found.n_leaves]),
         Column("γ", [numbers.fixed(gamma, 2) for gamma in found.gammas]),
-        Column("Held-out log-likelihood", [numbers.fixed(value, 2) for value in found.loglik]),
+        Column(held_out(record), [numbers.fixed(value, 2) for value in found.loglik]),
         Column("SE", [numbers.fixed(value, 2) for value in found.std_error]),
         Column("", ["chosen" * bool(flag) for flag in chosen], numeric=False),
     ]

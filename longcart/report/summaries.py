@@ -1,19 +1,23 @@
 """What a tree, a model and a set of tests print as."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from longcart._common.column import CATEGORY
 from longcart._common.errors import count
-from longcart._common.kinds import CONTINUOUS, NOMINAL, ORDINAL
+from longcart._common.kinds import BINOMIAL, CONTINUOUS, GAUSSIAN, NEGBINOMIAL, NOMINAL, ORDINAL
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import frames, numbers
-from longcart.report.comparison import caveat
+from longcart.report.comparison import caveat, no_chi_square
 from longcart.report.document import Column, Document, Grid, Text
 from longcart.report.formats.plain import printable
+from longcart.report.methods import MODELS
 from longcart.report.table import Table, one_line
-from longcart.report.tables.coefficients import NOT_ESTIMABLE, correlations
-from longcart.report.tables.structure import split_grid, statistic_columns, testing_note
+from longcart.report.tables.coefficients import correlations
+from longcart.report.tables.shared import inference_note
+from longcart.report.tables.structure import drivers, split_grid, statistic_columns, testing_note
 from longcart.report.wording import Wording
 from longcart.tree.grow import GrowthSettings
 
@@ -26,7 +30,12 @@ def outline_text(record: FittedTree) -> str:
     for node in record.root.walk():
         line = f"{'|   ' * node.depth}[{node.id}] {words.condition(node.id, MOST_LEVELS)}"
         line += f" (n = {record.source.likelihood(node.id).n_subjects:,})"
-        lines.append(line if node.children else f"{line}: {' '.join(words.equation(node.id))}")
+        said = [] if node.children else words.leaf(node.id)
+        lines += (
+            [": ".join([line, *said])]
+            if len(said) < 2
+            else [line, *(f"{'|   ' * node.depth}    {text}" for text in said)]
+        )
     return "\n".join(printable(one_line(line)) for line in lines)
 
 
@@ -39,8 +48,8 @@ def outline(record: FittedTree) -> Table:
         ),
         Column("Subjects", [numbers.whole(record.source.likelihood(node.id).n_subjects) for node in nodes]),
         Column(
-            "Fitted mean",
-            ["" if node.children else " ".join(words.equation(node.id)) for node in nodes],
+            "Effect (95% CI)" if record.settings.focus else "Fitted mean",
+            ["" if node.children else "; ".join(words.leaf(node.id)) for node in nodes],
             numeric=False,
         ),
     ]
@@ -57,7 +66,7 @@ def tree(words: Wording) -> Table:
     }
     blocks: list[Grid | Text] = [
         Text(f"Call: {_call(record)}", "code"),
-        *_sample(record),
+        *(line for part in words.responses for line in _sample(part)),
         *(
             Text(f"{kind.capitalize()} variables: {', '.join(names)}")
             for kind, names in kinds.items()
@@ -67,16 +76,24 @@ def tree(words: Wording) -> Table:
         *_pruning(record),
         Text("Splits", "heading"),
         split_grid(words, 2, numbers.exact_pvalue) if record.root.children else Text("None."),
+        *drivers(words, numbers.exact_pvalue),
     ]
     for leaf in record.leaves:
         size = record.source.likelihood(leaf)
         blocks += [
-            Text(f"Node {leaf}: {words.rule(leaf)}", "heading"),
+            Text(f"{words.node(leaf)}: {words.rule(leaf)}", "heading"),
             Text(
                 f"{count(size.n_subjects, 'subject')}, {count(size.n_obs, 'row')}; stopped: "
                 f"{record.nodes[leaf].stopped}"
             ),
-            *_estimates(words, leaf),
+            *map(Text, words.leaf(leaf) if record.settings.focus else ()),
+            *(block for part in words.responses for block in _estimates(part, leaf)),
+        ]
+    if record.design.shared:
+        own = len(words.terms)
+        blocks += [
+            Text("Shared by all subgroups", "heading"),
+            _fixed(words, record.leaves[0], slice(own, None)),
         ]
     root, gamma = record.source.likelihood(1), numbers.fixed(record.gamma, 2)
     blocks += [
@@ -84,49 +101,70 @@ def tree(words: Wording) -> Table:
         Text(f"Log-likelihood: {record.likelihood.loglik:.2f} (root: {root.loglik:.2f})"),
         Text(f"AIC: {record.likelihood.aic:.2f} (root: {root.aic:.2f})"),
         Text(f"Improvement: {record.improvement:.2f}; per split, γ_T: {gamma}"),
-        Text(f"Likelihood ratio test: χ² = {test.statistic:.2f} on {test.df} df, {_p_equals(test.pvalue)}"),
+        Text(_test_line(test)),
     ]
     notes = caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it") + list(
         record.notes
     )
-    title = (
-        f"LongCART tree with {count(len(record.leaves), 'subgroup')}"
-        + ", REML estimates" * record.settings.reml
+    unusual = (
+        part for part in record.responses if (part.settings.family, part.settings.vcov) != (GAUSSIAN, "model")
     )
-    return Table(Document(title, blocks, notes), frames.tidy(record, record.leaves, 0.95))
+    notes = [*dict.fromkeys(map(inference_note, unusual)), *notes]
+    title = f"LongCART tree with {count(len(record.leaves), 'subgroup')}" + ", REML estimates" * any(
+        part.settings.reml for part in record.responses
+    )
+    return Table(Document(title, blocks, notes), frames.tidy_leaves(record, 0.95))
 
 
 def model(record: FittedTree, node: int, brief: bool = False) -> Table:
     words, fit, method = Wording(record), record.reported_likelihood(node), record.settings.method
     blocks: list[Grid | Text] = [Text(f"Formula: {record.design.formula}", "code")]
     if node == 1 and not brief:
-        blocks += _sample(record)
+        blocks += _sample(words)
     else:
         where = f"Node {node}, {words.rule(node)}: " * (node > 1)
         blocks.append(Text(f"{where}{count(fit.n_subjects, 'subject')}, {count(fit.n_obs, 'row')}"))
     blocks.append(Text(f"Log-likelihood: {fit.loglik:.2f}; AIC: {fit.aic:.2f}; BIC: {fit.bic:.2f}"))
-    blocks += [Text(" ".join(words.equation(node)))] if brief else _estimates(words, node)
+    blocks += [Text(" ".join(words.equation(node)))] if brief else _estimates(words, node, shared=True)
     notes = [] if brief or node == 1 else caveat(record, "These p-values ignore", "honest=0.5 allows for it")
-    frame = frames.tidy(record, [node], 0.95).drop(columns="node")
-    return Table(Document(f"Linear mixed model, fitted by {method}", blocks, notes), frame)
+    notes += [inference_note(record)] * (
+        not brief and (record.settings.family, record.settings.vcov) != (GAUSSIAN, "model")
+    )
+    frame = frames.tidy(record, [node], 0.95, shared=True).drop(columns="node")
+    kind = MODELS[record.settings.family]
+    return Table(
+        Document(f"{kind[0].upper()}{kind[1:]} mixed model, fitted by {method}", blocks, notes), frame
+    )
 
 
 def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
     words, frame, parts = Wording(record), frames.tests(record, node), frames.components(record, node)
     blocks: list[Grid | Text] = [
-        Text("Null hypothesis: the coefficients are the same at every value of the variable.")
+        Text(
+            f"Null hypothesis: the coefficients{f' of {record.settings.focus}' * bool(record.settings.focus)} are the same at every value of the variable."
+        )
     ]
     if len(frame):
         blocks.append(Grid(statistic_columns(frame.reset_index(), 3, numbers.exact_pvalue)))
-    if len(parts) and not brief:
+    several = "response" in parts
+    if len(parts) and (several or not brief):
         columns = [
             Column("Variable", list(parts["variable"]), numeric=False),
-            Column("Term", list(parts["term"]), numeric=False),
-            Column("D", numbers.column(parts["statistic"], 3, 1)),
+            Column(
+                "Response" if several else "Term",
+                list(parts["response" if several else "term"]),
+                numeric=False,
+            ),
+            Column("Statistic", numbers.column(parts["statistic"], 3, 1)),
             Column("p", [numbers.exact_pvalue(p) for p in parts["pvalue"]]),
             Column("Adjusted p", [numbers.exact_pvalue(p) for p in parts["pvalue_adj"]]),
         ]
-        blocks += [Text("Continuous variables, by coefficient", "heading"), Grid(columns)]
+        blocks += [
+            Text(
+                "Each response on its own" if several else "Continuous variables, by coefficient", "heading"
+            ),
+            Grid(columns),
+        ]
     skipped = frames.skipped(record, node)
     notes = [
         f"Not tested ({why}): {', '.join(skipped.index[skipped == why])}." for why in dict.fromkeys(skipped)
@@ -141,12 +179,18 @@ def _headline(record: FittedTree) -> str:
         count(record.likelihood.n_subjects, "subject"),
         count(record.likelihood.n_obs, "row"),
     )
-    return f"LongCART tree for {record.design.formula}: {', '.join(sizes)}"
+    return (
+        f"LongCART tree for {'; '.join(part.design.formula for part in record.responses)}: {', '.join(sizes)}"
+    )
 
 
-def _p_equals(p: float) -> str:
-    text = numbers.exact_pvalue(p)
-    return f"p < {text[1:]}" if text[0] == "<" else f"p = {text}"
+def _test_line(test: Comparison) -> str:
+    if not test.has_chi_square:
+        return (
+            f"Likelihood ratio: {test.statistic:.2f}. {no_chi_square(test.large.record)} Use anova(nsim=999)."
+        )
+    name = "Wald test of the focus" if test.of_focus else "Likelihood ratio test"
+    return f"{name}: χ² = {test.statistic:.2f} on {test.df} df, {numbers.stated(test.pvalue, numbers.exact_pvalue)}"
 
 
 def _call(record: FittedTree) -> str:
@@ -154,6 +198,10 @@ def _call(record: FittedTree) -> str:
     settings, control, default = record.settings, record.settings.control, GrowthSettings()
     as_factor = [v.kind == NOMINAL and v.source != CATEGORY and len(v.levels) > 2 for v in record.variables]
     names = [f"C({v.name})" if wrap else v.name for v, wrap in zip(record.variables, as_factor, strict=True)]
+    families, formulas = (
+        [*values]
+        for values in zip(*((p.settings.family, p.design.formula) for p in record.responses), strict=True)
+    )
     arguments: dict[str, object] = {
         "group": record.design.group,
         "time": settings.reading.time,
@@ -163,19 +211,28 @@ def _call(record: FittedTree) -> str:
         k: v for k, v in vars(control).items() if v != getattr(default, k) and k not in ("seed", "focus")
     }
     arguments |= {
-        "reml": settings.reml or None,
+        "reml": any(part.settings.reml for part in record.responses) or None,
         "baseline": None if settings.reading.baseline == "strict" else settings.reading.baseline,
         "time_unit": settings.reading.time_unit,
         "honest": settings.honest,
-        "seed": control.seed if control.nsim or settings.honest else None,
+        "family": None if set(families) == {GAUSSIAN} else families if record.parts else families[0],
+        "focus": settings.focus,
+        "shared": settings.shared,
+        "cluster": settings.reading.cluster,
+        "weights": settings.reading.weights,
+        "vcov": None if (settings.vcov == "robust") == bool(settings.reading.cluster) else settings.vcov,
+        "seed": control.seed if control.nsim or settings.honest or (record.site and control.seed) else None,
     }
+    if set(families) != {GAUSSIAN}:
+        arguments["test"] = control.test
     given = ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None)
-    return f"longcart({record.design.formula!r}, data, {given})"
+    return f"longcart({formulas if record.parts else formulas[0]!r}, data, {given})"
 
 
-def _sample(record: FittedTree) -> list[Text]:
+def _sample(words: Wording) -> list[Text]:
+    record, which = words.record, f" for {words.response}" * bool(words.record.settings.responses)
     used, grown, dropped = record.source.likelihood(1), record.root.likelihood, record.dropped
-    line = f"Used: {count(used.n_subjects, 'subject')}, {count(used.n_obs, 'row')}"
+    line = f"Used{which}: {count(used.n_subjects, 'subject')}, {count(used.n_obs, 'row')}"
     if not record.settings.selected:
         line += f" for the estimates; the tree was grown on {count(grown.n_subjects, 'subject')}"
         line += " beforehand" if record.settings.refitted else " apart from those"
@@ -185,7 +242,8 @@ def _sample(record: FittedTree) -> list[Text]:
         if dropped.rows
         else "none"
     )
-    return [Text(line), Text(f"Dropped: {lost}")]
+    event = [Text(f"Event: {words.response} = {words.event}")] if record.design.outcomes else []
+    return [Text(line), Text(f"Dropped{which}: {lost}"), *event]
 
 
 def _pruning(record: FittedTree) -> list[Text]:
@@ -202,32 +260,65 @@ def _pruning(record: FittedTree) -> list[Text]:
     ]
 
 
-def _estimates(words: Wording, node: int) -> list[Grid | Text]:
+def _estimates(words: Wording, node: int, shared: bool = False) -> list[Grid | Text]:
     """A node's coefficients and variance components."""
     found = words.record.source.estimates(node)
-    estimates, errors = numbers.with_errors(found.beta, found.std_error)
-
-    def cells(texts: list[str], aliased: str = "") -> list[str]:
-        return [aliased if lost else text for text, lost in zip(texts, np.isnan(found.beta), strict=True)]
-
-    fixed = [
-        Column("Fixed effect", words.terms, numeric=False),
-        Column("Estimate", cells(estimates, NOT_ESTIMABLE)),
-        Column("Std. error", cells(errors)),
-        Column("df", cells([numbers.fixed(df, 1) for df in found.df])),
-        Column("t", cells([numbers.fixed(t, 2) for t in found.statistic])),
-        Column("p", cells([numbers.exact_pvalue(p) for p in found.p_value])),
-    ]
-    variances = [*np.diag(found.cov_re), found.scale]
-    random = [
-        Column("Random effect", [*words.random_terms, "Residual"], numeric=False),
-        Column("Variance", [NOT_ESTIMABLE if np.isnan(v) else numbers.short(v) for v in variances]),
-        Column("SD", ["" if np.isnan(v) else numbers.short(v**0.5) for v in variances]),
-    ]
-    pairs = correlations(words.record, found)
-    for j in sorted({j for _, j in pairs}):
-        texts = [numbers.fixed(pairs[i, j], 2) if (i, j) in pairs else "" for i in range(len(variances))]
-        random.append(Column(f"Corr. {words.random_terms[j]}", texts))
     flags = ["The fit did not converge."] * (not found.converged)
     flags += ["Singular fit: a variance is 0 or a correlation is ±1."] * found.singular
-    return [Grid(fixed), Grid(random), *map(Text, flags)]
+    if words.record.settings.family == NEGBINOMIAL:
+        flags.insert(0, f"Size θ: {numbers.short(found.scale)} (the variance is μ + μ²/θ)")
+    return [
+        _fixed(words, node, slice(None if shared else len(words.terms))),
+        _random(words, node),
+        *map(Text, flags),
+    ]
+
+
+def _fixed(words: Wording, node: int, terms: slice) -> Grid:
+    record = words.record
+    frame = frames.with_ratios(record, frames.tidy(record, [node], 0.95, shared=True).iloc[terms])
+    estimates, errors = numbers.with_errors(frame["estimate"], frame["std_error"])
+
+    def cells(texts: Iterable[str], aliased: str = "") -> list[str]:
+        return [aliased if lost else text for text, lost in zip(texts, frame["estimate"].isna(), strict=True)]
+
+    by_z = bool(np.isinf(frame["df"]).any())
+    head = f"Fixed effect on {words.response}" if record.settings.responses else "Fixed effect"
+    columns = [
+        Column(head, (words.terms + words.shared_terms)[terms], numeric=False),
+        Column("Estimate", cells(estimates, numbers.NOT_ESTIMABLE)),
+        Column("Std. error", cells(errors)),
+        *[Column("df", cells(numbers.fixed(df, 1) for df in frame["df"]))] * (not by_z),
+        Column("z" if by_z else "t", cells(numbers.fixed(t, 2) for t in frame["statistic"])),
+        Column("p", cells(map(numbers.exact_pvalue, frame["p_value"]))),
+    ]
+    if "ratio" in frame:
+        columns.append(
+            Column(
+                "Odds ratio" if record.settings.family == BINOMIAL else "Rate ratio",
+                cells(map(numbers.short, frame["ratio"])),
+            )
+        )
+    return Grid(columns)
+
+
+def _random(words: Wording, node: int) -> Grid:
+    record, found = words.record, words.record.source.estimates(node)
+    names, variances = list(words.random_terms), list(np.diag(found.cov_re))
+    if found.site_variance is not None:
+        names, variances = (
+            [*names, f"Intercept of {record.design.grouping.site}"],
+            [*variances, found.site_variance],
+        )
+    if record.settings.family == GAUSSIAN:
+        names, variances = [*names, "Residual"], [*variances, found.scale]
+    columns = [
+        Column("Random effect", names, numeric=False),
+        Column("Variance", [numbers.NOT_ESTIMABLE if np.isnan(v) else numbers.short(v) for v in variances]),
+        Column("SD", ["" if np.isnan(v) else numbers.short(v**0.5) for v in variances]),
+    ]
+    pairs = correlations(record, found)
+    for j in sorted({j for _, j in pairs}):
+        texts = [numbers.fixed(pairs[i, j], 2) if (i, j) in pairs else "" for i in range(len(variances))]
+        columns.append(Column(f"Corr. {words.random_terms[j]}", texts))
+    return Grid(columns)

@@ -12,7 +12,7 @@ import pandas as pd
 from longcart._common.errors import LongCARTError
 from longcart._common.files import write_atomically
 from longcart.report.document import Document, Text
-from longcart.report.formats import html, latex, plain, word
+from longcart.report.formats import html, latex, plain, tex_text, word
 
 
 class Table:
@@ -76,6 +76,10 @@ class Table:
         content = writers[suffix]()
         write_atomically(path, content.encode() if isinstance(content, str) else content)
 
+    def add_to(self, document: Any) -> None:
+        """Add it to the end of a python-docx ``Document``, to put several tables and figures in one Word file."""
+        word.add(word.checked(document), self._document)
+
     def __repr__(self) -> str:
         return self.to_text()
 
@@ -113,7 +117,7 @@ class Paragraph(str):
     __slots__ = ()
 
     def to_latex(self) -> str:
-        return latex.escape(one_line(self))
+        return tex_text.escape(one_line(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         if Path(path).suffix.lower() == ".tex":

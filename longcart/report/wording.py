@@ -6,16 +6,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from longcart._common.arrays import Array
 from longcart._common.kinds import BINOMIAL, GAUSSIAN
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Part
 from longcart.formula.expression import Apply
 from longcart.formula.parsing import NAME, QUOTED, unquote
 from longcart.report import numbers
+from longcart.report.document import with_minus
 from longcart.report.labels import Labels, LabelsLike, show
 from longcart.tree.node import Split
 
 EVERYONE = "all subjects"
+MOST_EFFECTS = 4
 Step = tuple[Split, bool]  # A split, and whether the path goes left at it.
 
 
@@ -74,6 +77,15 @@ class Wording:
     def focus_name(self) -> str:
         blocks = self.record.design.column_blocks
         return " and ".join(dict.fromkeys(self.term_name(blocks[j]) for j in self.record.focus_columns))
+
+    def tested_terms(self, keep: Array, focus: tuple[int, ...]) -> list[str]:
+        """The names of the coefficients that a test reads, given those of the model that grew the tree."""
+        names = [
+            f"{part.response}: " * bool(self.record.parts) + part.readable_terms[j]
+            for part in self.responses
+            for j in part.record.focus_columns or range(len(part.terms))
+        ]
+        return [name for name, kept in zip(names, keep[list(focus)] if focus else keep, strict=True) if kept]
 
     def term_name(self, block: Block) -> str:
         """A whole term, such as "Week × Arm"."""
@@ -147,6 +159,41 @@ class Wording:
             *(pieces or ["0"]),
             *(f"+ {self._factor(text, '')}" for text in design.offsets),
             *["+ shared terms"] * bool(design.shared),
+        ]
+
+    def focus_effects(
+        self, node: int, digits: int = 2, readable: bool = True, level: float = 0.95
+    ) -> list[tuple[str, str]]:
+        """The name and the estimate, with its interval, of each coefficient of the focus.
+
+        Many coefficients by visit give way to those of the last visit.
+        """
+        record, columns, out = self.record, self.record.focus_columns, []
+        if len(columns) > MOST_EFFECTS and (ticks := record.source.typical.ticks):
+            columns = [j for j in columns if f"[T.{ticks[-1]}]" in record.design.terms[j]] or columns
+        ratio = np.positive if record.settings.family == GAUSSIAN else np.exp
+        with np.errstate(over="ignore"):
+            values = {
+                k: ratio([(e := record.source.estimates(k)).beta, *e.interval(level)])
+                for k in {node, *record.leaves}
+            }
+        for j in columns:
+            places = numbers.interval_places(*np.array([both[1:, j] for both in values.values()]).T, digits)
+            name = (self.readable_terms if readable else self.terms)[j] + {
+                GAUSSIAN: "",
+                BINOMIAL: ", OR",
+            }.get(record.settings.family, ", RR")
+            out.append((name, with_minus(numbers.with_interval(*values[node][:, j], places=places))))
+        return out
+
+    def leaf(self, node: int, digits: int | None = None, readable: bool = False) -> list[str]:
+        """What is said of a leaf, in lines: its focus effects, or else its equations."""
+        if not self.record.settings.focus:
+            return [" ".join(part.equation(node, digits, readable)) for part in self.responses]
+        return [
+            f"{part.response + ', ' if self.record.parts else ''}{name}: {value}"
+            for part in self.responses
+            for name, value in part.focus_effects(node, 2 if digits is None else digits, readable)
         ]
 
     def places(self, term: int, digits: int) -> int:

@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from longcart._common.errors import LongCARTError, examples, suggestion
@@ -78,7 +77,7 @@ class InstabilityResult(Result):
         )
         found = trace(data.baseline.columns(fit.subjects[observed]), k, scores, control.rules, levels)
         words = Wording(record, labels)
-        terms = [words.terms[j] for j in np.flatnonzero(scores.keep)]
+        terms = words.tested_terms(scores.keep, control.focus)
         return figure.draw(words, k, data.baseline.scales[k][found.codes], found, terms, len(tested), ax)
 
     def _view(self) -> Table:

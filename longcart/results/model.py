@@ -19,13 +19,12 @@ from longcart.report.labels import LabelsLike
 from longcart.report.table import Paragraph, Table
 from longcart.report.wording import Wording
 from longcart.results.anova import AnovaResult, as_candidate, compare
-from longcart.results.answers import Answers
 from longcart.results.base import Result
 from longcart.results.plots import DataPlots
 from longcart.tree.node import Node
 
 
-class ModelResult(DataPlots, Answers, Result):
+class ModelResult(DataPlots, Result):
     """A fitted mixed model, from `lmm`, `glmm` or `TreeResult.model`. What it cannot estimate is NaN.
 
     Examples

@@ -104,13 +104,13 @@ class CrossValidationResult(Result):
 
     def summary(self) -> Table:
         """The same, for reading."""
-        return resampled.cross_validation(self._record.settings.pruning, self._found)
+        return resampled.cross_validation(self._record, self._found)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the held-out log-likelihood against the number of leaves."""
         from longcart.report.figures import selection
 
-        return selection.cross_validation(self._found, ax)
+        return selection.cross_validation(self._found, resampled.held_out(self._record), ax)
 
     def _view(self) -> Table:
         return self.summary()

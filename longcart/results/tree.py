@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -27,7 +28,6 @@ from longcart.resampling.bootstrap import bootstrap
 from longcart.resampling.crossvalidation import RULES, cross_validate
 from longcart.resampling.replicates import Regrower, Replication
 from longcart.results.anova import AnovaResult, as_candidate, compare, permute
-from longcart.results.answers import Answers
 from longcart.results.base import Result
 from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
@@ -37,7 +37,7 @@ from longcart.tree.prune import path as nested_subtrees
 from longcart.tree.prune import prune
 
 
-class TreeResult(TreePlots, Answers, Result):
+class TreeResult(TreePlots, Result):
     """A tree from `longcart` or `load`. The root is node 1, and node k has the children 2k and 2k + 1.
 
     Examples
@@ -180,6 +180,11 @@ class TreeResult(TreePlots, Answers, Result):
         caption: str | None = None,
         *,
         spread: str = "ci",
+        columns: str | Sequence[str] | None = None,
+        data: Any = None,
+        median: bool = False,
+        one_row: bool = False,
+        smd: bool = False,
     ) -> Table:
         """A table for a manuscript.
 
@@ -189,7 +194,8 @@ class TreeResult(TreePlots, Answers, Result):
         digits : int
             Decimals. Numbers too small to show two digits at that precision get more.
         labels : dict, optional
-            New names for variables and terms.
+            New names for variables and terms, as in ``{"wtkg": "Weight"}``; for levels, as in
+            ``{"arm": {0: "Placebo"}}`` or ``{"arm=0": "Placebo"}``; and for subgroups, as in ``{4: "Low risk"}``.
         level : float
             The level of confidence intervals.
         stars : bool
@@ -197,13 +203,29 @@ class TreeResult(TreePlots, Answers, Result):
         caption : str, optional
         spread : {"ci", "se"}
             Whether coefficients come with confidence intervals or standard errors.
+        columns : str or list of str, optional
+            Further rows for the baseline table. A column that changes gives its value at the first visit.
+        data : table, optional
+            Where `columns` come from, if they are not all in the model.
+        median, one_row, smd : bool
+            In the baseline table: give medians and quartiles; give a variable with two levels one row;
+            add standardised differences.
         """
         style = tables.Style(
-            check.whole("digits", digits, 0, 12),
-            check.share("level", level, 0.95),
-            check.flag("stars", stars),
-            check.choice("spread", spread, ("ci", "se")),
+            digits=check.whole("digits", digits, 0, 12),
+            level=check.share("level", level, 0.95),
+            stars=check.flag("stars", stars),
+            spread=check.choice("spread", spread, ("ci", "se")),
+            columns=columns,
+            data=data,
+            median=check.flag("median", median),
+            one_row=check.flag("one_row", one_row),
+            smd=check.flag("smd", smd),
         )
+        if kind != "baseline" and (columns is not None or data is not None or median or one_row or smd):
+            raise LongCARTError(
+                'columns, data, median, one_row and smd are for table("baseline"). Leave them out.'
+            )
         return tables.build(
             check.choice("kind", kind, tables.KINDS), Wording(self._record, labels), style, caption
         )

@@ -6,40 +6,47 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from longcart._common.arrays import Array
-from longcart.fitted.data import FitData
+from longcart._common.kinds import GAUSSIAN
+from longcart.inference.diagnostics import Diagnostics
 from longcart.report.figures import style
-from longcart.report.labels import show
 from longcart.report.wording import Wording
 
 MOST_POINTS = 20_000
 DOTS = {"s": 7, "color": style.BLUE, "alpha": 0.45, "linewidths": 0, "rasterized": True}
 
 
-def draw(words: Wording, data: FitData, fitted: Array) -> Figure:
-    """Everything is scaled within its leaf, as each has its own variances."""
-    leaves, rows, typical = words.record.leaves, data.rows_of(1), data.typical
-    residuals, leaf_of_row = data.rows.y[rows] - fitted, data.membership(leaves)[data.rows.subject[rows]]
-    for leaf in leaves:
-        residuals[leaf_of_row == leaf] /= np.sqrt(data.estimates(leaf).scale)
-    against = [(f"Fitted {words.response}", fitted)]
-    if typical.time is not None:
-        against.append((words.name(typical.time), data.rows.columns[typical.time].values[rows]))
-
-    fig, panels = style.grid(len(against) + 1 + len(words.random_terms), 3, 3.2, 2.9)
-    for ax, (name, x) in zip(panels, against, strict=False):
-        _scatter(ax, x, residuals)
-        ax.set(xlabel=style.literal(name, 36), ylabel="Residual / SD")
-    if typical.time is not None and (column := data.rows.columns[typical.time]).levels:
-        panels[1].set_xticks(
-            range(len(column.levels)), [style.literal(show(level), 10) for level in column.levels]
-        )
-    _normal_plot(panels[len(against)], residuals, "Residual / SD")
-    effects = data.random_effects(leaves)
-    for ax, name, values in zip(panels[len(against) + 1 :], words.random_terms, effects, strict=True):
-        by_leaf = (values[data.fits[leaf].subjects] for leaf in leaves)
-        scaled = [part / part.std() for part in by_leaf if part.std() > 0]
-        _normal_plot(ax, np.concatenate([[], *scaled]), style.literal(f"Random {name} / SD", 30))
+def draw(rows: list[tuple[str, Wording, Diagnostics]]) -> Figure:
+    """One set of panels, or a row of them for each named set."""
+    across = max(2 + (found.time is not None) + len(found.effects) for _, _, found in rows)
+    fig, panels = style.grid(
+        across * len(rows), across if len(rows) > 1 else 3, *((2.3, 2.1) if len(rows) > 1 else (3.2, 2.9))
+    )
+    for k, (name, words, found) in enumerate(rows):
+        own = panels[k * across : (k + 1) * across]
+        for spare in own[_draw_one(own, words, found) :]:
+            spare.remove()
+        own[0].set_title(style.literal(name, 30), loc="left", fontsize=9, fontweight="bold")
     return fig
+
+
+def _draw_one(panels: list[Axes], words: Wording, found: Diagnostics) -> int:
+    """Returns the number of panels used."""
+    typical, unused = words.record.source.typical, iter(panels)
+    residual = "Residual / SD" if words.record.settings.family == GAUSSIAN else "Quantile residual"
+    _scatter(ax := next(unused), found.fitted, found.residuals)
+    ax.set(xlabel=style.literal(f"Fitted {words.response}", 28), ylabel=residual)
+    if found.time is not None and typical.time is not None:
+        _scatter(ax := next(unused), found.time, found.residuals)
+        ax.set(xlabel=style.literal(words.name(typical.time), 28), ylabel=residual)
+        if any(isinstance(tick, str) for tick in typical.ticks):
+            ax.set_xticks(
+                range(len(typical.ticks)),
+                [style.literal(words.labels.level(typical.time, t), 6) for t in typical.ticks],
+            )
+    _normal_plot(next(unused), found.residuals, residual)
+    for name, values in zip(words.readable_random_terms, found.effects, strict=True):
+        _normal_plot(next(unused), values, style.literal(f"Random {name} / SD", 24))
+    return len(panels) - len(list(unused))
 
 
 def _scatter(ax: Axes, x: Array, y: Array) -> None:
@@ -52,13 +59,13 @@ def _scatter(ax: Axes, x: Array, y: Array) -> None:
         bins = np.searchsorted(np.unique(np.quantile(x[order], np.arange(1, 10) / 10)), x[order])
         sizes = np.bincount(bins)
         means = [np.bincount(bins, values[order])[sizes > 0] / sizes[sizes > 0] for values in (x, y)]
-        ax.plot(*means, color="black", marker="o", markersize=3, lw=1.2)
+        ax.plot(*means, color=style.ink(), marker="o", markersize=3, lw=1.2)
 
 
 def _normal_plot(ax: Axes, values: Array, name: str) -> None:
     ax.set(xlabel="Normal quantile", ylabel=name)
     if not len(values):
-        ax.text(0.5, 0.5, "Zero variance in every leaf", ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, "Zero variance", ha="center", transform=ax.transAxes)
         return
     ranks = np.unique(np.linspace(0, len(values) - 1, MOST_POINTS).astype(int))
     ax.scatter(special.ndtri((ranks + 0.5) / len(values)), np.sort(values)[ranks], **DOTS)  # type: ignore[arg-type]

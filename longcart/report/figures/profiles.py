@@ -1,85 +1,92 @@
 """The subgroups' mean curves."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+from itertools import product
 
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from longcart.fitted.data import FitData
-from longcart.report.curves import Curve, Curves
 from longcart.report.figures import style
-from longcart.report.labels import show
-from longcart.report.wording import Wording
+from longcart.report.figures.curves import CurveArtist
 
-MOST_SUBJECTS = 200
 MOST_LEVELS = 5
 
 
+def _name(artist: CurveArtist, node: int) -> str:
+    words = artist.words
+    return f"{words.node(node)}: {words.rule(node, MOST_LEVELS)}" if node > 1 else "All subjects"
+
+
 def overlaid(
-    words: Wording, level: float | None, at: Mapping[str, Any] | None, data: FitData | None, ax: Axes | None
+    artist: CurveArtist, nodes: list[int], width: float | None, title: str | None, ax: Axes | None
 ) -> Axes:
-    curves, leaves = Curves(words, at), words.record.leaves
-    names = [style.literal(f"Node {leaf}: {words.rule(leaf, MOST_LEVELS)}", 75) for leaf in leaves]
-    found = [curves.of(leaf, level) for leaf in leaves]
-    ax = style.single(ax, 6.8, 4.2 + 0.19 * sum(name.count("\n") + 1 for name in names))
-    for k, (leaf, curve) in enumerate(zip(leaves, found, strict=True)):
-        look = style.series(k)
-        if data is not None:
-            _subjects(ax, data, curves, leaf, look["color"])
-        _curve(ax, curves, curve, {**look, "label": names[k]})
-    ax.set(xlabel=style.literal(curves.xlabel, 70), ylabel=style.literal(words.response, 40))
-    ax.set_title(style.literal(curves.note, 80), fontsize=9, loc="left")
+    lines = list(product(nodes, artist.curves.series))
+    parts = (
+        [_name(artist, node)] * (len(nodes) > 1 or not series) + [artist.name(series)] * bool(series)
+        for node, series in lines
+    )
+    room = int(11 * (width or 6.8))
+    names = [style.literal("; ".join(both), room) for both in parts]
+    ax = style.single(
+        ax, width or 6.8, 0.62 * (width or 6.8) + 0.19 * sum(name.count("\n") + 1 for name in names)
+    )
+    for k, (node, series) in enumerate(lines):
+        artist.draw(
+            ax, node, series, k, len(lines), label=f" {names[k]}" if names[k].startswith("_") else names[k]
+        )
+    artist.mark_times(ax, 8)
+    ax.set(xlabel=style.literal(artist.xlabel, room), ylabel=style.literal(artist.ylabel, 40))
+    above = [style.literal(text, room) for text in (title, " ".join(artist.notes)) if text]
+    ax.set_title("\n".join(above), fontsize=9, loc="left")
     style.legend_below(ax)
     return ax
 
 
-def in_panels(
-    words: Wording, level: float | None, at: Mapping[str, Any] | None, data: FitData | None
-) -> Figure:
-    curves, leaves = Curves(words, at), words.record.leaves
-    titles = [style.literal(f"Node {leaf}: {words.rule(leaf, MOST_LEVELS)}", 30) for leaf in leaves]
-    found = [curves.of(leaf, level) for leaf in leaves]
-    fig, panels = style.grid(
-        len(leaves), 4, 2.7, 2.2 + 0.16 * max(title.count("\n") + 1 for title in titles), share=True
+def in_panels(artists: list[CurveArtist], nodes: list[int], width: float | None, title: str | None) -> Figure:
+    """A panel for each node, and those again for each response."""
+    down = math.ceil(len(nodes) / (5 if len(artists) > 1 else 4))
+    across = math.ceil(len(nodes) / down)
+    width = width or min(7.0, 0.7 + 3 * across)
+    each = (width - 0.7) / across
+    titles = [style.literal(_name(artists[0], node), int(15 * each)) for node in nodes]
+    handles, names = artists[0].handles()
+    texts = dict.fromkeys(
+        [*(artist.xlabel for artist in artists), " ".join(dict.fromkeys(n for a in artists for n in a.notes))]
     )
-    for ax, leaf, curve, title in zip(panels, leaves, found, titles, strict=True):
-        if data is not None:
-            _subjects(ax, data, curves, leaf, style.GREY)
-        _curve(ax, curves, curve, {"color": style.BLUE})
-        ax.set_title(title, fontsize=9, loc="left")
-    footer = [style.literal(text, 35 * min(3, len(leaves))) for text in (curves.xlabel, curves.note) if text]
-    fig.supxlabel("\n".join(footer), fontsize=10)
-    fig.supylabel(style.literal(words.response, 30), fontsize=10)
-    return fig
-
-
-def _curve(ax: Axes, curves: Curves, curve: Curve, look: dict[str, Any]) -> None:
-    if curve.margin.any():
-        ax.fill_between(
-            curve.x,
-            curve.mean - curve.margin,
-            curve.mean + curve.margin,
-            color=look["color"],
-            alpha=0.18,
-            lw=0,
+    footer = "\n".join(style.literal(text, int(14 * width)) for text in texts if text)
+    heading = 0.125 * max(text.count("\n") + 1 for text in titles)
+    fig = style.figure(
+        width,
+        down * (len(artists) * min(2.2, 0.3 + 0.8 * each) + heading)
+        + 0.6
+        + 0.3 * bool(names)
+        + 0.3 * bool(title),
+    )
+    for r, artist in enumerate(artists):
+        first = None
+        for k, node in enumerate(nodes):
+            place = ((k // across) * len(artists) + r) * across + k % across + 1
+            ax = style.plain(fig.add_subplot(down * len(artists), across, place, sharex=first, sharey=first))
+            first = first or ax
+            artist.draw_all(ax, node, 0.8)
+            artist.mark_times(ax, max(3, int(2.5 * each)), 8)
+            ax.tick_params(labelsize=8, labelleft=k % across == 0)
+            ax.set_title(titles[k] * (r == 0), fontsize=7.5, loc="left")
+            ax.set_ylabel(style.literal(artist.ylabel, 24) * (k % across == 0), fontsize=8.5)
+    fig.supxlabel(footer, fontsize=8.5)
+    if names:
+        columns = max(1, min(len(names), int(width / (0.6 + 0.07 * max(map(len, names))))))
+        heading_text = style.literal(title, int(11 * width)) if title else None
+        fig.legend(
+            handles,
+            names,
+            loc="outside upper center",
+            ncols=columns,
+            frameon=False,
+            fontsize=8.5,
+            handlelength=3,
+            title=heading_text,
         )
-    ax.plot(curve.x, curve.mean, lw=2, markersize=5, markevery=1 if curves.ticks else 20, zorder=3, **look)
-    if curves.named:
-        ax.set_xticks(curve.x, [style.literal(show(tick), 12) for tick in curves.ticks])
-
-
-def _subjects(ax: Axes, data: FitData, curves: Curves, leaf: int, colour: str) -> None:
-    everyone = np.sort(data.fits[leaf].subjects)
-    chosen = everyone[np.linspace(0, len(everyone) - 1, min(len(everyone), MOST_SUBJECTS)).astype(int)]
-    rows, column = np.flatnonzero(np.isin(data.rows.subject, chosen)), data.rows.columns[curves.time]
-    time = column.take(rows).places(curves.ticks) if curves.named else column.values[rows]
-    order = np.lexsort((time, data.rows.subject[rows]))
-    points = np.column_stack([time, data.rows.y[rows]])[order]
-    lines = np.split(points, np.flatnonzero(np.diff(data.rows.subject[rows][order])) + 1)
-    ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.5, alpha=0.25, zorder=1))
-    if lone := [line[0] for line in lines if len(line) == 1]:
-        x, y = np.transpose(lone)
-        ax.scatter(x, y, s=3, color=colour, alpha=0.25, linewidths=0, zorder=1)
+    elif title:
+        fig.suptitle(style.literal(title, int(11 * width)), fontsize=10)
+    return fig

@@ -40,7 +40,7 @@ def draw(
                 curve,
                 linestyle="",
                 color=look["color"],
-                marker=look["marker"],
+                marker=style.marker(j),
                 label=name,
             )
     if not continuous:
@@ -49,17 +49,18 @@ def draw(
         ax.set_xticks(np.arange(len(values))[every], ticks, rotation=90 if sum(map(len, ticks)) > 50 else 0)
         ax.set_xlim(-0.5, len(values) - 0.5)
 
-    level = f"{100 * control.alpha:g}% {'asymptotic ' * bool(control.nsim)}boundary"
+    level = f"{100 * control.alpha:g}% {'asymptotic ' * bool(control.nsim or words.record.site)}boundary"
     for bound, name, width in zip(
         trace.bounds, (level, f"{level}, adjusted for {n_tested} variables"), (0.8, 1.8), strict=False
     ):
-        ax.axhline(bound, color=style.GREY, lw=width, label=name)
+        ax.axhline(bound, color=style.GREY, lw=width, label=style.literal(name))
         if not one_sided:
             ax.axhline(-bound, color=style.GREY, lw=width)
     ax.axhline(0, color="#CCCCCC", lw=0.6, zorder=0)
     ylabel = "χ² at each cut" if one_sided else "Cumulative score" if continuous else "Standardised score"
     ax.set(
-        xlabel=style.literal(words.variable(k) + " (days)" * (variable.source == DURATION), 70), ylabel=ylabel
+        xlabel=style.literal(words.variable(k) + " (days)" * (variable.source == DURATION), 70),
+        ylabel=style.literal(ylabel),
     )
     if ax.get_xticklabels()[0].get_rotation():
         ax.legend(fontsize=9)

@@ -27,7 +27,10 @@ def prune_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.plot(gammas, leaves, "o", color=style.BLUE, clip_on=False)
     ax.set_xscale("symlog", linthresh=10)
     ax.set(
-        xlabel="γ, the cost of a split in AIC", ylabel="Leaves kept", xlim=(0, None), ylim=(0, leaves[0] + 1)
+        xlabel=style.literal("γ, the cost of a split in AIC"),
+        ylabel="Leaves kept",
+        xlim=(0, None),
+        ylim=(0, leaves[0] + 1),
     )
     ticks = [0, *(m * 10**k for k in range(9) for m in (2, 5, 10) if 5 <= m * 10**k <= ax.get_xlim()[1])]
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
@@ -35,7 +38,7 @@ def prune_path(path: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
-def cross_validation(found: CrossValidation, ax: Axes | None) -> Axes:
+def cross_validation(found: CrossValidation, measure: str, ax: Axes | None) -> Axes:
     ax = style.single(ax)
     ax.errorbar(
         found.n_leaves,
@@ -44,7 +47,7 @@ def cross_validation(found: CrossValidation, ax: Axes | None) -> Axes:
         color=style.BLUE,
         marker="o",
         capsize=3,
-        label="± SE of the difference from the best",
+        label=style.literal("± SE of the difference from the best"),
     )
     ax.axhline(found.loglik.max(), color=style.GREY, lw=0.8, linestyle=":")
     chosen = (found.n_leaves[found.chosen], found.loglik[found.chosen])
@@ -54,9 +57,9 @@ def cross_validation(found: CrossValidation, ax: Axes | None) -> Axes:
         markersize=13,
         markerfacecolor="none",
         color=style.ORANGE,
-        label=f"Chosen: γ = {found.gamma:.4g}",
+        label=style.literal(f"Chosen: γ = {found.gamma:.4g}"),
     )
-    ax.set(xlabel="Leaves", ylabel="Held-out log-likelihood", xlim=(0.5, found.n_leaves[0] + 0.5))
+    ax.set(xlabel="Leaves", ylabel=measure, xlim=(0.5, found.n_leaves[0] + 0.5))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     style.legend_below(ax, 2)
     return ax
@@ -75,7 +78,7 @@ def stability(words: Wording, replicates: list[Replicate]) -> Figure:
 
     places = np.arange(len(order))
     usage.barh(places, frame["frequency"].iloc[order], color="#A6CEE3", label="Anywhere")
-    usage.barh(places, frame["root_frequency"].iloc[order], color="#08306B", label="At the root")
+    usage.barh(places, frame["root_frequency"].iloc[order], color=style.BLUE, label="At the root")
     usage.set_yticks(places, names, fontsize=9)
     usage.set(xlim=(0, 1), ylim=(len(order) - 0.4, -0.6), xlabel="Trees that split on the variable")
     usage.xaxis.set_major_formatter(PercentFormatter(1))
@@ -85,14 +88,16 @@ def stability(words: Wording, replicates: list[Replicate]) -> Figure:
     places = np.arange(len(record.leaves))
     overlap.errorbar(middle, places, xerr=[middle - low, high - middle], fmt="o", color=style.BLUE, capsize=3)
     overlap.axvline(resampled.RECURS, color=style.GREY, lw=0.8, linestyle=":")
-    overlap.set_yticks(places, [f"Node {leaf}" for leaf in record.leaves], fontsize=9)
-    overlap.set(xlim=(0, 1.03), ylim=(len(places) - 0.4, -0.6), xlabel="Overlap (median, 10% to 90%)")
+    overlap.set_yticks(places, [style.literal(words.node(leaf)) for leaf in record.leaves], fontsize=9)
+    overlap.set(
+        xlim=(0, 1.03), ylim=(len(places) - 0.4, -0.6), xlabel=style.literal("Overlap (median, 10% to 90%)")
+    )
 
     for ax, k in zip(histograms, cut, strict=True):
         ax.hist(np.array(resampled.topmost(replicates, k), dtype=float), bins=25, color="#A6CEE3")
         for node in record.root.walk():
             if node.split and node.split.variable == k and node.split.cutoff is not None:
-                ax.axvline(node.split.cutoff, color="black", linestyle="--", lw=1.2)
+                ax.axvline(node.split.cutoff, color=style.ink(), linestyle="--", lw=1.2)
         ax.set(xlabel=style.literal(f"First cutoff of {words.variable(k)}", 45), ylabel="Trees")
         ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         if record.variables[k].source == DATE:

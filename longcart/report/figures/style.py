@@ -7,16 +7,18 @@ from typing import Any
 import matplotlib
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from longcart.report.document import wrap
+from longcart.report.formats.tex_text import escape
 from longcart.report.table import one_line
 
 # Okabe and Ito's colours, less the yellow. Dashes and markers tell series apart without them.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("-", "--", "-.", ":")
 MARKERS = "os^DvP<X>p*"
-BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#666666"
+BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
 
 
 class ShownOnce(Figure):
@@ -29,22 +31,31 @@ class ShownOnce(Figure):
             print(repr(self))
             return
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100, facecolor="white")
+        self.savefig(buffer, format="png", dpi=100, facecolor=(*to_rgb(self.get_facecolor()), 1.0))
         display(Image(buffer.getvalue()))
         pyplot.close(self)
 
 
+def ink() -> Any:
+    """The colour of text in the current style, which is light on a dark background."""
+    return matplotlib.rcParams["text.color"]
+
+
 def series(k: int) -> dict[str, Any]:
-    return {
-        "color": COLOURS[k % len(COLOURS)],
-        "linestyle": DASHES[k % len(DASHES)],
-        "marker": MARKERS[k % len(MARKERS)],
-    }
+    colour = COLOURS[k % len(COLOURS)]
+    return {"color": ink() if colour == "#000000" else colour, "linestyle": DASHES[k % len(DASHES)]}
+
+
+def marker(k: int) -> str:
+    return MARKERS[k % len(MARKERS)]
 
 
 def literal(text: str, width: int | None = None) -> str:
-    """A user's text, wrapped if asked, which matplotlib will not read as mathematics."""
-    return "\n".join(wrap(one_line(text), width) if width else [one_line(text)]).replace("$", r"\$")
+    """Text, wrapped if asked, which neither matplotlib nor TeX will read as markup."""
+    lines = wrap(one_line(text), width) if width else [one_line(text)]
+    return "\n".join(
+        escape(line) if matplotlib.rcParams["text.usetex"] else line.replace("$", r"\$") for line in lines
+    )
 
 
 def figure(width: float, height: float, layout: str = "constrained") -> Figure:
@@ -53,17 +64,16 @@ def figure(width: float, height: float, layout: str = "constrained") -> Figure:
 
 def single(ax: Axes | None, width: float = 6.4, height: float = 4.2) -> Axes:
     """The caller's axes, or new ones."""
-    return _plain(figure(width, height).add_subplot()) if ax is None else ax
+    return plain(figure(width, height).add_subplot()) if ax is None else ax
 
 
-def grid(n: int, across: int, width: float, height: float, share: bool = False) -> tuple[Figure, list[Axes]]:
+def grid(n: int, across: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     """A figure of n panels of this size, at most `across` to a row and as even as they can be."""
     down = math.ceil(n / across)
     across = math.ceil(n / down)
     fig, panels = figure(across * width + 0.4, down * height + 0.4), list[Axes]()
     for k in range(n):
-        first = panels[0] if share and panels else None
-        panels.append(_plain(fig.add_subplot(down, across, k + 1, sharex=first, sharey=first)))
+        panels.append(plain(fig.add_subplot(down, across, k + 1)))
     return fig, panels
 
 
@@ -82,6 +92,6 @@ def legend_below(ax: Axes, columns: int = 1) -> None:
     )
 
 
-def _plain(ax: Axes) -> Axes:
+def plain(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     return ax

@@ -2,41 +2,15 @@
 
 import math
 import re
-import unicodedata
 
 from longcart.report.document import Column, Document, Grid, proportional, typeface, with_minus, wrap
+from longcart.report.formats.tex_text import escape
 
 # Digits in \footnotesize across the article class's text block, and across A4 with one-inch margins.
 # A table takes the second only if that keeps it in fewer panels, and stays centred where it is too wide.
 ROOM, WIDE = 78, 102
 PAGE = 54  # Lines down it.
 DIGIT = 0.53  # em
-_COMMANDS = {
-    "αβγδεζηθικλμ": "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu",
-    "νξπρςστυφχψωµ": "nu xi pi rho varsigma sigma tau upsilon phi chi psi omega mu",
-    "ΓΔΘΛΞΠΣΦΨΩ": "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega",
-    "≤≥≠≈±×∞→√\\~": "leq geq neq approx pm times infty rightarrow surd backslash sim",
-}
-_MATH = {
-    **{
-        c: f"\\{name}"
-        for signs, names in _COMMANDS.items()
-        for c, name in zip(signs, names.split(), strict=True)
-    },
-    **dict(zip("<>|−ο", "<>|-o", strict=True)),
-    **{c: f"{{}}^{{{k}}}" for k, c in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
-    **{c: f"{{}}_{{{k}}}" for k, c in enumerate("₀₁₂₃₄₅₆₇₈₉")},
-}
-_ESCAPES = {c: f"${code}$" for c, code in _MATH.items()} | {c: "\\" + c for c in "&%$#{}_"}
-_ESCAPES |= {"^": r"\^{}", "[": "{[}", "]": "{]}", "–": "--", '"': r"\texttt{\char34}", "`": r"\`{}"}
-_ESCAPES |= {c: f"\\{name}{{}}" for c, name in zip("ßæÆøØœłŁ", "ss ae AE o O oe l L".split(), strict=True)}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
 _SIZE = r"\footnotesize\setlength{\tabcolsep}{4pt}"
 _OPEN = r"\begingroup" + _SIZE
 # Computer Modern's widths.
@@ -53,12 +27,12 @@ def to_latex(document: Document, label: str | None) -> str:
         math.ceil(proportional(n) / ROOM) for n in document.notes
     )
     if height > PAGE:
-        tables = [_long(*panel, caption if k == 0 else "") for k, panel in enumerate(grids)]
+        tables = [
+            _long(*panel, caption * (k == 0), notes * (k == len(grids) - 1)) for k, panel in enumerate(grids)
+        ]
         # Each longtable steps the counter of tables, captioned or not.
         body = "\n\\addtocounter{table}{-1}\n".join(tables)
-        return "\n".join(
-            [r"% Needs \usepackage{booktabs,longtable}", _OPEN, body, r"\raggedright", *notes, r"\endgroup"]
-        )
+        return "\n".join([r"% Needs \usepackage{booktabs,longtable}", _OPEN, body, r"\endgroup"])
     body = "\n\\par\\medskip\n".join(f"\\makebox[\\linewidth]{{%\n{_tabular(*panel)}}}" for panel in grids)
     footer = [r"\par\smallskip\raggedright", *notes] if notes else []
     lines = [
@@ -69,19 +43,6 @@ def to_latex(document: Document, label: str | None) -> str:
         body,
     ]
     return "\n".join([*lines, *footer, r"\end{table}"])
-
-
-def escape(text: str) -> str:
-    text = "".join(map(_character, unicodedata.normalize("NFC", text).replace("--", "-\0-")))
-    return re.sub(r"^\*", "{*}", text.replace("\0", "{}"))
-
-
-def _character(character: str) -> str:
-    """In ASCII where LaTeX has a command for it."""
-    parts = unicodedata.normalize("NFD", character)
-    if parts[0].isascii() and parts[1:] in _ACCENTS:
-        return f"\\{_ACCENTS[parts[1:]]}{{{parts[0]}}}"
-    return _ESCAPES.get(character, character)
 
 
 def _running_text(document: Document, notes: list[str]) -> str:
@@ -96,7 +57,7 @@ def _running_text(document: Document, notes: list[str]) -> str:
             for panel in block.panels(ROOM, proportional):
                 tall = _height(*panel) > PAGE / 2
                 lines.append(
-                    _long(*panel, "") + r"\addtocounter{table}{-1}"
+                    _long(*panel, "", []) + r"\addtocounter{table}{-1}"
                     if tall
                     else rf"\smallskip\noindent{_tabular(*panel)}\par\medskip"
                 )
@@ -124,19 +85,31 @@ def _tabular(grid: Grid, widths: list[float]) -> str:
     return "\n".join([rf"\begin{{tabular}}{{{spec}}}", *head, *rows, r"\bottomrule", r"\end{tabular}"])
 
 
-def _long(grid: Grid, widths: list[float], caption: str) -> str:
+def _long(grid: Grid, widths: list[float], caption: str, notes: list[str]) -> str:
+    """The notes are its last rows, so that they begin on the page where the table ends."""
     spec, head, rows = _parts(grid, widths)
-    first = [caption + r"\\", *head, r"\endfirsthead"] if caption else []
+    rows = [
+        line + "*" * (grid.stays_with_next(row) or (row == len(rows) - 1 and bool(notes)))
+        for row, line in enumerate(rows)
+    ]
+    wide = rf"\multicolumn{{{len(widths)}}}{{@{{}}l@{{}}}}"
+    footer = [
+        rf"{wide}{{\makebox[0pt][l]{{\parbox[t]{{\linewidth}}{{\raggedright\strut {note}\vspace{{2pt}}}}}}}} \\"
+        for note in notes
+    ]
     return "\n".join(
         [
-            r"\setlength{\LTleft}{0pt plus 1fill minus 1fill}\setlength{\LTright}{\LTleft}",
+            r"\setlength{\LTleft}{0pt minus 1fill}\setlength{\LTright}{0pt plus 1fill minus 1fill}\setlength{\LTcapwidth}{\linewidth}",
             rf"\begin{{longtable}}{{{spec}}}",
-            *first,
+            *([caption + r"\\", *head, r"\endfirsthead"] if caption else []),
             *head,
             r"\endhead",
             r"\bottomrule",
             r"\endfoot",
+            *([r"\noalign{\kern1pt}", r"\endlastfoot"] if notes else []),
             *rows,
+            *[r"\noalign{\nobreak\vskip2pt\hrule height\heavyrulewidth\nobreak\vskip3pt}"] * bool(notes),
+            *(line + "*" * (k < min(len(footer) - 1, 24)) for k, line in enumerate(footer)),
             r"\end{longtable}",
         ]
     )
@@ -181,9 +154,16 @@ def _words(column: Column, width: float, indents: list[int]) -> list[str]:
     for cell, indent in zip(column.cells, indents, strict=True):
         content, room = escape(cell), width - 2 * indent
         if proportional(cell) > room + 0.01:
-            breakable = content.replace(r"\_", r"\_\allowbreak{}")
-            content = (
-                rf"\parbox[t]{{{DIGIT * room:.1f}em}}{{\raggedright\hangindent=1em\strut {breakable}\strut}}"
-            )
+            breakable = " ".join(_breakable(word, room - 2) for word in cell.split(" "))
+            content = rf"\parbox[t]{{{DIGIT * room:.1f}em}}{{\raggedright\hyphenpenalty=10000\exhyphenpenalty=10000\hangindent=1em\strut {breakable}\strut}}"
         cells.append(r"\quad " * indent + content)
     return cells
+
+
+def _breakable(word: str, room: float) -> str:
+    """Only a word that cannot fit on a line may be broken."""
+    return (
+        r"\allowbreak{}".join(map(escape, wrap(word, room / 1.6)))
+        if proportional(word) > room + 0.01
+        else escape(word)
+    )

@@ -1,24 +1,27 @@
 """The subgroups' models, beside that of the whole cohort."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
+from longcart._common.kinds import BINOMIAL, GAUSSIAN, NEGBINOMIAL
 from longcart.fitted.tree import FittedTree
 from longcart.models.estimates import Estimates
 from longcart.report import frames, numbers
 from longcart.report.comparison import caveat
 from longcart.report.document import Column, Document, Grid
+from longcart.report.numbers import NOT_ESTIMABLE
 from longcart.report.tables.shared import (
     SIDE_BY_SIDE,
     Built,
     Style,
     cohort_and_leaves,
+    everyone,
     inference_note,
     rule_notes,
 )
 from longcart.report.wording import Wording
-
-NOT_ESTIMABLE = "not estimable"
 
 
 def correlations(record: FittedTree, found: Estimates) -> dict[tuple[int, int], float]:
@@ -35,71 +38,168 @@ def correlations(record: FittedTree, found: Estimates) -> dict[tuple[int, int], 
 
 
 def coefficients_table(words: Wording, style: Style) -> Built:
-    record = words.record
-    nodes, headings = cohort_and_leaves(record)
-    frame = frames.tidy(record, nodes, style.level).assign(term=words.terms * len(nodes), effect="fixed")
-    spread = f"{100 * style.level:g}% CI" if style.spread == "ci" else "SE"
-    lines: list[Column] = []  # One for each quantity, with a cell for each node.
-    for j, term in enumerate(words.terms):
-        places, cells = words.places(j, style.digits), []
-        for row in frame.iloc[j :: len(words.terms)].itertuples():
-            low, high, se, estimate = (
-                numbers.fixed(v, places) for v in (row.conf_low, row.conf_high, row.std_error, row.estimate)
-            )
-            around = f"({low}, {high})" if style.spread == "ci" else f"({se})"
-            known = (estimate + style.mark(row.p_value), around, numbers.pvalue(row.p_value, style.digits))
-            cells.append((NOT_ESTIMABLE, "", "") if np.isnan(row.estimate) else known)
-        lines += [
-            Column(head, [cell[k] for cell in cells], glued=k > 0)
-            for k, head in enumerate((term, spread, "p"))
+    record, (nodes, headings) = words.record, cohort_and_leaves(words)
+    by_rows = len(record.leaves) > SIDE_BY_SIDE
+    grids, parts = [], []
+    for part in words.responses:
+        frame = frames.with_ratios(part.record, frames.tidy(part.record, nodes, style.level))
+        frame = frame.assign(term=part.terms * len(nodes), effect="fixed")
+        terms = [
+            _lines(part, frame.iloc[j :: len(part.terms)], j, style, by_rows)
+            for j in _focus_first(part.record)
         ]
+        others, extra = _variances_and_sizes(part, nodes, style)
+        title = part.response if record.parts else ""
+        grids.append((_subgroups_down if by_rows else _subgroups_across)(title, headings, terms, others))
+        parts.append(pd.concat([frame, extra], ignore_index=True))
+    if record.design.shared:
+        shared = frames.with_ratios(record, frames.shared(record, style.level).reset_index())
+        grids.append(_shared_grid(words, shared, style))
+        parts[0] = pd.concat(
+            [parts[0], shared.assign(term=words.shared_terms, effect="shared")], ignore_index=True
+        )
+    responses = ", ".join(part.response for part in words.responses)
+    caption = f"Mixed models for {responses}, in {everyone(record)} and by subgroup"
+    return Document(caption, grids, _notes(words, style)), frames.by_response(record.responses, parts)
 
-    found, names = [record.source.estimates(node) for node in nodes], words.random_terms
-    variances = {f"Var({name})": [e.cov_re[k, k] for e in found] for k, name in enumerate(names)}
-    pairs = {
-        f"Corr({names[j]}, {names[i]})": [correlations(record, e)[i, j] for e in found]
-        for i, j in correlations(record, found[0])
-    }
-    others = variances | pairs | {"Residual variance": [e.scale for e in found]}
-    for k, (head, values) in enumerate(others.items()):
-        if head in pairs:
-            texts = [numbers.fixed(value, max(style.digits, 2)) for value in values]
-        else:
-            texts = [numbers.fixed(value, numbers.decimals([value], style.digits)) for value in values]
-        lines.append(Column(head, texts, glued=0 < k < 3))
-    sizes = [record.source.likelihood(node) for node in nodes]
+
+def _focus_first(record: FittedTree) -> list[int]:
+    return list(dict.fromkeys([*record.focus_columns, *range(len(record.design.terms))]))
+
+
+def _lines(words: Wording, rows: pd.DataFrame, term: int, style: Style, joined: bool) -> list[Column]:
+    """One term's estimates, their spread and their p-values, with a cell for each row."""
+    names = ["ratio", "ratio_low", "ratio_high"] if "ratio" in rows else ["estimate", "conf_low", "conf_high"]
+    (estimate, low, high), p_values = rows[names].to_numpy().T, rows["p_value"].to_numpy()
+    error = rows["std_error"].to_numpy() * (estimate if "ratio" in rows else 1.0)
+    places = (
+        numbers.interval_places(low, high, style.digits)
+        if style.spread == "ci"
+        else numbers.decimals(error, style.digits)
+    )
+    show = partial(numbers.fixed, places=places)
+    values = [
+        NOT_ESTIMABLE if np.isnan(v) else show(v) + style.mark(p)
+        for v, p in zip(estimate, p_values, strict=True)
+    ]
+    spreads = [
+        "" if np.isnan(se) else f"({show(a)}, {show(b)})" if style.spread == "ci" else f"({show(se)})"
+        for a, b, se in zip(low, high, error, strict=True)
+    ]
+    name, head = words.readable_terms[term], f"{100 * style.level:g}% CI" if style.spread == "ci" else "SE"
+    tests = Column(
+        "p", ["" if np.isnan(p) else numbers.pvalue(p, style.digits) for p in p_values], glued=True
+    )
+    if joined:
+        return [
+            Column(f"{name} ({head})", [f"{v} {s}".strip() for v, s in zip(values, spreads, strict=True)]),
+            tests,
+        ]
+    return [Column(name, values), Column(head, spreads, glued=True), tests]
+
+
+def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> tuple[list[Column], pd.DataFrame]:
+    record = words.record
+    found, sizes = (
+        [member(node) for node in nodes] for member in (record.source.estimates, record.source.likelihood)
+    )
+    plain, readable = (
+        variance_components(record, found, names)
+        for names in (words.random_terms, words.readable_random_terms)
+    )
     counts = {"Subjects": [size.n_subjects for size in sizes], "Observations": [size.n_obs for size in sizes]}
+    lines = []
+    for k, (head, values) in enumerate(readable.items()):
+        places = [
+            max(style.digits, 2) if head.startswith("Corr") else numbers.decimals([v], style.digits)
+            for v in values
+        ]
+        lines.append(Column(head, list(map(numbers.fixed, values, places)), glued=0 < k < 3))
     lines += [
-        Column(head, [numbers.whole(n) for n in values], glued=head != "Subjects")
+        Column(head, [*map(numbers.whole, values)], glued=head != "Subjects")
         for head, values in counts.items()
     ]
-
-    if len(record.leaves) > SIDE_BY_SIDE:
-        grid = Grid([Column("Subgroup", headings, numeric=False), *lines])
-    else:
-        stub = Column("", [line.header for line in lines], numeric=False)
-        indents = [int(k % 3 > 0 and k < 3 * len(words.terms)) for k in range(len(lines))]
-        grid = Grid(
-            [stub, *(Column(head, [line.cells[k] for line in lines]) for k, head in enumerate(headings))],
-            indents,
-        )
     extra = [
         {"node": node, "term": head, "estimate": values[k], "effect": effect}
-        for effect, group in (("random", others), ("size", counts))
+        for effect, group in (("random", plain), ("size", counts))
         for head, values in group.items()
         for k, node in enumerate(nodes)
     ]
-    method = inference_note(record)
-    troubled = {
-        "Singular fit": [e.singular for e in found],
-        "Did not converge": [not e.converged for e in found],
-    }
-    flags = [
-        f"{what}: {', '.join(np.array(headings)[where])}." for what, where in troubled.items() if any(where)
-    ]
-    selection = caveat(
-        record, "The subgroups' intervals and p-values ignore", "honest estimates allow for it"
+    return lines, pd.DataFrame(extra)
+
+
+def variance_components(
+    record: FittedTree, found: list[Estimates], names: list[str]
+) -> dict[str, list[float]]:
+    components = {f"Var({name})": [e.cov_re[k, k] for e in found] for k, name in enumerate(names)}
+    for i, j in correlations(record, found[0]):
+        components[f"Corr({names[j]}, {names[i]})"] = [correlations(record, e)[i, j] for e in found]
+    if site := record.design.grouping.site:
+        components[f"Var({site})"] = [e.site_variance or 0.0 for e in found]
+    if head := {GAUSSIAN: "Residual variance", NEGBINOMIAL: "Size, θ"}.get(record.settings.family):
+        components[head] = [e.scale for e in found]
+    return components
+
+
+def _subgroups_down(title: str, headings: list[str], terms: list[list[Column]], others: list[Column]) -> Grid:
+    return Grid(
+        [
+            Column(title or "Subgroup", headings, numeric=False),
+            *(line for term in terms for line in term),
+            *others,
+        ]
     )
-    notes = [*rule_notes(words), " ".join([method, *flags, *selection]), *style.key]
-    caption = f"Mixed models for {words.response}, in the whole cohort and by subgroup"
-    return Document(caption, [grid], notes), pd.concat([frame, pd.DataFrame(extra)], ignore_index=True)
+
+
+def _subgroups_across(
+    title: str, headings: list[str], terms: list[list[Column]], others: list[Column]
+) -> Grid:
+    lines = [*(line for term in terms for line in term), *others]
+    indents = [int(k > 0) for term in terms for k in range(len(term))] + [0] * len(others)
+    stub = Column(title, [line.header for line in lines], numeric=False)
+    return Grid(
+        [stub, *(Column(head, [line.cells[k] for line in lines]) for k, head in enumerate(headings))], indents
+    )
+
+
+def _shared_grid(words: Wording, shared: pd.DataFrame, style: Style) -> Grid:
+    own = len(words.terms)
+    terms = [_lines(words, shared.iloc[[k]], own + k, style, joined=False) for k in range(len(shared))]
+    columns = [
+        Column(head, [term[k].cells[0] for term in terms], glued=True)
+        for k, head in enumerate(("Estimate", terms[0][1].header, "p"))
+    ]
+    return Grid([Column("Shared by all subgroups", words.readable_terms[own:], numeric=False), *columns])
+
+
+def _notes(words: Wording, style: Style) -> list[str]:
+    nodes, headings = cohort_and_leaves(words)
+    sentences = []
+    for part in words.responses:
+        found = [part.record.source.estimates(node) for node in nodes]
+        troubled = {
+            "Singular fit": [e.singular for e in found],
+            "Did not converge": [not e.converged for e in found],
+        }
+        which = f" for {part.response}" * bool(words.record.parts)
+        sentences += [ratio_note(part), inference_note(part.record)]
+        sentences += [
+            f"{what}{which}: {', '.join(np.array(headings)[where])}."
+            for what, where in troubled.items()
+            if any(where)
+        ]
+    sentences += caveat(
+        words.record, "The subgroups' intervals and p-values ignore", "honest estimates allow for it"
+    )
+    return [*rule_notes(words), " ".join(filter(None, dict.fromkeys(sentences))), *style.key]
+
+
+def ratio_note(words: Wording) -> str:
+    family = words.record.settings.family
+    if family == GAUSSIAN:
+        return ""
+    kind, event = (
+        "odds" if family == BINOMIAL else "rate",
+        f" (event: {words.event})" if words.record.design.outcomes else "",
+    )
+    return f"Estimates for {words.response}{event} are {kind} ratios within a subject, and the intercept is the baseline {kind}."

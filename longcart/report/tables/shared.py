@@ -1,6 +1,7 @@
 """What the tables of a manuscript have in common."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -22,6 +23,11 @@ class Style:
     level: float
     stars: bool
     spread: str
+    columns: Any = None
+    data: Any = None
+    median: bool = False
+    one_row: bool = False
+    smd: bool = False
 
     def p(self, value: float) -> str:
         return numbers.pvalue(value, self.digits) + self.mark(value)
@@ -34,10 +40,18 @@ class Style:
         return ["* p < 0.05, ** p < 0.01, *** p < 0.001."] * self.stars
 
 
-def cohort_and_leaves(record: FittedTree) -> tuple[list[int], list[str]]:
+def cohort_and_leaves(words: Wording) -> tuple[list[int], list[str]]:
     """The whole cohort and the subgroups, with their headings."""
-    nodes = list(dict.fromkeys([1, *record.leaves]))
-    return nodes, ["All", *(f"Node {node}" for node in nodes[1:])]
+    nodes = list(dict.fromkeys([1, *words.record.leaves]))
+    return nodes, ["All", *(words.node(node) for node in nodes[1:])]
+
+
+def everyone(record: FittedTree) -> str:
+    return (
+        "the whole cohort"
+        if record.settings.honest is None or record.settings.refitted
+        else "all held-out subjects"
+    )
 
 
 def rule_notes(words: Wording, nodes: list[int] | None = None) -> list[str]:

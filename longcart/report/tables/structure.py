@@ -8,11 +8,12 @@ import pandas as pd
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import frames, numbers
-from longcart.report.comparison import caveat
+from longcart.report.comparison import caveat, no_chi_square
 from longcart.report.document import Column, Document, Grid
 from longcart.report.tables.shared import Built, Style
 from longcart.report.wording import Wording
 
+MOST_TERMS = 6  # A longer equation is left to the table of coefficients.
 ADJUSTMENTS = {
     "hochberg": "Hochberg",
     "holm": "Holm",
@@ -27,7 +28,10 @@ def testing_note(record: FittedTree) -> str:
     draws = "permutations" if control.test == "classic" else "sign flips"
     simulated = f", p-values from {control.nsim:,} {draws} (seed {control.seed})" * bool(control.nsim)
     adjustment = ADJUSTMENTS[control.adjust]
-    return f"{control.test.capitalize()} instability tests{simulated}, with {adjustment} adjustment."
+    target = f" of {record.settings.focus}" * bool(record.settings.focus) + f" by {record.site}" * bool(
+        record.site
+    )
+    return f"{control.test.capitalize()} instability tests{target}{simulated}, with {adjustment} adjustment."
 
 
 def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> Grid:
@@ -43,12 +47,36 @@ def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> G
             Column("Right", [words.condition(2 * node.id + 1) for node in inner], numeric=False, glued=True),
             Column("Adjusted p", [show_p(frames.split_pvalue(node)) for node in inner], glued=True),
             Column(
-                "Fall in deviance",
+                "Wald χ²" if record.settings.focus else "Fall in deviance",
                 numbers.column((record.evidence(node).statistic for node in inner), digits),
                 glued=True,
             ),
         ]
     )
+
+
+def drivers(words: Wording, show_p: Callable[[float], str]) -> list[Grid]:
+    """With several responses: each one's own test of the variable that splits each node."""
+    record = words.record
+    splits = [
+        (number, node.split.variable, node.tests)
+        for number, node in sorted(record.nodes.items())
+        if node.split and node.tests
+    ]
+    if not record.parts or not splits:
+        return []
+    columns = [
+        Column("Node", [str(node) for node, _, _ in splits]),
+        Column("Variable", [words.variable(k) for _, k, _ in splits], numeric=False),
+    ]
+    for j, part in enumerate(words.responses):
+        columns.append(
+            Column(
+                f"p for {part.response} alone",
+                [show_p(np.exp(tests.component_log_p[k, j])) for _, k, tests in splits],
+            )
+        )
+    return [Grid(columns, stubs=2)]
 
 
 def statistic_columns(frame: pd.DataFrame, digits: int, show_p: Callable[[float], str]) -> list[Column]:
@@ -66,34 +94,57 @@ def statistic_columns(frame: pd.DataFrame, digits: int, show_p: Callable[[float]
 def subgroups_table(words: Wording, style: Style) -> Built:
     record, leaves = words.record, words.record.leaves
     sizes = [record.source.likelihood(leaf) for leaf in leaves]
-    rules, equations = (
-        [words.rule(leaf) for leaf in leaves],
-        [" ".join(words.equation(leaf, style.digits)) for leaf in leaves],
-    )
-    share = [size.n_subjects / record.likelihood.n_subjects for size in sizes]
+    shares = [numbers.percent(size.n_subjects / record.likelihood.n_subjects) for size in sizes]
     columns = [
-        Column("Node", [str(leaf) for leaf in leaves]),
-        Column("Rule", rules, numeric=False),
+        Column("Node", [words.node(leaf).removeprefix("Node ") for leaf in leaves], numeric=False),
+        Column("Rule", [words.rule(leaf) for leaf in leaves], numeric=False),
         Column(
             "Subjects",
-            [f"{s.n_subjects:,} ({numbers.percent(part)})" for s, part in zip(sizes, share, strict=True)],
+            [f"{s.n_subjects:,} ({part})" for s, part in zip(sizes, shares, strict=True)],
             glued=True,
         ),
         Column("Obs.", [numbers.whole(size.n_obs) for size in sizes], glued=True),
-        Column("Fitted mean", equations, numeric=False, glued=True),
     ]
-    plain = Wording(record, words.labels, "<=")
-    frame = pd.DataFrame(
-        {
-            "rule": [plain.rule(leaf) for leaf in leaves],
-            "n_subjects": [size.n_subjects for size in sizes],
-            "n_obs": [size.n_obs for size in sizes],
-            "equation": [equation.replace("−", "-") for equation in equations],
-        },
-        pd.Index(leaves, name="node"),
+    what = " and their mean trajectories of"
+    for part in words.responses:
+        named = f"{part.response}, " * bool(record.parts)
+        if record.settings.focus:
+            what, effects = (
+                " and their effects on",
+                [part.focus_effects(leaf, style.digits, level=style.level) for leaf in leaves],
+            )
+            columns += [
+                Column(f"{named}{same[0][0]} ({100 * style.level:g}% CI)", [value for _, value in same])
+                for same in zip(*effects, strict=True)
+            ]
+        elif len(part.terms) <= MOST_TERMS:
+            equations = [" ".join(part.equation(leaf, style.digits, readable=True)) for leaf in leaves]
+            columns.append(Column("Fitted mean", equations, numeric=False, glued=not record.parts))
+        else:
+            what = " by trajectory of"
+    caption = f"Subgroups{what} {', '.join(part.response for part in words.responses)}"
+    notes = caveat(record, "The intervals ignore", "honest estimates allow for it") * bool(
+        record.settings.focus
     )
-    frame = pd.concat([frame, frames.coefficients(record).set_axis(words.terms, axis=1)], axis=1)
-    return Document(f"Subgroups and their mean trajectories of {words.response}", [Grid(columns)]), frame
+    parts = [_subgroups_frame(part, style) for part in words.responses]
+    return Document(caption, [Grid(columns)], notes), frames.by_response(
+        record.responses, parts, keep_index=True
+    )
+
+
+def _subgroups_frame(words: Wording, style: Style) -> pd.DataFrame:
+    record, plain = words.record, Wording(words.record, words.labels, "<=")
+    sizes = [record.source.likelihood(leaf) for leaf in record.leaves]
+    columns = {
+        "rule": [plain.rule(leaf) for leaf in record.leaves],
+        "n_subjects": [size.n_subjects for size in sizes],
+        "n_obs": [size.n_obs for size in sizes],
+        "equation": [
+            " ".join(words.equation(leaf, style.digits)).replace("−", "-") for leaf in record.leaves
+        ],
+    }
+    frame = pd.DataFrame(columns, pd.Index(record.leaves, name="node"))
+    return pd.concat([frame, frames.coefficients(record).set_axis(words.terms, axis=1)], axis=1)
 
 
 def splits_table(words: Wording, style: Style) -> Built:
@@ -109,7 +160,9 @@ def splits_table(words: Wording, style: Style) -> Built:
         "Node k has the children 2k (left) and 2k + 1 (right)." if len(frame) else "The tree has no split."
     )
     notes = [f"{first} {testing_note(record)}", *style.key]
-    return Document("Splits of the tree", [split_grid(words, style.digits, style.p)], notes), frame
+    return Document(
+        "Splits of the tree", [split_grid(words, style.digits, style.p), *drivers(words, style.p)], notes
+    ), frame
 
 
 def tests_table(words: Wording, style: Style) -> Built:
@@ -141,6 +194,8 @@ def comparison_table(words: Wording, style: Style) -> Built:
     frame = test.frame().assign(improvement=[np.nan, record.improvement], gamma=[np.nan, record.gamma])
     heads = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC", "improvement": "Improvement in AIC"}
     heads |= {"gamma": "Improvement per split, γ", "statistic": "Likelihood ratio χ²"}
+    if test.of_focus:
+        heads |= {"improvement": "Improvement in the focus", "statistic": "Wald χ² of the focus"}
     lines = {
         "Subgroups": [*map(numbers.whole, frame["n_leaves"])],
         "Parameters": [*map(numbers.whole, frame["n_params"])],
@@ -152,7 +207,12 @@ def comparison_table(words: Wording, style: Style) -> Built:
     columns = [
         Column(head, [cells[k] for cells in lines.values()]) for k, head in enumerate(("Root model", "Tree"))
     ]
-    notes = caveat(record, "The p-value ignores", "a permutation test allows for it") + style.key
+    notes = (
+        caveat(record, "The p-value ignores", "a permutation test allows for it")
+        if test.has_chi_square
+        else [no_chi_square(record)]
+    )
+    notes += style.key
     return Document(
         "The tree against one model for all subjects",
         [Grid([Column("", list(lines), numeric=False), *columns])],
