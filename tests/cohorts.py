@@ -81,3 +81,27 @@ def events(seed, family, n=200, level=0.0, sds=(1.0, 0.0), shift=0.0):
     rate = np.exp(eta) * (rng.gamma(2, 0.5, len(t)) if family == "negbinomial" else 1)
     y = 1 * (rng.logistic(size=len(t)) < eta) if family == "binomial" else rng.poisson(rate)
     return pd.DataFrame({"id": subject, "t": t, "y": y, "x": x[subject], "arm": subject % 2})
+
+
+def multicentre(seed=0, n=400):
+    """A trial at 40 sites, with a response of each family. The new treatment works for men."""
+    rng = np.random.default_rng(seed)
+    subject, t = np.repeat(np.arange(n), 4), np.tile(np.arange(4.0), n)
+    male, new, site, dose = *rng.integers(0, 2, (2, n)), np.arange(n) % 40, rng.uniform(1, 2, len(t))
+    eta = (rng.normal(0, 0.3, 40)[site] + rng.normal(0, 0.7, n))[subject] - (0.1 + 1.2 * male * new)[
+        subject
+    ] * (t - 1.5)
+    people = {
+        "id": np.arange(n),
+        "site": site,
+        "age": rng.integers(20, 80, n),
+        "sex": np.array(["f", "m"])[male],
+        "arm": np.array(["control", "new"])[new],
+    }
+    return pd.DataFrame({name: values[subject] for name, values in people.items()}).assign(
+        t=t,
+        dose=dose,
+        y=eta + 0.3 * dose + rng.normal(size=len(t)),
+        event=np.where(rng.logistic(size=len(t)) < 1.5 * eta, "yes", "no"),
+        count=rng.poisson(1.5 * np.exp(0.6 * eta)),
+    )

@@ -74,7 +74,8 @@ def table(results: list[Effects], labels: LabelsLike, digits: int) -> Built:
         words, values = Wording(found.record, labels), found.statistics()
         places = numbers.interval_places(values["conf_low"], values["conf_high"], digits)
         cells = [
-            numbers.with_interval(r.estimate, r.conf_low, r.conf_high, places) for r in values.itertuples()
+            numbers.with_interval(r.estimate, r.conf_low, r.conf_high, places, is_ratio(found))
+            for r in values.itertuples()
         ]
         head = "Ratio" if all(map(is_ratio, results)) else "Estimate"
         columns = [Column(f"{head} ({100 * found.level:g}% CI)", cells)]

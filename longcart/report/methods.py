@@ -118,10 +118,8 @@ def _growth(record: FittedTree) -> list[str]:
 def _sample(words: Wording) -> str:
     record = words.record
     used, dropped = record.source.likelihood(1), record.dropped
-    lost = (
-        f" Missing values excluded {count(dropped.rows, 'row')} and {count(dropped.subjects, 'subject')}."
-        * bool(dropped.rows)
-    )
+    whole = f", among them all those of {count(dropped.subjects, 'subject')}" * bool(dropped.subjects)
+    lost = f" Missing values excluded {count(dropped.rows, 'row')}{whole}." * bool(dropped.rows)
     return f"The estimates for {words.response} rest on {count(used.n_obs, 'observation')} of {count(used.n_subjects, 'subject')}.{lost}"
 
 

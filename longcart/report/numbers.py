@@ -72,10 +72,16 @@ def interval_places(lows: Iterable[float], highs: Iterable[float], digits: int) 
     return decimals((high - low for low, high in zip(lows, highs, strict=True)), digits)
 
 
-def with_interval(estimate: float, low: float, high: float, places: int) -> str:
+def ratio(value: float, places: int) -> str:
+    """A ratio is never 0, so a small one keeps two digits."""
+    return f"{value:.1e}" if value < 1e-4 or value >= 1e6 else fixed(value, decimals([value], places))
+
+
+def with_interval(estimate: float, low: float, high: float, places: int, of_ratios: bool = False) -> str:
     if math.isnan(estimate):
         return NOT_ESTIMABLE
-    return fixed(estimate, places) + f" ({fixed(low, places)}, {fixed(high, places)})" * (not math.isnan(low))
+    show = ratio if of_ratios else fixed
+    return show(estimate, places) + f" ({show(low, places)}, {show(high, places)})" * (not math.isnan(low))
 
 
 def stated(p: float, show: Callable[[float], str] = pvalue) -> str:

@@ -183,7 +183,14 @@ class Wording:
                 GAUSSIAN: "",
                 BINOMIAL: ", OR",
             }.get(record.settings.family, ", RR")
-            out.append((name, with_minus(numbers.with_interval(*values[node][:, j], places=places))))
+            out.append(
+                (
+                    name,
+                    with_minus(
+                        numbers.with_interval(*values[node][:, j], places=places, of_ratios=ratio is np.exp)
+                    ),
+                )
+            )
         return out
 
     def leaf(self, node: int, digits: int | None = None, readable: bool = False) -> list[str]:

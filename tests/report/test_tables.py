@@ -94,7 +94,7 @@ def test_splits_tests_and_comparison():
 def test_rules_are_simplified():
     data = staircase(3, name="age")
     data["age"] = data["age"].map({0.5: 40, 1.5: 55, 2.5: 70})
-    assert re.findall(r"\d  (.*age.*?)  ", grow(data, patvars="age").table("subgroups").to_text()) == [
+    assert re.findall(r"\d  +(.*age.*?)  ", grow(data, patvars="age").table("subgroups").to_text()) == [
         "age ≤ 40",
         "40 < age ≤ 55",
         "age > 55",
@@ -133,7 +133,7 @@ def test_twelve_leaves_fit_a_page(kind):
     lines = fit.table(kind, stars=True).to_text().splitlines()
     assert fit.n_leaves == 12
     assert max(map(len, lines)) <= 100
-    assert len(lines) <= 50
+    assert len(lines) <= 45 + fit.n_leaves  # Each rule has a line of its own.
     assert r"\begin{table}" in fit.table(kind).to_latex()
 
 

@@ -92,7 +92,7 @@ def test_refit_keeps_the_splits_and_transforms():
     for node, rows in other.groupby(fit.predict(other, type="node")):
         alone = lmm("y ~ t + c", rows.assign(c=rows["dose"] - DATA["dose"].mean()), group="id")
         assert_allclose(again.model(node).tidy().iloc[:, 1:], alone.tidy().iloc[:, 1:], rtol=1e-6)
-    with pytest.raises(LongCARTError, match="too few subjects or visits on one side of node 2"):
+    with pytest.raises(LongCARTError, match="too few subjects, visits or events on one side of node 2"):
         fit.refit(other[other["age"] > 50])
     with pytest.raises(LongCARTError, match="grown on"):
         again.stability()

@@ -79,7 +79,7 @@ def test_a_loaded_tree_is_whole(formula, options):
                 a.table(kind).to_frame(), b.table(kind).to_frame(), check_exact=True
             )
     assert copy.anova(fit.prune(1e9)).statistic == fit.anova().statistic
-    assert_allclose(copy.plot_profiles().lines[0].get_xydata(), fit.plot_profiles().lines[0].get_xydata())
+    assert_allclose(*(quietly(one.plot_profiles).lines[-1].get_xydata() for one in (copy, fit)))
     assert len(copy.plot().axes[0].child_axes) == fit.n_leaves
     assert str(copy.refit(DATA.assign(age=dated)).summary()) == str(
         fit.refit(DATA.assign(age=dated)).summary()

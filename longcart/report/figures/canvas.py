@@ -98,7 +98,7 @@ class Frame:
 
     @property
     def bottom(self) -> float:
-        return self.footer.height + self.legend_height + 0.08
+        return self.footer.height + self.legend_height + 0.14
 
 
 class Canvas:
@@ -114,7 +114,7 @@ class Canvas:
         self.ax.set(xlim=(0, width), ylim=(height, 0))
         self.ax.set_axis_off()
         self.write(frame.title, width / 2, frame.top / 2)
-        self.write(frame.footer, width / 2, height - frame.bottom + frame.footer.height / 2)
+        self.write(frame.footer, width / 2, height - frame.bottom + 0.06 + frame.footer.height / 2)
         if frame.legend[1]:
             size = frame.footer.size * self.scale
             self.ax.legend(

@@ -59,13 +59,15 @@ class CurveArtist:
         return [f"Curves at {', '.join(held)}."] * bool(held) + [marks] * self.observed
 
     def name(self, series: Series) -> str:
-        parts = []
+        """Levels stand alone if all of their variable's are words."""
+        labels, parts = self.words.labels, []
         for name, value in series.items():
-            level, named = (
-                self.words.labels.level(name, value),
-                self.words.labels.given_level(name, value) or isinstance(value, str),
+            texts = [labels.level(name, other[name]) for other in self.curves.series]
+            speak = all(
+                len(text) > 2 and text[0].isalpha() and text.casefold() not in ("yes", "true")
+                for text in texts
             )
-            parts.append(level if named and len(level) > 3 else f"{self.words.name(name)} = {level}")
+            parts.append(f"{self.words.name(name)} = " * (not speak) + labels.level(name, value))
         return ", ".join(parts)
 
     def handles(self) -> tuple[list[Line2D], list[str]]:

@@ -114,7 +114,11 @@ def _panel(ax: Axes, found: Effects, words: Wording, rows: list[Row], digits: in
         colour = style.series(row.series)["color"]
         ax.plot([low, high], [at, at], color=colour, lw=1.3)
         ax.plot([estimate], [at], marker=style.marker(row.series + 1), markersize=4.5, color=colour)
-        texts.append(style.literal(with_minus(numbers.with_interval(estimate, low, high, places))))
+        texts.append(
+            style.literal(
+                with_minus(numbers.with_interval(estimate, low, high, places, effects.is_ratio(found)))
+            )
+        )
     if found.kind != "means":
         ax.axvline(float(effects.is_ratio(found)), color=style.GREY, lw=0.8, linestyle="--", zorder=0)
     ax.xaxis.set_major_locator(MaxNLocator(5))

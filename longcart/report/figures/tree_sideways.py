@@ -93,7 +93,7 @@ def sideways(drawing: Drawing, width: float, room: float, droppable: bool) -> Ca
     if droppable or not drawing.artists:
         bare = replace(drawing, artists=[])
         tries += [(bare, size, 0.0, lines) for lines in (most, 1, 0) for size in (7.0, SMALLEST)]
-    for drawing, size, panel, lines in tries:  # noqa: B020
+    for drawing, size, panel, lines in tries:
         if (rows := _rows(drawing, width, size, panel, lines)).height(drawing.root) <= room:
             break
     root = drawing.root

@@ -77,7 +77,7 @@ def _lines(words: Wording, rows: pd.DataFrame, term: int, style: Style, joined: 
         if style.spread == "ci"
         else numbers.decimals(error, style.digits)
     )
-    show = partial(numbers.fixed, places=places)
+    show = partial(numbers.ratio if "ratio" in rows else numbers.fixed, places=places)
     values = [
         NOT_ESTIMABLE if np.isnan(v) else show(v) + style.mark(p)
         for v, p in zip(estimate, p_values, strict=True)

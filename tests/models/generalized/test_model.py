@@ -1,0 +1,137 @@
+"""Trees for binary responses and counts, and data that is hard to fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+from longcart import LongCARTError, LongCARTWarning, glmm
+from tests.cohorts import events, grow, quietly
+
+FAMILIES = ["binomial", "poisson", "negbinomial"]
+BINARY, COUNTS = events(0, "binomial"), events(0, "poisson")
+
+
+def fit(data, family, formula="y ~ t", **options):
+    return glmm(formula, data, group="id", family=family, **options)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_cut_is_the_best_of_a_refit_at_every_cut(family):
+    data = events(1, family, n=70, shift=1.5)
+    tree = grow(data, patvars="x", family=family, alpha=0.5, maxdepth=1)
+    x = np.sort(data.groupby("id")["x"].first())
+    sides = [data["x"] <= cut for cut in set(x[19:-20]) if 20 <= (x <= cut).sum() <= 50]
+    best = max(sum(quietly(fit, data[rows], family).llf for rows in (left, ~left)) for left in sides)
+    assert tree.llf == pytest.approx(best, abs=1e-3)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_side_with_no_events_never_wins(family):
+    data = events(2, family)
+    tree = quietly(grow, data.assign(y=data["y"] * (data["x"] > 0.3)), patvars="x", family=family)
+    assert tree.n_leaves > 1
+    assert (
+        data.assign(y=data["y"] * (data["x"] > 0.3)).groupby(tree.predict(data, type="node"))["y"].sum() > 0
+    ).all()
+    assert np.isfinite(tree.tidy()[["estimate", "std_error"]]).all().all()
+
+
+def test_separation_is_an_error_that_names_the_term():
+    with pytest.raises(LongCARTError, match=r"no finite estimate for 'arm'.*separation"):
+        fit(BINARY.assign(y=BINARY["y"] * (BINARY["arm"] == 0)), "binomial", "y ~ t + arm")
+
+
+@pytest.mark.parametrize(
+    ("family", "level"), [("binomial", -4.5), ("poisson", -4.5), ("poisson", 8), ("negbinomial", 8)]
+)
+def test_rare_events_and_counts_in_the_thousands(family, level):
+    model = fit(events(3, family, n=600, level=level), family)
+    assert model.converged
+    assert np.abs((model.params - [level, 0.1]) / model.bse).max() < 3
+
+
+def test_subjects_who_never_vary():
+    with pytest.warns(LongCARTWarning, match="did not converge"):
+        assert not fit(BINARY.assign(y=BINARY["id"] % 2), "binomial").converged
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_variance_of_zero_gives_the_plain_glm(family):
+    data = BINARY.assign(y=(BINARY["t"] + BINARY["id"]) % 2)
+    model = fit(data, family)
+    plain = sm.GLM(data["y"], sm.add_constant(data["t"]), family=getattr(sm.families, family.title())()).fit()
+    assert model.singular
+    assert_allclose([*model.params, *model.bse, model.llf], [*plain.params, *plain.bse, plain.llf], atol=1e-5)
+
+
+def test_overdispersion_names_the_negative_binomial():
+    with pytest.warns(LongCARTWarning, match='family="negbinomial"'):
+        fit(events(0, "negbinomial"), "poisson")
+
+
+def test_ways_to_write_a_binomial_response():
+    plain = fit(BINARY, "binomial")
+    labelled = fit(BINARY.assign(y=BINARY["y"].map({0: "absent", 1: "present"})), sm.families.Binomial())
+    for other in (
+        labelled,
+        fit(BINARY, "binomial", "I(y > 0) ~ t"),
+        fit(BINARY, "binomial", "cbind(y, 1 - y) ~ t"),
+    ):
+        assert_allclose(other.params, plain.params, rtol=1e-6)
+    assert "present" in str(labelled.summary())
+
+
+def test_predictions_are_averaged_over_the_random_effects():
+    model, new = fit(BINARY, "binomial"), pd.DataFrame({"t": [3.0], "id": 0})
+    eta, sd = model.params @ [1, 3], np.sqrt(model.cov_re.iloc[0, 0])
+    own = BINARY[BINARY["id"] == 0]
+
+    def mean(weight):
+        parts = (lambda b: special.expit(eta + b) * weight(b), weight)
+        return np.divide(*(integrate.quad(part, -12, 12)[0] for part in parts))
+
+    def posterior(b):
+        chance = special.expit(model.params["Intercept"] + model.params["t"] * own["t"] + b)
+        return stats.norm.pdf(b, 0, sd) * stats.bernoulli.pmf(own["y"], chance).prod()
+
+    assert model.predict(new, type="link").item() == pytest.approx(eta)
+    assert model.predict(new).item() == pytest.approx(mean(stats.norm(0, sd).pdf), abs=1e-6)
+    assert model.predict(new, history=own).item() == pytest.approx(mean(posterior), abs=1e-4)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negbinomial"])
+def test_intervals_for_a_new_count_cover(family):
+    model, new = fit(events(4, family, n=500, level=3), family), events(5, family, n=1500, level=3)
+    last = new[new["t"] == 4]
+    for history in (None, new[new["t"] < 4]):
+        found = model.predict_interval(last, kind="prediction", history=history)
+        assert 0.93 < last["y"].between(found["low"], found["high"]).mean() < 0.98
+
+
+def test_tables_give_ratios():
+    tree = grow(events(1, "binomial", shift=2), patvars="x", family="binomial")
+    assert "odds ratios" in str(tree.table())
+    assert f"{np.exp(tree.coef().loc[2, 't']):.2f}" in str(tree.table())
+    ratios = tree.contrasts("t", {"t": [0, 1]}, scale="original").to_frame()["estimate"]
+    assert_allclose(ratios, np.exp(tree.coef()["t"]))
+
+
+@pytest.mark.parametrize(
+    ("data", "family", "message"),
+    [
+        (COUNTS, "binomial", "is 0 or 1, but 'y' is also"),
+        (BINARY.assign(y=BINARY["t"].map("level {}".format)), "binomial", "two labels"),
+        (COUNTS.assign(y=COUNTS["y"] / 2), "poisson", r"offset\(log"),
+        (COUNTS.assign(y=COUNTS["y"] - 1), "negbinomial", "not negative"),
+        (COUNTS.assign(y=0), "poisson", "0 in every row"),
+        (COUNTS, "gamma", "family must"),
+        (COUNTS, "gaussian", r"use lmm\(\)"),
+        (BINARY, sm.families.Binomial(sm.families.links.Probit()), "probit link is not available"),
+    ],
+)
+def test_a_response_that_does_not_suit(data, family, message):
+    with pytest.raises(LongCARTError, match=message):
+        fit(data, family)

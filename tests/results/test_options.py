@@ -1,0 +1,177 @@
+"""Every option with every member of the result: it works, or it is refused in so many words."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import longcart
+from tests.cohorts import multicentre
+
+FORMULA = "y ~ t * arm"
+SEVERAL = {"formula": [FORMULA, "count ~ t * arm"], "family": ["gaussian", "poisson"]}
+OPTIONS = {
+    "plain": {},
+    "robust errors": {"vcov": "robust", "reml": True},
+    "focus": {"focus": "t:arm"},
+    "honest focus": {"focus": "t:arm", "honest": 0.5, "nsim": 499},
+    "shared": {"shared": "dose + age"},
+    "honest shared": {"shared": "dose", "honest": 0.5, "focus": "t:arm"},
+    "cluster": {"cluster": "site", "honest": 0.5},
+    "nested": {"formula": FORMULA + " + (1 | site/id)", "reml": True},
+    "weights": {"weights": "dose", "formula": FORMULA + " + (t | id)"},
+    "binomial": {"formula": "event ~ t * arm", "family": "binomial", "test": "classic"},
+    "binomial shared": {"formula": "event ~ t * arm", "family": "binomial", "shared": "dose"},
+    "poisson focus": {
+        "formula": "count ~ t * arm + offset(log(dose))",
+        "family": "poisson",
+        "focus": "t:arm",
+    },
+    "negbinomial cluster": {"formula": "count ~ t * arm", "family": "negbinomial", "cluster": "site"},
+    "several": SEVERAL | {"honest": 0.5, "reml": True},
+    "several focus cluster": SEVERAL | {"focus": "t:arm", "cluster": "site"},
+}
+REFUSED = {
+    ("binomial", "new visit"): "kind",
+    ("binomial shared", "new visit"): "kind",
+    ("several", "model"): r"response\(name\)",
+    ("several focus cluster", "model"): r"response\(name\)",
+}
+DATA = multicentre()
+NEW = multicentre(seed=1).head(40).assign(id=lambda data: data["id"] + 1000)
+
+
+@functools.cache
+def tree(option):
+    options = {"formula": FORMULA, "group": "id", "time": "t", "seed": 1, "alpha": 0.01, "maxdepth": 1}
+    return longcart.longcart(data=DATA, patvars="age + sex", **options | OPTIONS[option])
+
+
+def finite(*frames):
+    for frame in frames:
+        assert len(frame)
+        assert np.isfinite(pd.DataFrame(frame).select_dtypes("number")).all().all()
+
+
+def text(fit, path):
+    shown = [fit.summary(), fit.tests().summary(), *map(fit.table, longcart.report.tables.KINDS)]
+    for table in shown:
+        assert "nan" not in str(table).lower().split()
+        assert all(map(len, (table.to_latex(), table.to_html(), table.to_markdown())))
+    assert "sex" in repr(fit)
+    assert "sex" in fit._repr_html_()
+    assert "It has 2 subgroups." in fit.methods()
+
+
+def frames(fit, path):
+    finite(
+        fit.coef(), fit.tidy().drop(columns="df").dropna(axis=1), fit.fittedvalues.dropna(), fit.prune_path()
+    )
+    assert fit.importance()["share"].to_dict() == {"sex": 1.0, "age": 0.0}
+    assert fit.resid.shape == fit.fittedvalues.shape
+    assert set(fit.subgroups) == {2, 3}
+
+
+def model(fit, path):
+    leaf = fit.model(3)
+    finite(leaf.params, leaf.bse, leaf.random_effects, leaf.anova().to_frame()["p_value"], leaf.predict(NEW))
+    np.testing.assert_allclose(leaf.params[fit.coef().columns], fit.coef().loc[3])
+    assert "t:arm" in str(leaf.summary())
+
+
+def answers(fit, path):
+    effect = fit.contrasts(["t", "arm"], {"t": [0, 1]})
+    found = effect.to_frame()
+    own = fit.tidy().query("term == 't:arm[T.new]'")
+    np.testing.assert_allclose(found[["estimate", "std_error"]], own[["estimate", "std_error"]], rtol=1e-6)
+    assert (effect.heterogeneity().to_frame()["p_value"] < 0.05).all()
+    others = fit.means({"t": 2}, "arm"), fit.slopes(by="arm"), fit.contrasts("node")
+    finite(*(other.to_frame()[["estimate", "conf_low", "conf_high"]] for other in others))
+    assert effect.plot().lines
+
+
+def figures(fit, path):
+    assert len(fit.plot().axes[0].child_axes) in (2, 4)
+    assert fit.plot_profiles(by="arm", observed=True, subjects=True).axes[0].lines
+    assert fit.plot_diagnostics(by_leaf=True).axes
+    assert fit.tests().plot("age") is not None
+
+
+def predictions(fit, path):
+    mean, sharper = fit.predict_interval(NEW), fit.predict_interval(NEW, history=NEW)
+    finite(mean, sharper, fit.predict(NEW, type="link"), fit.predict(DATA, type="subject"))
+    np.testing.assert_allclose(mean["estimate"], np.ravel(fit.predict(NEW).to_numpy().T))
+    np.testing.assert_allclose(sharper["estimate"], np.ravel(fit.predict(NEW, history=NEW).to_numpy().T))
+    assert not np.allclose(mean["estimate"], sharper["estimate"])
+
+
+def new_visit(fit, path):
+    for history in (None, NEW):
+        mean, visit = (
+            fit.predict_interval(NEW, kind=k, history=history) for k in ("confidence", "prediction")
+        )
+        assert (visit["std_error"].to_numpy() > mean["std_error"].to_numpy()).all()
+
+
+def pruning(fit, path):
+    root = fit.prune(n_leaves=1)
+    assert (root.n_leaves, fit.prune(0).n_leaves) == (1, 2)
+    assert root.llf < fit.llf
+    finite(root.coef(), root.predict(NEW))
+    pruned = fit.cv_prune(3, seed=1)
+    assert pruned.n_leaves == 2
+    assert "3-fold" in str(pruned.cv)
+
+
+def resampling(fit, path):
+    assert "sex" in str(fit.stability(2, seed=1).summary())
+    assert fit.anova(nsim=3, seed=1).pvalue == 0.25
+
+
+def refitting(fit, path):
+    other = fit.refit(multicentre(seed=2))
+    assert other.n_subjects == DATA["id"].nunique()
+    assert 0 < np.abs(other.tidy()["estimate"] - fit.tidy()["estimate"]).max() < 1.5
+
+
+def saving(fit, path):
+    fit.save(path / "tree.json")
+    loaded = longcart.load(path / "tree.json")
+    for member in (repr, lambda f: str(f.summary()), lambda f: str(f.table()), lambda f: f.methods()):
+        assert member(loaded) == member(fit)
+    for member in (
+        lambda f: f.predict_interval(NEW),
+        lambda f: f.slopes(by="arm").to_frame(),
+        lambda f: f.shared,
+    ):
+        pd.testing.assert_frame_equal(member(loaded), member(fit))
+    assert loaded.plot().axes[0].child_axes
+    assert loaded.refit(DATA).n_leaves == 2
+
+
+MEMBERS = [
+    text,
+    frames,
+    model,
+    answers,
+    figures,
+    predictions,
+    new_visit,
+    pruning,
+    resampling,
+    refitting,
+    saving,
+]
+
+
+@pytest.mark.parametrize("member", MEMBERS)
+@pytest.mark.parametrize("option", OPTIONS)
+def test_each_option_with_each_member(option, member, tmp_path):
+    fit = tree(option)
+    assert fit.nodes.loc[1, "variable"] == "sex"
+    if refusal := REFUSED.get((option, member.__name__.replace("_", " "))):
+        with pytest.raises(longcart.LongCARTError, match=refusal):
+            member(fit, tmp_path)
+    else:
+        member(fit, tmp_path)
