@@ -25,7 +25,8 @@ def trial(
     shares: tuple[float, ...] = (0.5, 0.5),
     dropout: bool = False,
 ) -> pd.DataFrame:
-    """x0, x1 and x5 are strongly prognostic. Treatment lowers the slope by 0.3, and by `delta` more above x2 = 0.5.
+    """x0, x1 and x5 are strongly prognostic. Treatment lowers the slope by 0.3, and by `delta` more
+    above x2 = 0.5.
 
     With `dropout`, the chance to leave after a visit is 8 %, or 20 % where x0 is high.
     """
@@ -62,7 +63,10 @@ def shifted(
 def sites(
     rng: Generator, n_sites: int, effect: float = 0.0, variable: str = "uniform", size: int = 20
 ) -> pd.DataFrame:
-    """Log-normal site sizes, and unit variances at all three levels. `effect` is added to the slope above 0.5."""
+    """Log-normal site sizes, and unit variances at all three levels.
+
+    `effect` is added to the slope above 0.5.
+    """
     site = np.repeat(
         np.arange(n_sites),
         np.maximum(3, rng.lognormal(np.log(size) - 0.18, 0.6, n_sites).round().astype(int)),
@@ -83,7 +87,8 @@ def sites(
 def outcomes(rng: Generator, family: str, truth: str = "subgroups", n: int = 400) -> pd.DataFrame:
     """A binary x0 and seven uniform variables.
 
-    `truth` is "subgroups", "none", "slopes vary", "5 % events", "15 % events" or "visits differ", which has 4 to 8 visits where
+    `truth` is "subgroups", "none", "slopes vary", "5 % events", "15 % events" or "visits differ",
+    which has 4 to 8 visits where
     x0 is 1 and otherwise 1 to 3.
     """
     x = np.vstack([rng.integers(0, 2, n), rng.random((7, n))])

@@ -1,4 +1,5 @@
-"""The sections of benchmarks.speed for answers from a fit, a focus, shared terms, sites, families and responses."""
+"""The sections of benchmarks.speed for answers from a fit, a focus, shared terms, sites, families
+and responses."""
 
 import time
 from collections.abc import Iterator

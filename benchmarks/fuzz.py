@@ -94,7 +94,10 @@ def expression(rng: random.Random, depth: int) -> str:
     if depth == 0 or kind < 0.25:
         return rng.choice(COLUMNS if rng.random() < 0.7 else CONSTANTS)
     if kind < 0.5:
-        return f"{rng.choice(['', '', '-', '!'])}({expression(rng, depth - 1)} {rng.choice(SIGNS)} {expression(rng, depth - 1)})"
+        return (
+            f"{rng.choice(['', '', '-', '!'])}({expression(rng, depth - 1)} {rng.choice(SIGNS)} "
+            f"{expression(rng, depth - 1)})"
+        )
     more = [
         f"{rng.choice(OPTIONS)}=" * (rng.random() < 0.3)
         + rng.choice([*CONSTANTS, expression(rng, depth - 1)])
@@ -184,7 +187,8 @@ def run(case: Callable[[random.Random, Path], None], seeds: Iterable[int], by_ha
                     raise
                 where = traceback.extract_tb(error.__traceback__)[-1]
                 print(
-                    f"seed {seed}: {error!r:.200} {error.__cause__!r:.200} at {os.path.basename(where.filename)}:{where.lineno}",
+                    f"seed {seed}: {error!r:.200} {error.__cause__!r:.200} at "
+                    f"{os.path.basename(where.filename)}:{where.lineno}",
                     flush=True,
                 )
     if by_hand:
@@ -204,7 +208,8 @@ def main() -> None:
     for name in arguments.cases:
         seeds = range(arguments.first, arguments.first + arguments.runs)
         print(
-            f"{name}: {run({'formula': formula, 'file': file}[name], seeds, True):,} of {len(seeds):,} accepted"
+            f"{name}: {run({'formula': formula, 'file': file}[name], seeds, True):,} of {len(seeds):,} "
+            "accepted"
         )
 
 

@@ -18,7 +18,8 @@ Row = dict[str, str]
 Call = Callable[[], Any]
 LMER = """
 suppressMessages(library(lme4)); a <- commandArgs(TRUE); d <- read.csv(a[1])
-once <- function() system.time(suppressWarnings(if (a[4] == "gaussian") lmer(as.formula(a[2]), d, REML = FALSE)
+once <- function() system.time(suppressWarnings(
+  if (a[4] == "gaussian") lmer(as.formula(a[2]), d, REML = FALSE)
   else glmer(as.formula(a[2]), d, a[4])))[["elapsed"]]
 cat(median(replicate(as.integer(a[3]) + 1, once())[-1]))
 """

@@ -323,6 +323,7 @@ def _one(formula: Any) -> Any:
 
 
 def _caller() -> Mapping[str, Any]:
-    """The variables and functions of the user who called a function of this module, which the formula sees."""
+    """The variables and functions of the user who called a function of this module, which the
+    formula sees."""
     frame = sys._getframe(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)

@@ -59,7 +59,8 @@ def factorize(name: str, series: pd.Series) -> tuple[Array, pd.Index]:
             if not any(stata):
                 raise _unusable(name, series.dropna()) from None
             warn(
-                f"Column {name!r} has Stata's missing codes ({examples(set(map(str, series[stata])))}), which were read as missing."
+                f"Column {name!r} has Stata's missing codes ({examples(set(map(str, series[stata])))}), "
+                "which were read as missing."
             )
             return factorize(name, series.mask(stata))
     if distinct.dtype.kind in "OUS":
@@ -164,6 +165,6 @@ def _sorted(labels: list[Any]) -> list[Any]:
 def _unusable(name: str, values: pd.Series) -> LongCARTError:
     odd = (v for v in values if not pd.api.types.is_scalar(v) or isinstance(v, complex))
     return LongCARTError(
-        f"Column {name!r} holds values such as {examples(odd, 1) or examples(values, 1)}. Give it one real number, date or "
-        "label a row."
+        f"Column {name!r} holds values such as {examples(odd, 1) or examples(values, 1)}. Give it one real "
+        "number, date or label a row."
     )

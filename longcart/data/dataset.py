@@ -124,9 +124,9 @@ def _decided(grouping: Grouping, frame: Frame) -> Grouping:
 def _note_late_starts(column: Column, first: Array, unit: str) -> None:
     if column.kind == DURATION and (late := int((np.abs(first) > 1e-9).sum())):
         warn(
-            f"{column.name!r} holds durations that do not start at 0 for {count(late, 'subject')}, and time_unit "
-            "counts from each subject's first visit. If they already count from baseline, leave out time_unit "
-            f"and use data[{column.name!r}] / pandas.Timedelta(days={DAYS[unit]:g})."
+            f"{column.name!r} holds durations that do not start at 0 for {count(late, 'subject')}, and "
+            "time_unit counts from each subject's first visit. If they already count from baseline, leave "
+            f"out time_unit and use data[{column.name!r}] / pandas.Timedelta(days={DAYS[unit]:g})."
         )
 
 
@@ -256,7 +256,7 @@ def read_weights(frame: Frame, name: str, used: Array | slice) -> Array:
         f"{what} in {count(int(mask.sum()), 'row')}" for what, mask in problems.items() if mask.any()
     ]:
         raise LongCARTError(
-            f"weights {name!r} is {' and '.join(found)}. A row's error variance is σ² / weight, so weights must "
-            "be positive. Correct those rows, or drop them."
+            f"weights {name!r} is {' and '.join(found)}. A row's error variance is σ² / weight, so "
+            "weights must be positive. Correct those rows, or drop them."
         )
     return column.values.copy()

@@ -52,7 +52,8 @@ def note_duplicates(frame: Frame, subjects: Subjects, used: Array | slice, colum
     copies = rows[frame.duplicated(np.arange(len(frame))[used][rows])]
     if len(copies):
         warn(
-            f"The data has {count(len(copies), 'row')} that repeat{'s' * (len(copies) == 1)} another in every "
-            f"column (e.g. {subjects.labels.name} {examples([subjects.labels[subject[copies[0]]]])}), and they "
-            "were kept. If they are not true visits, use data.drop_duplicates()."
+            f"The data has {count(len(copies), 'row')} that repeat{'s' * (len(copies) == 1)} another "
+            f"in every column (e.g. {subjects.labels.name} "
+            f"{examples([subjects.labels[subject[copies[0]]]])}), and they were kept. If they are not true "
+            "visits, use data.drop_duplicates()."
         )

@@ -40,7 +40,10 @@ class NewData:
         self._starts: dict[str, Array] = {}  # The first visits, by subject, that another table showed.
 
     def start_clocks_with(self, earlier: "NewData", places: Array) -> None:
-        """Count dates from the first of the same subjects' earlier visits. `places` finds those subjects here."""
+        """Count dates from the first of the same subjects' earlier visits.
+
+        `places` finds those subjects here.
+        """
         for name, kind in self.design.inputs.items():
             if kind in (DATE, DURATION) and self.origin is None and self.subjects and earlier.subjects:
                 column = _read_as(earlier.frame, name, kind, "The formula's")

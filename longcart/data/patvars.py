@@ -162,8 +162,8 @@ def baseline_values(column: Column, visits: Visits, remedy: str = "") -> Array:
             f"patvar {column.name!r} changes within {count(len(changed), 'subject')} (e.g. "
             f"{subjects.labels.name} {examples([subjects.labels[k]])}: "
             f"{examples(values_seen)}). Partitioning variables are baseline "
-            f"values: {remedy[0].lower()}{remedy[1:]} If different people share an id, as when ids start again "
-            f"in each site, write (1 | site:{subjects.labels.name}) in the formula instead."
+            f"values: {remedy[0].lower()}{remedy[1:]} If different people share an id, as when ids "
+            f"start again in each site, write (1 | site:{subjects.labels.name}) in the formula instead."
         )
     return _without_jitter(low, values, 2 * np.nanmax(high - low)) if (high > low).any() else low
 

@@ -35,7 +35,8 @@ def read_response(design: Design, value: Value, family: str) -> Response:
     limits.check_magnitude(f"The response {name!r}", max(-low, high))
     if family == GAUSSIAN and all(((part == low) | (part == high)).all() for part in (y[:100], y)):
         warn(
-            f"The response {name!r} has only two values ({examples([low, high])}), but the model is Gaussian. "
+            f"The response {name!r} has only two values ({examples([low, high])}), but the model is "
+            "Gaussian. "
             'Its p-values and variances may mislead: use family="binomial", in longcart() or glmm().'
         )
     return response
@@ -60,8 +61,8 @@ def _binomial(design: Design, value: Value) -> Response:
         places = match(factor.levels, outcomes)
         if len(outcomes) > 2 or (places < 0).any():
             raise LongCARTError(
-                f"A binomial response has two labels, but {name!r} has {examples(factor.levels, 6)}. Say which "
-                f"is the event, as in I({name} == {factor.levels[-1]!r})."
+                f"A binomial response has two labels, but {name!r} has {examples(factor.levels, 6)}. "
+                f"Say which is the event, as in I({name} == {factor.levels[-1]!r})."
             )
         return Response(factor.by_level(places, np.nan), outcomes=outcomes)
     if value.ndim == 2 and value.shape[1] == 2:
@@ -70,8 +71,9 @@ def _binomial(design: Design, value: Value) -> Response:
     y = single(name, value)
     if len(odd := np.unique(y[(y != 0) & (y != 1)])):
         raise LongCARTError(
-            f"A binomial response is 0 or 1, but {name!r} is also {examples(odd)}. Say which value is the event, "
-            f"as in I({name} == {y.max():g}). For shares of several trials, write cbind(successes, failures)."
+            f"A binomial response is 0 or 1, but {name!r} is also {examples(odd)}. Say which value is "
+            f"the event, as in I({name} == {y.max():g}). For shares of several trials, write "
+            "cbind(successes, failures)."
         )
     return Response(y.copy(), outcomes=(0, 1))
 

@@ -70,10 +70,11 @@ def read_sites(frame: Frame, name: str, subjects: Subjects) -> Subjects:
     if len(moved := np.flatnonzero(low < high)):
         k, group = moved[0], subjects.labels.name
         raise LongCARTError(
-            f"{name!r} changes within {count(len(moved), 'subject')} (e.g. {group} {examples([subjects.labels[k]])}: "
-            f"{examples(sites.labels[[int(low[k]), int(high[k])]])}), but longcart takes no crossed effects. If "
-            f"ids start again in each site, write (1 | {name}/{group}), or (1 | {name}:{group}) for no site "
-            "intercept. If subjects moved, give each its first site."
+            f"{name!r} changes within {count(len(moved), 'subject')} (e.g. {group} "
+            f"{examples([subjects.labels[k]])}: {examples(sites.labels[[int(low[k]), int(high[k])]])}), but "
+            "longcart takes no crossed effects. If ids start again in each site, write (1 | "
+            f"{name}/{group}), or (1 | {name}:{group}) for no site intercept. If subjects moved, give each "
+            "its first site."
         )
     present, places = np.unique(low.astype(np.intp), return_inverse=True)
     return Subjects(sites.labels[present], places)
@@ -83,7 +84,8 @@ def _require_site(name: str, subjects: Subjects, lacking: Array) -> None:
     if len(lacking):
         raise LongCARTError(
             f"The site {name!r} is missing for {count(len(np.unique(lacking)), 'subject')} (e.g. "
-            f"{subjects.labels.name} {examples([subjects.labels[lacking[0]]])}). Fill it in, or drop those rows."
+            f"{subjects.labels.name} {examples([subjects.labels[lacking[0]]])}). Fill it in, or drop "
+            "those rows."
         )
 
 

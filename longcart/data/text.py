@@ -116,9 +116,10 @@ def note_numeric_categories(name: str, levels: Sequence[Any]) -> None:
     values = [level for level in levels if not isinstance(level, str)]
     if len(values) > (FEW if len(values) == len(levels) else 2):
         warn(
-            f"Column {name!r} is a categorical of {len(values):,} numbers (e.g. {examples(values)}), and each "
-            f"was taken as a category. If they are measurements, use pandas.to_numeric(data[{name!r}]"
-            f".astype(object)), after recoding any labels. If they are codes, write C({name})."
+            f"Column {name!r} is a categorical of {len(values):,} numbers (e.g. {examples(values)}), "
+            "and each was taken as a category. If they are measurements, use "
+            f"pandas.to_numeric(data[{name!r}].astype(object)), after recoding any labels. If they are "
+            f"codes, write C({name})."
         )
 
 

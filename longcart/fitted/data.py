@@ -117,9 +117,11 @@ class FitData(SubjectData):
 
 @dataclass(frozen=True, kw_only=True)
 class JointData(FitData):
-    """The same where the leaves are fitted together. An inner node's estimates are those that it has as a leaf.
+    """The same where the leaves are fitted together. An inner node's estimates are those that it
+    has as a leaf.
 
-    Below the root, a node's likelihood is that of its own subjects, given the shared part and with no site intercept.
+    Below the root, a node's likelihood is that of its own subjects, given the shared part and with
+    no site intercept.
     """
 
     sharing: Sharing

@@ -25,19 +25,19 @@ APPROXIMATE = (
 
 SEVERAL_RESPONSES = "This tree has several responses. Choose one with response(name)."
 NO_JOINT_FIT = (
-    "The shared terms have no finite estimates: with the subgroups, they predict some responses exactly. Merge "
-    "their rare levels, or share fewer terms."
+    "The shared terms have no finite estimates: with the subgroups, they predict some responses "
+    "exactly. Merge their rare levels, or share fewer terms."
 )
 UNSETTLED = (
-    "The tree and the shared coefficients did not settle on each other, and the most likely of the trees that "
-    "they passed through was kept. Its last splits are uncertain: see stability()."
+    "The tree and the shared coefficients did not settle on each other, and the most likely of the "
+    "trees that they passed through was kept. Its last splits are uncertain: see stability()."
 )
 
 
 def few_sites(leaves: list[int]) -> list[str]:
     return [
-        f"Node {examples(leaves, 10)} has subjects from very few sites, so its robust errors are unreliable, and NaN "
-        "if there is only one. Prune the tree, or give the sites a random intercept."
+        f"Node {examples(leaves, 10)} has subjects from very few sites, so its robust errors are unreliable, "
+        "and NaN if there is only one. Prune the tree, or give the sites a random intercept."
     ] * bool(leaves)
 
 
@@ -63,15 +63,17 @@ def spread(ratio: float, rows: Rows, settings: Settings) -> list[str]:
 def aliased(names: list[str], keep: Array) -> list[str]:
     lost = [name for name, kept in zip(names, keep, strict=True) if not kept]
     return [
-        f"Not even the whole cohort can estimate {examples(lost, 6)}: each is constant, is zero, or follows from "
-        "the terms before it. It was left out, and is NaN. Check how it is coded, or take it out of the formula."
+        f"Not even the whole cohort can estimate {examples(lost, 6)}: each is constant, is zero, or "
+        "follows from the terms before it. It was left out, and is NaN. Check how it is coded, or take it "
+        "out of the formula."
     ] * bool(lost)
 
 
 def hurried(nodes: list[int]) -> list[str]:
     return [
         f"In node {examples(nodes, 10)}, the sides are small for so many random effects, and only the most "
-        "promising cuts were refitted. A slightly better cut may exist. Use fewer random effects, or raise minbucket."
+        "promising cuts were refitted. A slightly better cut may exist. Use fewer random effects, or raise "
+        "minbucket."
     ] * bool(nodes)
 
 
@@ -96,8 +98,8 @@ def obstacles(root: Node, names: list[str], control: GrowthSettings) -> list[str
     if stuck := [leaf.id for leaf in root.leaves() if leaf.stopped == why.NO_CUT]:
         findings.append(
             f"Node {examples(stuck, 10)} is unstable but was not split, as every cut of its best variable "
-            "leaves a side with no residual variance, with no events or with separation. Look for subjects whose "
-            "response never changes, or who have too few visits."
+            "leaves a side with no residual variance, with no events or with separation. Look for "
+            "subjects whose response never changes, or who have too few visits."
         )
     tests = [node.tests for node in root.walk() if node.tests]
     if untested := [name for k, name in enumerate(names) if any(t.status[k] == NO_FIT for t in tests)]:
@@ -140,9 +142,9 @@ def not_estimable(node: int, found: Estimates, x: Array, unit: str) -> list[str]
     if found.aliasing is None:
         n = int(x[np.isnan(found.beta)].any(axis=0).sum())
         return [
-            f"Node {node} could not estimate some terms, and a version 1 file does not say what that affects. For "
-            f"{count(n, unit)} they counted as zero, which is right only for levels that the node had. Call "
-            "refit(data) to find out."
+            f"Node {node} could not estimate some terms, and a version 1 file does not say what that "
+            f"affects. For {count(n, unit)} they counted as zero, which is right only for levels that the "
+            "node had. Call refit(data) to find out."
         ] * bool(n)
     n = int(np.count_nonzero(~found.estimable(x)))
     return [

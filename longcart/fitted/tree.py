@@ -110,7 +110,8 @@ class FittedTree:
     def evidence(self, node: Node) -> Gain:
         """What a split gains among the subjects behind the estimates.
 
-        Where leaves are fitted together no one split has a likelihood, so the gain is the one found in growth.
+        Where leaves are fitted together no one split has a likelihood, so the gain is the one found
+        in growth.
         """
         if self.settings.focus or self.joint:
             return node.focus_check or node.gain

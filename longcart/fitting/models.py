@@ -75,7 +75,8 @@ def _check_size(rows: Rows, settings: Settings, p: int) -> None:
         raise LongCARTError(f"n_points={settings.n_points} is too many for {q} random effects. Leave it out.")
     if settings.family == GAUSSIAN and settings.vcov == "robust" and p > MAX_ROBUST_COLUMNS:
         raise LongCARTError(
-            f'Robust errors are limited to {MAX_ROBUST_COLUMNS} coefficients, and this model has {p}. Use fewer terms, or pass vcov="model".'
+            f"Robust errors are limited to {MAX_ROBUST_COLUMNS} coefficients, and this model has {p}. Use "
+            'fewer terms, or pass vcov="model".'
         )
 
 
@@ -116,18 +117,19 @@ def no_maximum(rows: Rows, model: Model, subjects: Array) -> LongCARTError:
     if isinstance(model, GeneralizedModel):
         names = [name for name, lost in zip(design.terms, model.runaway(subjects), strict=True) if lost]
         return LongCARTError(
-            f"The model of {design.response_label!r} has no finite estimate for {examples(names, 6) or 'some term'}: "
-            "among some of the rows there are no events, or nothing but events. This is separation. Merge those "
-            "levels or visits with others, or take the term out."
+            f"The model of {design.response_label!r} has no finite estimate for "
+            f"{examples(names, 6) or 'some term'}: among some of the rows there are no events, or nothing "
+            "but events. This is separation. Merge those levels or visits with others, or take the term out."
         )
     if np.bincount(rows.subject).max() <= len(design.random_terms):
         return LongCARTError(
-            "The model leaves no residual variance that can be told from the random effects, as no subject has "
-            f"more visits than there are random effects ({len(design.random_terms)}). Use fewer, such as "
+            "The model leaves no residual variance that can be told from the random effects, as no "
+            f"subject has more visits than there are random effects ({len(design.random_terms)}). Use fewer, "
+            "such as "
             f'(1 | {design.group}), with test="robust" and vcov="robust" to allow for any other correlation.'
         )
     return LongCARTError(
-        "The model leaves no residual variance: within each subject, its terms and random effects account for "
-        f"{design.response_label!r} exactly. Check that the response changes between visits and is not "
-        "computed from the terms."
+        "The model leaves no residual variance: within each subject, its terms and random effects "
+        f"account for {design.response_label!r} exactly. Check that the response changes between visits "
+        "and is not computed from the terms."
     )

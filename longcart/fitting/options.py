@@ -1,4 +1,7 @@
-"""From a call's arguments to settings. Each combination either works or is refused here, with the alternative."""
+"""From a call's arguments to settings.
+
+Each combination either works or is refused here, with the alternative.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -118,7 +121,8 @@ def _families(family: Any, n: int) -> list[str]:
     given = family if isinstance(family, list | tuple) else [family] * n
     if len(given) != n:
         raise LongCARTError(
-            f"family lists {count(len(given), 'family', 'families')} for {count(n, 'formula')}. Give one for each, or one for all."
+            f"family lists {count(len(given), 'family', 'families')} for {count(n, 'formula')}. Give one for "
+            "each, or one for all."
         )
     return [_family(one) for one in given]
 
@@ -130,8 +134,8 @@ def _family(family: Any) -> str:
     key = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
     if key not in _STATSMODELS:
         raise LongCARTError(
-            f"family {key[0]} with the {key[1]} link is not available. Use the binomial with its logit link, or the "
-            "Poisson or negative binomial with its log link."
+            f"family {key[0]} with the {key[1]} link is not available. Use the binomial with its logit "
+            "link, or the Poisson or negative binomial with its log link."
         )
     if getattr(family, "alpha", 1.0) != 1.0:
         warn("The family's alpha was not used, as each node estimates its own. Its scale is 1 / alpha.")
@@ -151,18 +155,19 @@ def _check_family(formula: syntax.Syntax, family: str, reading: ReadingOptions) 
     site = formula.grouping.site
     if site and reading.cluster not in (None, site, *[formula.grouping.subject] * formula.grouping.undecided):
         raise LongCARTError(
-            f"The formula's sites are {site!r} but cluster={reading.cluster!r}. There is one level of sites: name the "
-            "same column in both."
+            f"The formula's sites are {site!r} but cluster={reading.cluster!r}. There is one level of sites: "
+            "name the same column in both."
         )
     if family != GAUSSIAN and site:
         raise LongCARTError(
-            f"A {family} model has no random intercept for sites. Write (1 | {site}:{formula.grouping.subject}) and "
-            f"pass cluster={site!r}, which allows for them in the tests and errors."
+            f"A {family} model has no random intercept for sites. Write (1 | "
+            f"{site}:{formula.grouping.subject}) and pass cluster={site!r}, which allows for them in the "
+            "tests and errors."
         )
     if family != GAUSSIAN and reading.weights:
         raise LongCARTError(
-            "weights are for Gaussian responses. For several trials a row, write cbind(successes, failures); for "
-            "unequal exposure, add offset(log(exposure))."
+            "weights are for Gaussian responses. For several trials a row, write cbind(successes, "
+            "failures); for unequal exposure, add offset(log(exposure))."
         )
 
 
@@ -178,7 +183,8 @@ def _check_several(formulas: Sequence[syntax.Syntax], shared: str | None, readin
         raise LongCARTError("shared is for one response. With several, put those terms in each formula.")
     if reading.weights:
         raise LongCARTError(
-            "weights are for one response. With several, leave them out: the robust test allows for unequal variances."
+            "weights are for one response. With several, leave them out: the robust test allows for unequal "
+            "variances."
         )
     if site := next((one.grouping.site for one in formulas if one.grouping.site), None):
         raise LongCARTError(

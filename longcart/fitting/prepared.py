@@ -187,8 +187,10 @@ def _arms(foci: list[Focus], places: list[Array]) -> Array | None:
 
 def _too_few_sites(name: str, n: int, least: int) -> LongCARTError:
     return LongCARTError(
-        f"There {'is' if n == 1 else 'are'} {count(n, 'site')} in {name!r}, and at least {least} are needed for them to be the independent "
-        f'units here. Adjust for them instead: shared="C({name})" in a tree, or C({name}) in the formula of one model.'
+        f"There {'is' if n == 1 else 'are'} {count(n, 'site')} in {name!r}, and at least {least} are needed "
+        "for them to be the independent "
+        f'units here. Adjust for them instead: shared="C({name})" in a tree, or C({name}) in the formula of '
+        "one model."
     )
 
 
@@ -205,11 +207,13 @@ def _check_tests(prepared: PreparedData) -> None:
             raise _too_few_sites(str(settings.reading.cluster or design.grouping.site), n_sites, least)
     if len(prepared.responses) > 1 and tested >= (room := control.minbucket or len(prepared.labels) // 2):
         raise LongCARTError(
-            f"The responses have {tested} coefficients to test together, which a side of {room} subjects cannot "
-            f"support. {'Raise minbucket above that, use' if control.minbucket else 'Use'} simpler formulas, or name a focus."
+            f"The responses have {tested} coefficients to test together, which a side of {room} "
+            f"subjects cannot support. {'Raise minbucket above that, use' if control.minbucket else 'Use'} "
+            "simpler formulas, or name a focus."
         )
     if prepared.baseline.arms is not None and np.bincount(prepared.baseline.arms).min() < 2 * LEAST_IN_ARM:
         warn(
-            f"One of the groups that the focus compares has fewer than {2 * LEAST_IN_ARM} subjects, so no cut leaves "
-            "enough of them on both sides. Merge that group with another, or leave its subjects out."
+            f"One of the groups that the focus compares has fewer than {2 * LEAST_IN_ARM} subjects, so no "
+            "cut leaves enough of them on both sides. Merge that group with another, or leave its "
+            "subjects out."
         )

@@ -65,11 +65,12 @@ def _of_joint(record: FittedTree, data: JointData) -> list[str]:
         name for name, value in zip(record.design.shared_terms, joint.shared, strict=True) if np.isnan(value)
     ]
     concerns = [
-        f"The shared term {examples(lost, 6)} cannot be told from the subgroups' own coefficients, which now include "
-        "it. It is NaN in fit.shared."
+        f"The shared term {examples(lost, 6)} cannot be told from the subgroups' own coefficients, which now "
+        "include it. It is NaN in fit.shared."
     ] * bool(lost)
     return concerns + [
-        "The joint fit of the leaves did not converge, so its estimates are unreliable. Use fewer random effects."
+        "The joint fit of the leaves did not converge, so its estimates are unreliable. Use fewer random "
+        "effects."
     ] * (not joint.likelihood.converged)
 
 
@@ -79,6 +80,7 @@ def _of_poisson(record: FittedTree, data: FitData) -> list[str]:
     if isinstance(data, JointData):
         fits = [fit for fit in model.fit([fit.subjects for fit in fits]) if fit is not None]
     return [
-        f"The counts of {record.design.response_label!r} vary more than a Poisson model allows, so its errors are too "
+        f"The counts of {record.design.response_label!r} vary more than a Poisson model allows, so its "
+        "errors are too "
         'small. Use the negative binomial: family="negbinomial".'
     ] * bool(fits and model.overdispersion(fits) > OVERDISPERSED)

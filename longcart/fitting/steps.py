@@ -52,8 +52,9 @@ def refit(record: FittedTree, data: Any) -> FittedTree:
     root, fits, unfit = _fit_fixed(prepared, record.root, prepared.subjects(seeded=False))
     if unfit:
         raise LongCARTError(
-            f"The data has too few subjects, visits or events on one side of node {examples(sorted(unfit), 10)} to "
-            "fit the model there. Prune the tree first, or use a larger cohort."
+            "The data has too few subjects, visits or events on one side of node "
+            f"{examples(sorted(unfit), 10)} to fit the model there. Prune the tree first, or use a "
+            "larger cohort."
         )
     refitted = assemble(prepared, root, fits, Growth(prepared.growing.model, prepared.growing.sharing, {}))
     return review.with_notes(refitted, record.notes, review.of_estimates(refitted, prepared))
@@ -87,15 +88,16 @@ def _shares(prepared: PreparedData) -> tuple[Array, Array | None]:
     n = round(honest * n_units)
     if min(n, n_units - n) < 2:
         raise LongCARTError(
-            f"honest={honest} would grow the tree on {n} of {n_units} {'subjects' if baseline.sites is None else 'sites'}. "
-            "Both shares need at least 2."
+            f"honest={honest} would grow the tree on {n} of {n_units} "
+            f"{'subjects' if baseline.sites is None else 'sites'}. Both shares need at least 2."
         )
     shuffled = np.random.default_rng(control.seed).permutation(n_units)
     return baseline.members(subjects, shuffled[:n]), baseline.members(subjects, shuffled[n:])
 
 
 def _fit_fixed(prepared: PreparedData, root: Node, subjects: Array) -> tuple[Node, dict[int, Fit], set[int]]:
-    """A fixed tree on other subjects: the tree with its focus checked on them, its fits, and the splits that fail."""
+    """A fixed tree on other subjects: the tree with its focus checked on them, its fits, and the
+    splits that fail."""
     fits, unfit = _fit_nodes(prepared, prepared.models.model, root, subjects)
     for variable, by_node in root.assign(prepared.baseline.split_values(root), subjects)[1].items():
         warn(findings.unmet(prepared.variables[variable].name, by_node, "subject"))

@@ -79,8 +79,8 @@ def columns_of(design: Design, focus: str) -> list[int]:
         ]
         if not found:
             raise LongCARTError(
-                f"focus names {':'.join(term) or '1'!r}, which is not a term of {design.formula!r}. Its terms are "
-                f"{examples(names, 12)}."
+                f"focus names {':'.join(term) or '1'!r}, which is not a term of {design.formula!r}. Its "
+                f"terms are {examples(names, 12)}."
             )
         chosen.update(j for j in found if term_key(term) not in keys or keys[j] == term_key(term))
     if not chosen:
@@ -147,7 +147,8 @@ def _with_levels(text: str, factor: Factor) -> Factor:
     limits.check_columns(len(factor.levels), f"{text}, with its {len(factor.levels):,} levels,")
     if len(factor.levels) < 2:
         raise LongCARTError(
-            f"{text} has the single level {examples(factor.levels)} in the rows used. Take it out of the formula."
+            f"{text} has the single level {examples(factor.levels)} in the rows used. Take it out of the "
+            "formula."
         )
     return factor
 

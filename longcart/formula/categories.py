@@ -200,8 +200,9 @@ def _base(from_r: bool, levels: tuple[Any, ...], *arguments: Any, **options: Any
     if n is not None and base is None and (n in levels or n != len(levels)):
         if n == len(levels) and n != levels[0]:
             warn(
-                f"contr.treatment({n:g}) takes {n:g} as the reference level. R would read it as the number of "
-                f"levels, and take the first. Write base='{n:g}' or base='{levels[0]}' to say which you mean."
+                f"contr.treatment({n:g}) takes {n:g} as the reference level. R would read it as the "
+                f"number of levels, and take the first. Write base='{n:g}' or base='{levels[0]}' to say "
+                "which you mean."
             )
         return (
             _find(n, levels, len(levels) + 1)

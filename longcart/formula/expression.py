@@ -141,8 +141,8 @@ def explained(text: str, columns: Mapping[str, Any]) -> Iterator[None]:
         if labelled and isinstance(error, TypeError) and "argument" not in cause:
             cause = f"{labelled[0]!r} holds categories and not numbers"
         raise LongCARTError(
-            f"Cannot compute {text[:200]} in the formula: {cause.rpartition('() ')[2]}. Check its arguments, or "
-            "add it to the data as a column."
+            f"Cannot compute {text[:200]} in the formula: {cause.rpartition('() ')[2]}. Check its "
+            "arguments, or add it to the data as a column."
         ) from error
 
 

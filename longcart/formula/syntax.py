@@ -140,8 +140,8 @@ def _grouping_columns(text: str) -> list[tuple[str, ...]]:
     names = [name.strip() for name in (nested if len(nested) > 1 else split(text, ":"))]
     if len(names) > 2 or not all(re.fullmatch(rf"`[^`]*`|{NAME}|Q\(.*\)", name) for name in names):
         raise LongCARTError(
-            f"The random effects are grouped by {text.strip()!r}, but longcart takes a column of subject ids, "
-            "within at most one column of sites, as in (1 | id) or (1 | site/id)."
+            f"The random effects are grouped by {text.strip()!r}, but longcart takes a column of "
+            "subject ids, within at most one column of sites, as in (1 | id) or (1 | site/id)."
         )
     columns = tuple(map(unquote, names))
     return [columns[:1], columns] if len(nested) > 1 else [columns]
@@ -162,9 +162,9 @@ def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[tuple[Term
     )
     if crossed:
         raise LongCARTError(
-            f"The formula has random effects for {', '.join(repr(':'.join(key)) for key in bars)}, but longcart "
-            "takes only subjects within sites, with no crossed effects. Give the others as fixed terms or "
-            "in patvars."
+            f"The formula has random effects for {', '.join(repr(':'.join(key)) for key in bars)}, but "
+            "longcart takes only subjects within sites, with no crossed effects. Give the others as fixed "
+            "terms or in patvars."
         )
     if outer and bars[outer[0]] != intercept:
         raise LongCARTError(
@@ -174,8 +174,8 @@ def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[tuple[Term
     subject, *within = sorted(inner, key=lambda name: (name == site, name != group, name != inner[-1]))
     if group is not None and subject != group:
         raise LongCARTError(
-            f"The random effects are grouped by {subject!r} but group={group!r}. Both must name the subject's "
-            f"id. For subjects within sites, write (1 | {subject}/{group})."
+            f"The random effects are grouped by {subject!r} but group={group!r}. Both must name the "
+            f"subject's id. For subjects within sites, write (1 | {subject}/{group})."
         )
     undecided = bool(outer) and len(inner) == 1 and group is None and bars[inner] == intercept
     return Grouping(subject, within[0] if within else None, site, undecided), tuple(bars[inner])

@@ -31,7 +31,10 @@ class Characteristic:
     changes: bool = False  # Whether it changes within subjects, so that this is its first value.
 
     def largest_difference(self, nodes: slice) -> float:
-        """The largest standardised difference between two of these nodes. For categories it is Yang and Dalton's."""
+        """The largest standardised difference between two of these nodes.
+
+        For categories it is Yang and Dalton's.
+        """
         summary = self.summary[:, nodes].T.astype(float)
         if self.variable.kind == CONTINUOUS:
             groups = [(row[:1], row[1:, None] ** 2) for row in summary if not np.isnan(row).any()]
@@ -48,7 +51,7 @@ class Characteristic:
 def _standardised(difference: Array, covariance: Array) -> float:
     scaled = np.linalg.pinv(covariance, 1e-12, hermitian=True) @ difference
     overlap = np.abs(covariance @ scaled - difference).max() <= 1e-8 * np.abs(difference).max()
-    return float(np.sqrt(max(difference @ scaled, 0.0))) if overlap else np.inf
+    return float(np.sqrt(max(float(difference @ scaled), 0.0))) if overlap else np.inf
 
 
 def characteristics(record: FittedTree, nodes: list[int], columns: Any, table: Any) -> list[Characteristic]:
@@ -92,7 +95,8 @@ def _first(column: Column, visits: Visits) -> Column:
     order = None if visits.time is None else chronological(visits.time)
     if order is None:
         raise LongCARTError(
-            f"{column.name!r} changes within subjects, and which visit is first is not known. Pass time= when you fit."
+            f"{column.name!r} changes within subjects, and which visit is first is not known. Pass time= "
+            "when you fit."
         )
     first = order.values == visits.subjects.spread(visits.subjects.lowest(order.values))
     return column.holding(np.where(first, column.values, np.nan))

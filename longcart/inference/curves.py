@@ -64,14 +64,16 @@ class Curves:
         self.series: list[Series] = crossed(axes).astype(object).to_dict("records") if axes else [{}]
         if len(self.series) > MOST_SERIES:
             raise LongCARTError(
-                f"That would be {len(self.series)} curves in each subgroup, and {MOST_SERIES} is the most. Choose some levels in at."
+                f"That would be {len(self.series)} curves in each subgroup, and {MOST_SERIES} is the most. "
+                "Choose some levels in at."
             )
         self.held = {
             k: v for k, v in typical.values.items() if k not in axes and k not in typical.follows
         } | self.chosen
         if not typical.ticks_in_order:
             warn(
-                f"The labels of {self.time!r} have no evident order, so the curves may not run in time order. Make it an ordered categorical."
+                f"The labels of {self.time!r} have no evident order, so the curves may not run in time "
+                "order. Make it an ordered categorical."
             )
 
     def _only_factor(self) -> dict[str, list[Any]]:
@@ -150,7 +152,7 @@ class Curves:
         from statsmodels.nonparametric.smoothers_lowess import lowess
 
         kept = np.lexsort((y, time))[:: -(-len(y) // MOST_SMOOTHED)]
-        x = np.linspace(*np.quantile(time, [0, 0.98]), 50)
+        x = np.linspace(time.min(), np.quantile(time, 0.98), 50)
         with np.errstate(all="ignore"):
             mean = self.back.undo(self._possible(lowess(y[kept], time[kept], frac=0.6, it=0, xvals=x)))
         return Curve(x, mean, mean * np.nan, mean * np.nan)

@@ -42,7 +42,10 @@ class Difference:
 
 @dataclass(frozen=True)
 class Effects:
-    """Quantities on a grid, whose first axis is the node. The arrays are (nodes, points), on the model's scale."""
+    """Quantities on a grid, whose first axis is the node.
+
+    The arrays are (nodes, points), on the model's scale.
+    """
 
     record: FittedTree
     kind: str  # "means", "slopes" or "contrasts"
@@ -100,7 +103,8 @@ class Effects:
         """Welch's test that each quantity is the same in every node that can estimate it."""
         if len(self.nodes) < 2 or NODE in self.contrasted:
             raise LongCARTError(
-                "heterogeneity() compares a quantity across subgroups, so it needs a tree with a split, and a "
+                "heterogeneity() compares a quantity across subgroups, so it needs a tree with a "
+                "split, and a "
                 'result that is not already of="node".'
             )
         rows = [
@@ -145,7 +149,8 @@ def slopes(record: FittedTree, nodes: list[int], at: Any, by: Any, level: float)
         raise LongCARTError("slopes() needs a time in the formula. Name its column with time= when you fit.")
     if typical.ticks:
         raise LongCARTError(
-            f"The formula takes {time!r} as categories, so it has no slope. For the change from one visit to the "
+            f"The formula takes {time!r} as categories, so it has no slope. For the change from one "
+            "visit to the "
             f'next, use contrasts({time!r}, method="consecutive").'
         )
     centre = typical.means.get(time, (span[0] + span[1]) / 2)

@@ -1,4 +1,5 @@
-"""Reference grids: the model's columns at chosen values of some variables, with the others held or averaged."""
+"""Reference grids: the model's columns at chosen values of some variables, with the others held or
+averaged."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -115,7 +116,8 @@ def _values(record: FittedTree, name: str, values: Any) -> list[Any]:
         if (places < 0).any():
             raise LongCARTError(
                 f"at gives {name!r} the value {values[places.argmin()]!r}, which is not one of its levels "
-                f"({examples(levels, 12)}).{suggestion(values[places.argmin()], [v for v in levels if isinstance(v, str)])}"
+                f"({examples(levels, 12)})."
+                + suggestion(values[places.argmin()], [v for v in levels if isinstance(v, str)])
             )
         values = [levels[k] for k in places]
     elif record.design.inputs.get(name) != CATEGORY and not all(isinstance(v, int | float) for v in values):
@@ -126,7 +128,8 @@ def _values(record: FittedTree, name: str, values: Any) -> list[Any]:
 
 
 def reference_grid(record: FittedTree, axes: Axes) -> Grid:
-    """As in emmeans: other numbers are held at their means, and other factors, or numbers with two values, averaged."""
+    """As in emmeans: other numbers are held at their means, and other factors, or numbers with two
+    values, averaged."""
     typical, held, averaged = record.source.typical, {}, {}
     for name in record.design.reads(record.design.needs(random=False)):
         if name in axes or (name in typical.follows and typical.time in axes):
@@ -186,6 +189,6 @@ def note_extrapolation(record: FittedTree, node: int, times: Array) -> None:
     if len(outside := times[(times < span[0] - slack) | (times > span[1] + slack)]):
         farthest = outside[np.abs(outside - np.mean(span)).argmax()]
         warn(
-            f"Node {node} was seen from {time} = {span[0]:.4g} to {span[1]:.4g}, so its result at {farthest:.4g} is "
-            "an extrapolation. Treat it with care, or ask for other times."
+            f"Node {node} was seen from {time} = {span[0]:.4g} to {span[1]:.4g}, so its result at "
+            f"{farthest:.4g} is an extrapolation. Treat it with care, or ask for other times."
         )

@@ -20,7 +20,10 @@ from longcart.models.generalized.posterior import posterior
 
 
 class History:
-    """Earlier visits, matched with the subjects of the rows to predict for. Without ids, all are one subject's."""
+    """Earlier visits, matched with the subjects of the rows to predict for.
+
+    Without ids, all are one subject's.
+    """
 
     def __init__(self, record: FittedTree, new: NewData, visits: Any) -> None:
         design, self.family = record.design, record.settings.family
@@ -36,8 +39,8 @@ class History:
         used = complete & (owner >= 0)
         if not used.any():
             raise LongCARTError(
-                f"history has no complete visit of any subject in newdata. Check its {design.group!r}, and that it "
-                "has the response and the model's variables."
+                f"history has no complete visit of any subject in newdata. Check its {design.group!r}, and "
+                "that it has the response and the model's variables."
             )
         if skipped := int((~complete & (owner >= 0)).sum()):
             warn(f"history has {count(skipped, 'row')} with missing values, which went unused.")

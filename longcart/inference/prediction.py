@@ -173,7 +173,8 @@ def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
     record, family, back = request.record, request.record.settings.family, request.back
     if kind == "prediction" and family == BINOMIAL:
         raise LongCARTError(
-            'A new binary outcome is 0 or 1, so it has no useful interval. Use kind="confidence" for its probability.'
+            'A new binary outcome is 0 or 1, so it has no useful interval. Use kind="confidence" for its '
+            "probability."
         )
     if request.newdata is None:
         raise LongCARTError("predict_interval() needs newdata: the rows to predict for.")
@@ -202,7 +203,8 @@ def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
 
 
 def _new_visit(record: FittedTree, node: int, rows: Predictor, noise: Array | float, level: float) -> Array:
-    """The error of the mean, the random effects and the residual each count with their own degrees of freedom."""
+    """The error of the mean, the random effects and the residual each count with their own degrees
+    of freedom."""
     found, size = record.source.estimates(node), record.source.likelihood(node)
     parts = np.array(np.broadcast_arrays(found.error_of(rows.x) ** 2, rows.variance, noise))
     shares, error = parts / parts.sum(axis=0), np.sqrt(parts.sum(axis=0))

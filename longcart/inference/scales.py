@@ -89,7 +89,8 @@ def for_differences(record: FittedTree, scale: str) -> Scale:
     ratio = scale_of(record, scale).ratio
     if ratio is None:
         raise LongCARTError(
-            f"A difference in {record.design.response_label} has no counterpart on the original scale, as only a "
+            f"A difference in {record.design.response_label} has no counterpart on the original scale, "
+            "as only a "
             'plain log turns differences into ratios. Use scale="model" here, and means(scale="original").'
         )
     return ratio

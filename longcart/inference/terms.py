@@ -16,7 +16,8 @@ from longcart.models.estimates import Estimates
 
 
 def type_three(record: FittedTree, node: int) -> pd.DataFrame:
-    """By term: the ``statistic`` (F, or χ² for a generalised model), its degrees of freedom and ``p_value``."""
+    """By term: the ``statistic`` (F, or χ² for a generalised model), its degrees of freedom and
+    ``p_value``."""
     design, found, rows = record.design, record.source.estimates(node), {}
     if found.aliasing is None:
         warn(findings.APPROXIMATE)
@@ -36,7 +37,8 @@ def type_three(record: FittedTree, node: int) -> pd.DataFrame:
 
 
 def hypothesis(design: Design, term: Block) -> Array:
-    """(p, r): a term's levels against its first, averaged equally over other factors, with other numbers at 0."""
+    """(p, r): a term's levels against its first, averaged equally over other factors, with other
+    numbers at 0."""
     own = {part.factor: part for part in term}
     numbers = {part.factor for part in term if part.coding is None}
     pieces = []

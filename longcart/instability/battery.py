@@ -164,7 +164,8 @@ class _Battery:
         out.statistic[which], out.log_p[which] = d.max(axis=1), log_p_adj.min(axis=1)
 
     def _simulate(self, variable: int, scores: Scores, sandwich: Sandwich | None) -> None:
-        """Replace a variable's p-value by the share of shuffles, or of sign flips, that match its statistic."""
+        """Replace a variable's p-value by the share of shuffles, or of sign flips, that match its
+        statistic."""
         nsim, rng = self.rules.nsim, np.random.default_rng(self.seed)
         if variable in self.columns.discrete:
             codes = self.columns.column(variable)

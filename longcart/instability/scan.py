@@ -66,7 +66,8 @@ class Cuts:
 
 
 class Scan:
-    """One node's scores. `focus` are the places of some coefficients, and `arms` the groups that they compare."""
+    """One node's scores. `focus` are the places of some coefficients, and `arms` the groups that
+    they compare."""
 
     def __init__(self, scores: Scores, focus: tuple[int, ...] = (), arms: Array | None = None) -> None:
         self.scores, self.u, self.p, self.arms = scores, scores.values, len(scores.values), arms

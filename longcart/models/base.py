@@ -126,7 +126,8 @@ class Model(Protocol):
         """Of the fit's own subjects, or of others at its estimates and standardised as its own are."""
 
     def best_cut(self, subjects: Array, left: Sets, right: Sets, parent: Any, tick: Tick) -> BestCut:
-        """The first k that maximises the likelihood of left set k plus right set k, as places in `subjects`."""
+        """The first k that maximises the likelihood of left set k plus right set k, as places in
+        `subjects`."""
 
     def subject_logliks(self, fit: Any, subjects: Array) -> Array:
         """The log-density of each of these subjects' responses under a fit, usually to others."""

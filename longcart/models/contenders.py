@@ -1,4 +1,5 @@
-"""The best of many cuts for a model that is costly to fit: rank them by one Newton step, and refit the contenders.
+"""The best of many cuts for a model that is costly to fit: rank them by one Newton step, and refit
+the contenders.
 
 Each refit is a new anchor, from which one step predicts similar cuts almost exactly.
 """

@@ -1,4 +1,5 @@
-"""One node's estimates in the user's units, and what follows from them for any combination of coefficients."""
+"""One node's estimates in the user's units, and what follows from them for any combination of
+coefficients."""
 
 from dataclasses import dataclass
 from functools import cached_property

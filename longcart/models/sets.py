@@ -30,7 +30,8 @@ class Prefixes:
         return Prefixes(self.order, self.ends[which])
 
     def among(self, place: Array) -> tuple["Prefixes", Array]:
-        """The same sets of the subjects who have a `place` other than −1, renumbered by it, and their sizes."""
+        """The same sets of the subjects who have a `place` other than −1, renumbered by it, and
+        their sizes."""
         order = place[self.order]
         ends = np.cumsum(order >= 0)[self.ends - 1]
         return Prefixes(order[order >= 0], ends), ends

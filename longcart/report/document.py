@@ -59,7 +59,8 @@ class Grid:
         return self.indents[row] if self.indents else 0
 
     def stays_with_next(self, row: int) -> bool:
-        """Whether no page may break here: within a row and the few that are indented under it, or near an end."""
+        """Whether no page may break here: within a row and the few that are indented under it, or
+        near an end."""
         under = takewhile(bool, self.indents[row + 1 :])
         return row + 1 < self.n_rows and (0 < len(list(under)) <= 6 or row == 0 or row >= self.n_rows - 2)
 

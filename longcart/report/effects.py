@@ -22,7 +22,8 @@ from longcart.report.wording import Wording
 MEANINGS = {
     "geometric mean": "A geometric mean is the mean of the logs, transformed back. It is near the median.",
     "back-transformed mean": "The mean on the model's scale was transformed back. It is near the median.",
-    "squared mean root": "The mean of the square roots was squared. It is near the median, and below the mean.",
+    "squared mean root": "The mean of the square roots was squared. It is near the median, and below "
+    "the mean.",
     "probability": "Probabilities are for a subject whose random effects are zero.",
     "rate": "Rates are for a subject whose random effects are zero.",
     "odds ratio": "Ratios compare subjects with the same random effects.",
@@ -112,7 +113,8 @@ def notes(results: list[Effects], labels: LabelsLike) -> list[str]:
     if first.adjust != "none":
         intervals = "Šidák" if first.adjust == "sidak" else "Bonferroni"
         sentences.append(
-            f"P-values have the {ADJUSTMENTS[first.adjust]} adjustment, and intervals {intervals}'s, within each set of contrasts."
+            f"P-values have the {ADJUSTMENTS[first.adjust]} adjustment, and intervals {intervals}'s, within "
+            "each set of contrasts."
         )
     sentences += [findings.APPROXIMATE] * (first.record.source.estimates(1).aliasing is None)
     nodes = _nodes(first)

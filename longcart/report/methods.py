@@ -56,13 +56,17 @@ def _model(words: Wording) -> str:
     weights = record.settings.reading.weights
     weighted = f" Error variances were inversely proportional to {words.name(weights)}." if weights else ""
     where = "Each node held" if record.variables else "We fitted"
-    return f"{where} a {MODELS[record.settings.family]} mixed model for {words.response}{event}, with {fixed}, and {random}.{weighted}"
+    return (
+        f"{where} a {MODELS[record.settings.family]} mixed model for {words.response}{event}, with "
+        f"{fixed}, and {random}.{weighted}"
+    )
 
 
 def _sharing(words: Wording) -> list[str]:
     terms = _listed(list(dict.fromkeys(map(words.term_name, words.record.design.shared))))
     return [
-        f"All subgroups shared their coefficients for {terms}, which were estimated in alternation with the tree."
+        f"All subgroups shared their coefficients for {terms}, which were estimated in alternation with "
+        "the tree."
     ] * bool(terms)
 
 
@@ -101,8 +105,9 @@ def _growth(record: FittedTree) -> list[str]:
     )
     depth = f" and the tree at most {count(control.maxdepth, 'split')} deep" * (control.maxdepth < 30)
     sentences = [
-        f"A node of at least {control.minsplit:,} subjects was split if its smallest p-value was below {control.alpha:g} "
-        f"{adjusted}, at the cut with {best}, keeping at least {count(control.minbucket or 1, 'subject')} on each side{depth}."
+        f"A node of at least {control.minsplit:,} subjects was split if its smallest p-value was below "
+        f"{control.alpha:g} {adjusted}, at the cut with {best}, keeping at least "
+        f"{count(control.minbucket or 1, 'subject')} on each side{depth}."
     ]
     if pruning.overall is None:
         sentences.append("The tree was not pruned.")
@@ -110,7 +115,8 @@ def _growth(record: FittedTree) -> list[str]:
         rule = " with the one-standard-error rule" * (pruning.rule == "1se")
         chosen = f", chosen by {pruning.folds}-fold cross-validation{rule} (seed {pruning.seed})"
         sentences.append(
-            f"The tree was pruned at a cost of {pruning.overall:.4g} for each split{chosen * (pruning.chosen == pruning.overall)}."
+            f"The tree was pruned at a cost of {pruning.overall:.4g} for each "
+            f"split{chosen * (pruning.chosen == pruning.overall)}."
         )
     return [*sentences, f"It has {count(len(record.leaves), 'subgroup')}."]
 
@@ -120,7 +126,10 @@ def _sample(words: Wording) -> str:
     used, dropped = record.source.likelihood(1), record.dropped
     whole = f", among them all those of {count(dropped.subjects, 'subject')}" * bool(dropped.subjects)
     lost = f" Missing values excluded {count(dropped.rows, 'row')}{whole}." * bool(dropped.rows)
-    return f"The estimates for {words.response} rest on {count(used.n_obs, 'observation')} of {count(used.n_subjects, 'subject')}.{lost}"
+    return (
+        f"The estimates for {words.response} rest on {count(used.n_obs, 'observation')} of "
+        f"{count(used.n_subjects, 'subject')}.{lost}"
+    )
 
 
 def _estimation(record: FittedTree) -> str:
@@ -129,7 +138,10 @@ def _estimation(record: FittedTree) -> str:
     if settings.family != GAUSSIAN:
         errors = robust if settings.vcov == "robust" else "model-based standard errors"
         points = f" of {count(settings.n_points, 'point')}" if settings.n_points else ""
-        return f"Generalised models were fitted by maximum likelihood with adaptive Gauss–Hermite quadrature{points}, and have {errors}."
+        return (
+            "Generalised models were fitted by maximum likelihood with adaptive Gauss–Hermite "
+            f"quadrature{points}, and have {errors}."
+        )
     errors = f"CR2 {robust}" if settings.vcov == "robust" else "model-based standard errors"
     method = "restricted maximum likelihood" if settings.reml else "maximum likelihood"
     return f"Linear models were fitted by {method}, and have {errors} and Satterthwaite's degrees of freedom."
@@ -141,8 +153,8 @@ def _selection(record: FittedTree) -> list[str]:
         return [f"The tree had been grown beforehand on {grown}, and was held fixed."]
     if settings.honest is not None:
         return [
-            f"The tree was grown on a separate random share of {grown} (seed {settings.control.seed}), so these "
-            "estimates are free of selection."
+            f"The tree was grown on a separate random share of {grown} (seed {settings.control.seed}), "
+            "so these estimates are free of selection."
         ]
     return [
         "The same subjects chose the tree, and the subgroups' intervals and p-values do not allow for that."

@@ -19,7 +19,8 @@ def fixed(value: float, places: int) -> str:
     if math.isnan(value):
         return NONE
     if value and math.isfinite(value) and (places > 12 or abs(value) >= 1e15):
-        return f"{value:.{min(max(places + math.floor(math.log10(abs(value))), 2), 3 if abs(value) > 1 else 8)}e}"
+        kept = max(places + math.floor(math.log10(abs(value))), 2)
+        return f"{value:.{min(kept, 3 if abs(value) > 1 else 8)}e}"
     return f"{value:z.{min(places, 12)}f}"
 
 

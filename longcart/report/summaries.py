@@ -141,7 +141,9 @@ def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
     words, frame, parts = Wording(record), frames.tests(record, node), frames.components(record, node)
     blocks: list[Grid | Text] = [
         Text(
-            f"Null hypothesis: the coefficients{f' of {record.settings.focus}' * bool(record.settings.focus)} are the same at every value of the variable."
+            "Null hypothesis: the "
+            f"coefficients{f' of {record.settings.focus}' * bool(record.settings.focus)} are the same at "
+            "every value of the variable."
         )
     ]
     if len(frame):
@@ -190,7 +192,10 @@ def _test_line(test: Comparison) -> str:
             f"Likelihood ratio: {test.statistic:.2f}. {no_chi_square(test.large.record)} Use anova(nsim=999)."
         )
     name = "Wald test of the focus" if test.of_focus else "Likelihood ratio test"
-    return f"{name}: χ² = {test.statistic:.2f} on {test.df} df, {numbers.stated(test.pvalue, numbers.exact_pvalue)}"
+    return (
+        f"{name}: χ² = {test.statistic:.2f} on {test.df} df, "
+        f"{numbers.stated(test.pvalue, numbers.exact_pvalue)}"
+    )
 
 
 def _call(record: FittedTree) -> str:

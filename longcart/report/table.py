@@ -77,7 +77,8 @@ class Table:
         write_atomically(path, content.encode() if isinstance(content, str) else content)
 
     def add_to(self, document: Any) -> None:
-        """Add it to the end of a python-docx ``Document``, to put several tables and figures in one Word file."""
+        """Add it to the end of a python-docx ``Document``, to put several tables and figures in one
+        Word file."""
         word.add(word.checked(document), self._document)
 
     def __repr__(self) -> str:

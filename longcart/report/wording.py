@@ -177,20 +177,14 @@ class Wording:
                 k: ratio([(e := record.source.estimates(k)).beta, *e.interval(level)])
                 for k in {node, *record.leaves}
             }
+        suffix = {GAUSSIAN: "", BINOMIAL: ", OR"}.get(record.settings.family, ", RR")
         for j in columns:
-            places = numbers.interval_places(*np.array([both[1:, j] for both in values.values()]).T, digits)
-            name = (self.readable_terms if readable else self.terms)[j] + {
-                GAUSSIAN: "",
-                BINOMIAL: ", OR",
-            }.get(record.settings.family, ", RR")
-            out.append(
-                (
-                    name,
-                    with_minus(
-                        numbers.with_interval(*values[node][:, j], places=places, of_ratios=ratio is np.exp)
-                    ),
-                )
+            _, lows, highs = np.array([three[:, j] for three in values.values()]).T
+            estimate, low, high = values[node][:, j]
+            text = numbers.with_interval(
+                estimate, low, high, numbers.interval_places(lows, highs, digits), bool(suffix)
             )
+            out.append(((self.readable_terms if readable else self.terms)[j] + suffix, with_minus(text)))
         return out
 
     def leaf(self, node: int, digits: int | None = None, readable: bool = False) -> list[str]:

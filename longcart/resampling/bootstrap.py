@@ -33,7 +33,11 @@ def bootstrap(
     task = partial(
         _replicate, regrower, replace, record.settings.pruning.overall, original[regrower.subjects]
     )
-    return [outcome for outcome in run.map(task, n, "Bootstrapping" if replace else "Subsampling") if outcome is not None]
+    return [
+        outcome
+        for outcome in run.map(task, n, "Bootstrapping" if replace else "Subsampling")
+        if outcome is not None
+    ]
 
 
 def _replicate(

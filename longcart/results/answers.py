@@ -67,7 +67,10 @@ class Answers:
         labels: LabelsLike = None,
         digits: int = 2,
     ) -> EffectsResult:
-        """The rate of change for each unit of time, on the model's scale. The arguments are those of `means`."""
+        """The rate of change for each unit of time, on the model's scale.
+
+        The arguments are those of `means`.
+        """
         return self._effects(effects.slopes, (at, by, check.share("level", level, 0.95)), labels, digits)
 
     def contrasts(

@@ -34,7 +34,10 @@ class EffectsResult(Table):
         super().__init__(*effects.table(results, labels, self._digits))
 
     def heterogeneity(self) -> Table:
-        """Test whether each quantity is the same in all subgroups. Only an honest tree's test keeps its level."""
+        """Test whether each quantity is the same in all subgroups.
+
+        Only an honest tree's test keeps its level.
+        """
         return Table(*effects.heterogeneity(self._results, self._labels))
 
     def plot(

@@ -60,7 +60,8 @@ class ModelResult(DataPlots, Result):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Their two-sided p-values, on Satterthwaite's degrees of freedom, or by z tests for a generalised model."""
+        """Their two-sided p-values, on Satterthwaite's degrees of freedom, or by z tests for a
+        generalised model."""
         return self._by_term(self._estimates.p_value, "p_value")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

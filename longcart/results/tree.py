@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -20,10 +19,8 @@ from longcart.fitting import steps
 from longcart.inference import prediction
 from longcart.inference.importance import importance
 from longcart.inference.nesting import Candidate
-from longcart.report import frames, methods, summaries, tables
-from longcart.report.labels import LabelsLike
-from longcart.report.table import Paragraph, Table
-from longcart.report.wording import Wording
+from longcart.report import frames, summaries
+from longcart.report.table import Table
 from longcart.resampling.bootstrap import bootstrap
 from longcart.resampling.crossvalidation import RULES, cross_validate
 from longcart.resampling.replicates import Regrower, Replication
@@ -33,11 +30,12 @@ from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
 from longcart.results.plots import TreePlots
 from longcart.results.resampled import CrossValidationResult, StabilityResult
+from longcart.results.texts import TreeTexts
 from longcart.tree.prune import path as nested_subtrees
 from longcart.tree.prune import prune
 
 
-class TreeResult(TreePlots, Result):
+class TreeResult(TreeTexts, TreePlots, Result):
     """A tree from `longcart` or `load`. The root is node 1, and node k has the children 2k and 2k + 1.
 
     Examples
@@ -166,70 +164,6 @@ class TreeResult(TreePlots, Result):
         """The instability tests of a node. One that `minsplit` or `maxdepth` stopped has none."""
         return InstabilityResult(self._record, self._record.node(node).id)
 
-    def summary(self, *, labels: LabelsLike = None) -> Table:
-        """The call, the data, the splits, each leaf's model and the fit of the whole, for reading."""
-        return summaries.tree(Wording(self._record, labels))
-
-    def table(
-        self,
-        kind: str = "coefficients",
-        digits: int = 2,
-        labels: LabelsLike = None,
-        level: float = 0.95,
-        stars: bool = False,
-        caption: str | None = None,
-        *,
-        spread: str = "ci",
-        columns: str | Sequence[str] | None = None,
-        data: Any = None,
-        median: bool = False,
-        one_row: bool = False,
-        smd: bool = False,
-    ) -> Table:
-        """A table for a manuscript.
-
-        Parameters
-        ----------
-        kind : {"coefficients", "subgroups", "splits", "tests", "baseline", "comparison"}
-        digits : int
-            Decimals. Numbers too small to show two digits at that precision get more.
-        labels : dict, optional
-            New names for variables and terms, as in ``{"wtkg": "Weight"}``; for levels, as in
-            ``{"arm": {0: "Placebo"}}`` or ``{"arm=0": "Placebo"}``; and for subgroups, as in ``{4: "Low risk"}``.
-        level : float
-            The level of confidence intervals.
-        stars : bool
-            Mark p-values below 0.05, 0.01 and 0.001.
-        caption : str, optional
-        spread : {"ci", "se"}
-            Whether coefficients come with confidence intervals or standard errors.
-        columns : str or list of str, optional
-            Further rows for the baseline table. A column that changes gives its value at the first visit.
-        data : table, optional
-            Where `columns` come from, if they are not all in the model.
-        median, one_row, smd : bool
-            In the baseline table: give medians and quartiles; give a variable with two levels one row;
-            add standardised differences.
-        """
-        style = tables.Style(
-            digits=check.whole("digits", digits, 0, 12),
-            level=check.share("level", level, 0.95),
-            stars=check.flag("stars", stars),
-            spread=check.choice("spread", spread, ("ci", "se")),
-            columns=columns,
-            data=data,
-            median=check.flag("median", median),
-            one_row=check.flag("one_row", one_row),
-            smd=check.flag("smd", smd),
-        )
-        if kind != "baseline" and (columns is not None or data is not None or median or one_row or smd):
-            raise LongCARTError(
-                'columns, data, median, one_row and smd are for table("baseline"). Leave them out.'
-            )
-        return tables.build(
-            check.choice("kind", kind, tables.KINDS), Wording(self._record, labels), style, caption
-        )
-
     def anova(
         self,
         other: "TreeResult | ModelResult | None" = None,
@@ -296,13 +230,6 @@ class TreeResult(TreePlots, Result):
         A split gains its fall in deviance or, with a focus, its Wald statistic. The root has depth 0.
         """
         return importance(self._record)
-
-    def methods(self, *, labels: LabelsLike = None) -> Paragraph:
-        """A paragraph for a manuscript that says how this tree was made.
-
-        It is a `str`, which also has a `Table`'s ``save``, ``add_to`` and ``to_latex``.
-        """
-        return Paragraph(methods.describe(Wording(self._record, labels)))
 
     def prune_path(self) -> pd.DataFrame:
         """The nested subtrees: the ``gamma`` at which each takes over, its ``n_leaves``, ``loglik``, ``aic``

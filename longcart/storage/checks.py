@@ -254,7 +254,8 @@ def _check_typical(record: FittedTree) -> None:
 
 
 def _check_factors(record: FittedTree) -> None:
-    """Run each factor on a typical row, unless that would call the user's code or turn on the row's values."""
+    """Run each factor on a typical row, unless that would call the user's code or turn on the row's
+    values."""
     design, typical = record.design, record.source.typical
     row: dict[Any, Any] = {
         typical.time: (*typical.ticks, *record.source.time_range(1), 0.0)[0],

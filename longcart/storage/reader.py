@@ -57,8 +57,8 @@ class Archive:
     def pruned(self, leaves: list[int]) -> "Archive":
         if self.joint is not None and 2 * len(leaves) - 1 < len(self.likelihoods):
             raise LongCARTError(
-                "Pruning needs the data here, as the leaves have shared terms or sites and must be fitted again. "
-                "Prune before saving, or call refit(data) first."
+                "Pruning needs the data here, as the leaves have shared terms or sites and must be "
+                "fitted again. Prune before saving, or call refit(data) first."
             )
         return self
 

@@ -27,8 +27,8 @@ KEYS: dict[type, str] = {
     Aliasing: "directions sizes",
     Description: "time_range missing summaries quartiles",
     Dropped: "rows subjects missing",
-    Estimates: "beta solution cov_root df cov_re scale loglik converged singular aliasing freedom site_variance "
-    "cov_re_root",
+    Estimates: "beta solution cov_root df cov_re scale loglik converged singular aliasing freedom "
+    "site_variance cov_re_root",
     Gain: "statistic df",
     Freedom: "root mean spread",
     Grouping: "subject within site",

@@ -75,7 +75,10 @@ def _subjects(record: FittedTree, node: int) -> dict[str, Any]:
 
 
 def _estimates(record: FittedTree) -> dict[int, Estimates]:
-    """Covariances by site have a column for each site. Mixing those keeps the file small, and the sites out of it."""
+    """Covariances by site have a column for each site.
+
+    Mixing those keeps the file small, and the sites out of it.
+    """
     found = {node: record.source.estimates(node) for node in record.nodes}
     if not record.site or record.settings.vcov != "robust" or not isinstance(record.source, SubjectData):
         return found

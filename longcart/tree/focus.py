@@ -15,7 +15,10 @@ from longcart.tree.node import Gain, Node
 
 
 def by_focus(scan: Scan) -> Judge:
-    """The best cut has the largest Wald statistic. Its variance is by subject, which places a cut most precisely."""
+    """The best cut has the largest Wald statistic.
+
+    Its variance is by subject, which places a cut most precisely.
+    """
 
     def judge(order: Array, left: Sets, right: Sets) -> BestCut:
         cost = np.empty(len(left))

@@ -86,7 +86,10 @@ def test_a_composite_likelihood_has_no_chi_square_test():
             lambda: tree(formulas=["y ~ (1 | id)", "dose ~ (1 | site)"], family="gaussian", group=None),
             "different grouping",
         ),
-        (lambda: tree(DATA, ["y ~ C(t) * arm", "dose ~ C(t) * arm"], "gaussian", minbucket=15), "16 coefficients"),
+        (
+            lambda: tree(DATA, ["y ~ C(t) * arm", "dose ~ C(t) * arm"], "gaussian", minbucket=15),
+            "16 coefficients",
+        ),
         (lambda: tree(formulas="cbind(y, dose) ~ t", family="gaussian"), "list"),
         (lambda: tree(shared="dose"), "shared is for one response"),
         (lambda: tree(weights="dose"), "weights are for"),

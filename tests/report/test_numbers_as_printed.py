@@ -35,7 +35,18 @@ def estimates(fit):
 
 def others(fit, data):
     """Everything else that may be printed, worked out from the public members and the data."""
-    values = [fit.llf, fit.aic, fit.bic, fit.improvement, fit.gamma, fit.anova().statistic, 0.001, 0.5, 999, data["t"].mean()]
+    values = [
+        fit.llf,
+        fit.aic,
+        fit.bic,
+        fit.improvement,
+        fit.gamma,
+        fit.anova().statistic,
+        0.001,
+        0.5,
+        999,
+        data["t"].mean(),
+    ]
     frames = [fit.nodes, fit.anova().to_frame()]
     people = data.groupby("id").first()
     for node in fit.nodes.index:

@@ -22,7 +22,10 @@ def grow(data=TRIAL, formula="y ~ time * arm", **options):
 
 
 def dense_wald(u, j, left, focus):
-    """One Newton step on each side. A side's scores are centred at the node's fit, whose error is allowed for."""
+    """One Newton step on each side.
+
+    A side's scores are centred at the node's fit, whose error is allowed for.
+    """
     a, b = (np.linalg.inv(j[side].sum(axis=0)) for side in (left, ~left))
     d = a @ u[left].sum(axis=0) - b @ u[~left].sum(axis=0)
     v = a @ u[left].T @ u[left] @ a + b @ u[~left].T @ u[~left] @ b

@@ -88,7 +88,9 @@ def test_a_variable_with_no_admissible_cut_is_not_tested_or_counted():
 def test_an_unstable_node_that_cannot_be_cut_is_reported():
     data = clinic().assign(y=lambda d: d["y"].where(d["sex"] == "m", 0.0))
     with pytest.warns(LongCARTWarning, match="unstable but was not split"):
-        assert grow(data, patvars="sex", test="robust", vcov="robust").nodes["stopped"].tolist() == ["no admissible cut"]
+        assert grow(data, patvars="sex", test="robust", vcov="robust").nodes["stopped"].tolist() == [
+            "no admissible cut"
+        ]
 
 
 def test_reml_changes_the_estimates_alone():

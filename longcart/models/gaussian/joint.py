@@ -1,4 +1,5 @@
-"""The linear mixed model with parameters common to a whole tree: shared coefficients, and the sites' variance."""
+"""The linear mixed model with parameters common to a whole tree: shared coefficients, and the
+sites' variance."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -151,7 +152,8 @@ def _combined(products: Products, columns: Array) -> Products:
 
 
 def _units(best: JointDeviance, whiten: Array, subjects: list[Array], sites: Array | None) -> list[Units]:
-    """The subjects or the sites, for CR2. Each leaf's columns are its whitened ones, its residuals and the ones."""
+    """The subjects or the sites, for CR2. Each leaf's columns are its whitened ones, its residuals
+    and the ones."""
     total, spectra, bases = whiten.shape[1], [], []
     for leaf, places in zip(best.leaves, best.layout.places, strict=True):
         basis = np.linalg.qr(whiten[places[:-1][best.keep[places[:-1]]]].T)[0]

@@ -93,7 +93,8 @@ class Leaf:
         return replace(self, factor=factor, axes=axes)
 
     def gradient(self, by_gls: Array, by_site: Array) -> Array:
-        """Given the deviance's derivatives in WᵀΣ⁻¹W, without the ones, and in each site's row of the ones."""
+        """Given the deviance's derivatives in WᵀΣ⁻¹W, without the ones, and in each site's row of
+        the ones."""
         sums, by_site = self.sums, by_site[:, : self.sums.by_site.shape[1]]
         through = np.einsum("aibj,ij->ab", sums.ff[:, :-1, :, :-1], by_gls) + np.einsum(
             "abic,ic->ab", sums.ff_by_site, by_site
@@ -108,7 +109,10 @@ class Leaf:
 
 @dataclass(frozen=True)
 class JointDeviance:
-    """At some variances, with the coefficients at their best. The last coordinate moves τ, if there are sites."""
+    """At some variances, with the coefficients at their best.
+
+    The last coordinate moves τ, if there are sites.
+    """
 
     leaves: list[Leaf]
     layout: Layout

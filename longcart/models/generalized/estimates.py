@@ -22,7 +22,10 @@ class Bases:
 
 
 def inverse_root(information: Array, flat: float = 1e-6) -> Array:
-    """A root of the covariance. Directions in which the likelihood is flat, as at a boundary, count as fixed."""
+    """A root of the covariance.
+
+    Directions in which the likelihood is flat, as at a boundary, count as fixed.
+    """
     values, vectors = np.linalg.eigh(np.nan_to_num(information))
     return vectors * np.where(values > flat, 1 / np.sqrt(np.maximum(values, flat)), 0.0)
 
@@ -82,7 +85,10 @@ def estimate(
 
 
 def _sandwich(problem: Problem, peak: Peak, sites: Array | None) -> Array:
-    """A root of the robust covariance. For sites, which may be few, it is the jackknife by one Newton step."""
+    """A root of the robust covariance.
+
+    For sites, which may be few, it is the jackknife by one Newton step.
+    """
     size, n_sites = problem.size + 1, 0 if sites is None else int(sites.max()) + 1
     by_subject, scores, information = [], np.zeros((size, n_sites)), np.zeros((size, size, n_sites))
     for k, (batch, places) in enumerate(zip(problem.batches, problem.places, strict=True)):
@@ -105,7 +111,7 @@ def _sandwich(problem: Problem, peak: Peak, sites: Array | None) -> Array:
     root = inverse_root(peak.information)
     values, vectors = np.linalg.eigh(root.T @ removed @ root)
     inflation = np.where(values < 0.999, 1 / (1 - np.minimum(values, 0.999)), 1.0)
-    present = max(np.count_nonzero(scores.any(axis=0)), 2)
+    present = max(int(scores.any(axis=0).sum()), 2)
     return (
         root
         @ np.einsum("cij,cj,ckj,kc->ic", vectors, inflation, vectors, root.T @ scores[:-1], optimize=True)

@@ -22,7 +22,10 @@ LARGEST_ETA = 300.0
 
 @dataclass(frozen=True)
 class Parameters:
-    """In orthonormal columns. `entries` are the rows and columns of the entries of Λ that may differ from 0."""
+    """In orthonormal columns.
+
+    `entries` are the rows and columns of the entries of Λ that may differ from 0.
+    """
 
     vector: Array  # β, those entries, and for a negative binomial log θ
     p: int
@@ -120,7 +123,10 @@ class Block:
         return t, eta, log_weights[:, None] - logdet - 0.5 * (t * t).sum(axis=0)
 
     def _predictor(self, at: Parameters) -> tuple[Array, Array]:
-        """η at t = 0, and its slope in t. A negative binomial is a binomial in η − log θ with y + θ trials."""
+        """η at t = 0, and its slope in t.
+
+        A negative binomial is a binomial in η − log θ with y + θ trials.
+        """
         fixed = np.tensordot(at.beta, self.x, axes=1) + self.offset
         return fixed - at.vector[-1] if self.family == NEGBINOMIAL else fixed, np.tensordot(
             at.factor.T, self.z, axes=1
@@ -130,7 +136,10 @@ class Block:
         return self.y + np.exp(at.vector[-1]) * self.trials if self.family == NEGBINOMIAL else self.trials
 
     def _moments(self, eta: Array) -> tuple[Array, Array, Array]:
-        """One trial's cumulant function and its two derivatives. `eta` is cut off in place where it would overflow."""
+        """One trial's cumulant function and its two derivatives.
+
+        `eta` is cut off in place where it would overflow.
+        """
         odds = np.exp(np.minimum(eta, 60.0 if self.family == POISSON else LARGEST_ETA, out=eta))
         if self.family == POISSON:
             return odds, odds, odds
@@ -178,7 +187,8 @@ class Block:
     def _dispersion(
         self, at: Parameters, cumulant: Array, mean: Array, residual: Array, variance: Array
     ) -> tuple[Array, ...]:
-        """For log θ: the likelihood's gamma functions, and given t its score, its curvature and the mixed derivative."""
+        """For log θ: the likelihood's gamma functions, and given t its score, its curvature and the
+        mixed derivative."""
         size, (values, places), special = np.exp(at.vector[-1]), self._counts, scipy.special
         gamma, first, second = (
             (f(values + size) - f(size))[places].sum(axis=0)

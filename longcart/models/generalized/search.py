@@ -41,7 +41,8 @@ class Separated(Exception):
 
 
 class Problem:
-    """The free parameters are the coefficients of a Layout that are not aliased, and then each set's variances."""
+    """The free parameters are the coefficients of a Layout that are not aliased, and then each
+    set's variances."""
 
     def __init__(
         self, batches: list[Batch], template: Parameters, groups: tuple[Array, ...], n_shared: int = 0
@@ -141,7 +142,8 @@ class Problem:
         return replace(peak, converged=False)
 
     def with_points(self, peak: Peak, points: int) -> Peak:
-        """The peak of the rule with just this many points, which is Laplace's for 1. Differences give its slopes."""
+        """The peak of the rule with just this many points, which is Laplace's for 1. Differences
+        give its slopes."""
         from scipy.optimize import minimize
 
         values, vectors = np.linalg.eigh(peak.information)

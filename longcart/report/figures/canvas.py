@@ -109,7 +109,8 @@ class Canvas:
         self.scale = float(min(1.0, *(room_in(self.ax) / [width, height] + 1e-9)))
         if frame.footer.size * self.scale < SMALLEST - 0.01:
             warn(
-                f"The tree needs {width:.1f} by {height:.1f} inches, so its text is below {SMALLEST:g} pt here. Use larger axes, or maxdepth=."
+                f"The tree needs {width:.1f} by {height:.1f} inches, so its text is below {SMALLEST:g} pt "
+                "here. Use larger axes, or maxdepth=."
             )
         self.ax.set(xlim=(0, width), ylim=(height, 0))
         self.ax.set_axis_off()
@@ -131,11 +132,14 @@ class Canvas:
         """`covering` hides the line that the text lies on."""
         if not label.lines:
             return
-        paper = np.array(
-            to_rgba(self.ax.figure.get_facecolor() if self.ax.figure.get_facecolor()[3] else "white")
-        )
+        face = to_rgba(self.ax.figure.get_facecolor())
+        paper = np.array(face if face[3] else to_rgba("white"))
         tint = {"split": style.BLUE, "leaf": style.GREY}.get(label.box)
-        box = {"boxstyle": "square,pad=0.1", "facecolor": paper if covering else "none", "edgecolor": "none"}
+        box: dict[str, Any] = {
+            "boxstyle": "square,pad=0.1",
+            "facecolor": paper if covering else "none",
+            "edgecolor": "none",
+        }
         if tint is not None:
             shape = "round" if label.box == "split" else "square"
             box = {

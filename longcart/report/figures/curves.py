@@ -37,7 +37,10 @@ class CurveArtist:
         back, words, family = self.curves.back, self.words, self.curves.family
         if family != GAUSSIAN:
             event = words.record.design.outcomes and words.record.design.outcomes[-1] != 1
-            return f"{words.response}{f' = {words.event}' if event else ''}, {'probability' if family == BINOMIAL else 'mean'}"
+            return (
+                f"{words.response}{f' = {words.event}' if event else ''}, "
+                f"{'probability' if family == BINOMIAL else 'mean'}"
+            )
         return f"{words.name(back.of)}, {back.mean}" if back.of else words.response
 
     @property
@@ -45,11 +48,11 @@ class CurveArtist:
         """What the curves are held at, and what the data's marks are."""
         curves, design = self.curves, self.words.record.design
         used = design.reads(design.needs(random=False))
-        held = [
-            f"{self.words.name(name)} = {numbers.short(v) if isinstance(v, float) and name not in curves.chosen else self.words.labels.level(name, v)}"
-            for name, v in curves.held.items()
-            if name in used
-        ]
+        held = []
+        for name, value in curves.held.items():
+            averaged = isinstance(value, float) and name not in curves.chosen
+            text = numbers.short(value) if averaged else self.words.labels.level(name, value)
+            held += [f"{self.words.name(name)} = {text}"] * (name in used)
         bars = f" with {100 * self.level:g}% intervals" if self.level else ""
         marks = (
             f"Points are observed means{bars}."

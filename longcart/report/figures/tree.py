@@ -1,4 +1,5 @@
-"""The tree: drawn downwards while its leaves fit side by side, and otherwise sideways, a row for each node."""
+"""The tree: drawn downwards while its leaves fit side by side, and otherwise sideways, a row for
+each node."""
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure

@@ -12,7 +12,8 @@ from longcart.tree.node import Node
 
 @dataclass(frozen=True)
 class Rows:
-    """A sideways layout. Each node has its condition at its depth's indent, and a leaf more text and its curves."""
+    """A sideways layout. Each node has its condition at its depth's indent, and a leaf more text
+    and its curves."""
 
     size: float
     indent: float
@@ -55,7 +56,8 @@ def _rows(drawing: Drawing, width: float, size: float, panel_height: float, most
     for node in root.walk():
         if node.split:
             said[node.id] += (
-                f", split by {words.variable(node.split.variable)} ({numbers.stated(frames.split_pvalue(node))})"
+                f", split by {words.variable(node.split.variable)} "
+                f"({numbers.stated(frames.split_pvalue(node))})"
             )
     conditions = {
         node.id: Label.within(

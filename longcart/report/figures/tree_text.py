@@ -51,7 +51,10 @@ class Drawing:
 
 
 def _whole_terms(texts: list[str], inches: float, size: float, box: str) -> list[str]:
-    """Lines that part no number from its term or its interval. A piece too wide for any line counts as many."""
+    """Lines that part no number from its term or its interval.
+
+    A piece too wide for any line counts as many.
+    """
     lines: list[str] = []
     for text in texts:
         pieces = (

@@ -94,12 +94,14 @@ def _long(grid: Grid, widths: list[float], caption: str, notes: list[str]) -> st
     ]
     wide = rf"\multicolumn{{{len(widths)}}}{{@{{}}l@{{}}}}"
     footer = [
-        rf"{wide}{{\makebox[0pt][l]{{\parbox[t]{{\linewidth}}{{\raggedright\strut {note}\vspace{{2pt}}}}}}}} \\"
+        rf"{wide}{{\makebox[0pt][l]{{\parbox[t]{{\linewidth}}"
+        rf"{{\raggedright\strut {note}\vspace{{2pt}}}}}}}} \\"
         for note in notes
     ]
     return "\n".join(
         [
-            r"\setlength{\LTleft}{0pt minus 1fill}\setlength{\LTright}{0pt plus 1fill minus 1fill}\setlength{\LTcapwidth}{\linewidth}",
+            r"\setlength{\LTleft}{0pt minus 1fill}\setlength{\LTright}{0pt plus 1fill minus "
+            r"1fill}\setlength{\LTcapwidth}{\linewidth}",
             rf"\begin{{longtable}}{{{spec}}}",
             *([caption + r"\\", *head, r"\endfirsthead"] if caption else []),
             *head,
@@ -155,7 +157,8 @@ def _words(column: Column, width: float, indents: list[int]) -> list[str]:
         content, room = escape(cell), width - 2 * indent
         if proportional(cell) > room + 0.01:
             breakable = " ".join(_breakable(word, room - 2) for word in cell.split(" "))
-            content = rf"\parbox[t]{{{DIGIT * room:.1f}em}}{{\raggedright\hyphenpenalty=10000\exhyphenpenalty=10000\hangindent=1em\strut {breakable}\strut}}"
+            ragged = r"\raggedright\hyphenpenalty=10000\exhyphenpenalty=10000\hangindent=1em"
+            content = rf"\parbox[t]{{{DIGIT * room:.1f}em}}{{{ragged}\strut {breakable}\strut}}"
         cells.append(r"\quad " * indent + content)
     return cells
 

@@ -52,9 +52,10 @@ def _letter(letter: str) -> str:
     """A character with its accents, in ASCII. One that pdflatex has no glyph for shows there as its code."""
     if letter in _ESCAPES or letter.isascii() or letter in _KNOWN_TO_LATEX:
         return _ESCAPES.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base in _MATH and all(mark in _MATH_ACCENTS for mark in marks):
-        return f"${''.join(chr(92) + _MATH_ACCENTS[mark] + '{' for mark in marks)}{_MATH[base]}{'}' * len(marks)}$"
+        accents = "".join(rf"\{_MATH_ACCENTS[mark]}{{" for mark in marks)
+        return f"${accents}{_MATH[base]}{'}' * len(marks)}$"
     text, after = _ESCAPES.get(base, base), ""
     if not text.isalpha() or not text.isascii():
         codes = "".join(f"{{[}}U+{ord(c):04X}{{]}}" for c in letter)

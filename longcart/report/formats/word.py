@@ -113,7 +113,10 @@ def _add_grid(file: Any, grid: Grid, widths: list[float], noted: bool) -> None:
 
 
 def _texts(column: Column) -> list[tuple[str, float]]:
-    """The header and the cells, each with how far to move it to line up the decimal points. No interval may wrap."""
+    """The header and the cells, each with how far to move it to line up the decimal points.
+
+    No interval may wrap.
+    """
     if not column.numeric:
         return [(text, 0.0) for text in (column.header, *column.cells)]
     pads = zip(column.cells, column.pads(FACE), strict=True)

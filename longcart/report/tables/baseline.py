@@ -21,7 +21,8 @@ _YES_NO = [{"0", "1"}, {"false", "true"}, {"no", "yes"}, {"n", "y"}, {"absent", 
 
 @dataclass
 class Entry:
-    """One variable's printed lines (name, indent, cells) and its rows of the frame (level, statistic, values)."""
+    """One variable's printed lines (name, indent, cells) and its rows of the frame (level,
+    statistic, values)."""
 
     lines: list[tuple[str, int, list[str]]] = field(default_factory=list)
     values: list[tuple[str, str, list[Any]]] = field(default_factory=list)
@@ -60,8 +61,8 @@ def baseline_table(words: Wording, style: Style) -> Built:
     )
     remarks = "Percentages are of the subjects who have the variable."
     remarks += (
-        " SMD is the largest standardised difference between two subgroups, and ∞ where two do not overlap at all."
-        * style.smd
+        " SMD is the largest standardised difference between two subgroups, and ∞ where two do not "
+        "overlap at all." * style.smd
     )
     caption = f"Baseline characteristics, in {everyone(record)} and by subgroup"
     return Document(caption, [grid], [*rule_notes(words), remarks]), pd.DataFrame(rows)

@@ -100,9 +100,7 @@ def _lines(words: Wording, rows: pd.DataFrame, term: int, style: Style, joined: 
 
 def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> tuple[list[Column], pd.DataFrame]:
     record = words.record
-    found, sizes = (
-        [member(node) for node in nodes] for member in (record.source.estimates, record.source.likelihood)
-    )
+    found, sizes = [*map(record.source.estimates, nodes)], [*map(record.source.likelihood, nodes)]
     plain, readable = (
         variance_components(record, found, names)
         for names in (words.random_terms, words.readable_random_terms)
@@ -202,4 +200,7 @@ def ratio_note(words: Wording) -> str:
         "odds" if family == BINOMIAL else "rate",
         f" (event: {words.event})" if words.record.design.outcomes else "",
     )
-    return f"Estimates for {words.response}{event} are {kind} ratios within a subject, and the intercept is the baseline {kind}."
+    return (
+        f"Estimates for {words.response}{event} are {kind} ratios within a subject, and the intercept is "
+        f"the baseline {kind}."
+    )
