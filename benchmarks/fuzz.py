@@ -160,6 +160,10 @@ def file(rng: random.Random, folder: Path) -> None:
     uses: list[Callable[[], Any]] = [lambda: (repr(fit), fit.summary().to_text(), fit.nodes, fit.tidy())]
     uses += [lambda: fit.predict(rows), lambda: fit.prune(5).prune_path(), lambda: fit.tests().summary()]
     uses += [
+        lambda: (fit.predict_interval(rows), fit.importance(), fit.methods(), fit.shared),
+        lambda: fit.predict_interval(rows, kind="prediction", scale="original"),
+        lambda: str(fit.slopes().heterogeneity()),
+        lambda: str(fit.contrasts("node")),
         lambda: fit.table("baseline"),
         lambda: fit.table("coefficients"),
         lambda: fit.save(folder / "again.json"),

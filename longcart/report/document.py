@@ -59,9 +59,9 @@ class Grid:
         return self.indents[row] if self.indents else 0
 
     def stays_with_next(self, row: int) -> bool:
-        """Whether no page may break here: within a row and the few that are indented under it, or
-        near an end."""
-        under = takewhile(bool, self.indents[row + 1 :])
+        """No page may break near an end, or within a row and the few that belong under it."""
+        first = self.columns[0].cells
+        under = takewhile(lambda k: self.indent(k) or not first[k], range(row + 1, self.n_rows))
         return row + 1 < self.n_rows and (0 < len(list(under)) <= 6 or row == 0 or row >= self.n_rows - 2)
 
     def panels(self, room: float, measure: Measure) -> list[tuple["Grid", list[float]]]:
@@ -159,7 +159,7 @@ def wrap(text: str, width: float) -> list[str]:
     """Lines that keep "age ≤ 40" whole where it fits, and break a long name after its underscores."""
     room, lines = max(1, int(width)), [""]
     pieces = [text]
-    for boundary in (r"(?<= )(?<![=≤<>+−] )(?![=≤<>] )", r"(?<= )", r"(?<=[_.:/])"):
+    for boundary in (r"(?<= )(?<![=≤<>+−] )(?![=≤<>] |CI\b)", r"(?<= )", r"(?<=[_.:/])"):
         pieces = [
             p for old in pieces for p in (re.split(boundary, old) if len(old.rstrip()) > room else [old])
         ]

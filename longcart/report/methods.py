@@ -103,9 +103,10 @@ def _growth(record: FittedTree) -> list[str]:
         if record.settings.focus
         else "the highest " + "summed " * bool(record.parts) + "likelihood"
     )
+    least = max(control.minsplit, 2 * (control.minbucket or 1))
     depth = f" and the tree at most {count(control.maxdepth, 'split')} deep" * (control.maxdepth < 30)
     sentences = [
-        f"A node of at least {control.minsplit:,} subjects was split if its smallest p-value was below "
+        f"A node of at least {least:,} subjects was split if its smallest p-value was below "
         f"{control.alpha:g} {adjusted}, at the cut with {best}, keeping at least "
         f"{count(control.minbucket or 1, 'subject')} on each side{depth}."
     ]
@@ -118,7 +119,8 @@ def _growth(record: FittedTree) -> list[str]:
             f"The tree was pruned at a cost of {pruning.overall:.4g} for each "
             f"split{chosen * (pruning.chosen == pruning.overall)}."
         )
-    return [*sentences, f"It has {count(len(record.leaves), 'subgroup')}."]
+    size = f"It has {len(record.leaves)} subgroups." if record.root.children else "It has no split."
+    return [*sentences, size]
 
 
 def _sample(words: Wording) -> str:

@@ -83,7 +83,7 @@ def tree(words: Wording) -> Table:
         blocks += [
             Text(f"{words.node(leaf)}: {words.rule(leaf)}", "heading"),
             Text(
-                f"{count(size.n_subjects, 'subject')}, {count(size.n_obs, 'row')}; stopped: "
+                f"{count(size.n_subjects, 'subject')}, {count(size.n_obs, _unit(record))}; stopped: "
                 f"{record.nodes[leaf].stopped}"
             ),
             *map(Text, words.leaf(leaf) if record.settings.focus else ()),
@@ -100,7 +100,10 @@ def tree(words: Wording) -> Table:
         Text("Whole tree (ML)", "heading"),
         Text(f"Log-likelihood: {record.likelihood.loglik:.2f} (root: {root.loglik:.2f})"),
         Text(f"AIC: {record.likelihood.aic:.2f} (root: {root.aic:.2f})"),
-        Text(f"Improvement: {record.improvement:.2f}; per split, γ_T: {gamma}"),
+        Text(
+            f"Improvement{' in the focus' * bool(record.settings.focus)}: {record.improvement:.2f}; per "
+            f"split, γ_T: {gamma}"
+        ),
         Text(_test_line(test)),
     ]
     notes = caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it") + list(
@@ -179,7 +182,7 @@ def _headline(record: FittedTree) -> str:
     sizes = (
         count(len(record.leaves), "subgroup"),
         count(record.likelihood.n_subjects, "subject"),
-        count(record.likelihood.n_obs, "row"),
+        count(record.likelihood.n_obs, _unit(record)),
     )
     return (
         f"LongCART tree for {'; '.join(part.design.formula for part in record.responses)}: {', '.join(sizes)}"
@@ -327,3 +330,8 @@ def _random(words: Wording, node: int) -> Grid:
         texts = [numbers.fixed(pairs[i, j], 2) if (i, j) in pairs else "" for i in range(len(variances))]
         columns.append(Column(f"Corr. {words.random_terms[j]}", texts))
     return Grid(columns)
+
+
+def _unit(record: FittedTree) -> str:
+    """A row may hold a value of each of several responses."""
+    return "value" if record.parts else "row"

@@ -99,7 +99,10 @@ class TreeResult(TreeTexts, TreePlots, Result):
 
     @property
     def improvement(self) -> float:
-        """The root model's AIC less the tree's."""
+        """How much lower the tree's AIC is than the root model's.
+
+        With a focus, it is the sum of the splits' Wald statistics less twice their degrees of freedom.
+        """
         return self._record.improvement
 
     @property

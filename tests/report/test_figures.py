@@ -6,10 +6,13 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.colors import to_rgb
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from longcart import LongCARTError
+from longcart.report.figures import style
 from tests.cohorts import clinic, grow, quietly, staircase
 
 DATA = clinic()
@@ -24,19 +27,19 @@ def assert_inside(figure):
 
 
 @pytest.mark.parametrize(
-    ("leaves", "style"), [(1, "full"), (2, "full"), (7, "full"), (16, "full"), (5, "compact"), (20, "auto")]
+    ("leaves", "kind"), [(1, "full"), (2, "full"), (7, "full"), (16, "full"), (5, "compact"), (20, "auto")]
 )
-def test_nothing_in_a_tree_overlaps(leaves, style):
+def test_nothing_in_a_tree_overlaps(leaves, kind):
     data = staircase(leaves, name=LONG)
     fit = quietly(grow, data, patvars=[LONG])
-    figure = fit.plot(style=style, labels={"y": "W" * 40, "t": "Weeks since randomisation"})
+    figure = fit.plot(style=kind, labels={"y": "W" * 40, "t": "Weeks since randomisation"})
     assert fit.n_leaves == leaves
     assert_inside(figure)
     (ax,) = figure.axes
     boxes = [text.get_bbox_patch().get_window_extent() for text in ax.texts]
     boxes += [panel.get_tightbbox() for panel in ax.child_axes]
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
-    assert len(ax.child_axes) == leaves * (style == "full")
+    assert len(ax.child_axes) == leaves * (kind == "full")
     assert len({panel.get_ylim() for panel in ax.child_axes}) <= 1
 
 
@@ -128,3 +131,48 @@ def test_drawing_on_the_callers_axes(name):
 def test_what_cannot_be_drawn(call, message):
     with pytest.raises(LongCARTError, match=message):
         call()
+
+
+def sizes(figure):
+    figure.canvas.draw()
+    return [text.get_fontsize() for text in figure.findobj(Text) if text.get_visible() and text.get_text()]
+
+
+@pytest.mark.parametrize("leaves", [4, 8, 24])
+def test_a_tree_is_legible_on_one_page(leaves):
+    data = staircase(leaves).assign(arm=lambda d: d["id"] % 4)
+    figure = grow(data, "y ~ t * C(arm)", "x").plot(width=7, title="Figure 1")
+    width, height = figure.get_size_inches()
+    assert (width, height <= 9.5, min(sizes(figure)) >= 6) == (7, True, True)
+    assert [len(panel.lines) for panel in figure.axes[0].child_axes] == [4] * leaves * (leaves <= 8)
+    assert_inside(figure)
+
+
+def test_markers_are_observed_means_and_nothing_else():
+    assert not any(line.get_marker() not in ("", "None") for line in FIT.plot_profiles().lines)
+    means = FIT.plot_profiles(observed=True).containers[0][0].get_ydata()
+    assert_allclose(means.astype(float), DATA[DATA["id"].map(FIT.subgroups) == 4].groupby("t")["y"].mean())
+
+
+def test_curves_on_the_original_scale():
+    fit = quietly(grow, DATA, "log(y) ~ t * arm")
+    x, y = fit.plot_profiles(by="arm", scale="original").axes[0].lines[1].get_data()
+    assert_allclose(y, np.exp(fit.model(fit.coef().index[0]).predict({"t": x, "arm": "placebo"})))
+
+
+def test_no_curve_is_black_on_black():
+    with pyplot.style.context("dark_background"):
+        assert all(sum(to_rgb(line.get_color())) > 0.5 for line in FIT.plot_profiles().lines)
+
+
+def test_text_is_escaped_for_tex():
+    with pyplot.rc_context({"text.usetex": True}):
+        assert style.literal("cd4_% ≤ 5") == r"cd4\_\% $\leq$ 5"
+
+
+def test_a_forest_plot_draws_the_intervals():
+    effects = grow(DATA, "y ~ t * arm").contrasts("arm", {"t": 3})
+    ax = effects.plot(width=5)
+    drawn = [line.get_xdata() for line in ax.lines if line.get_linewidth() == 1.3]
+    assert_allclose(drawn, effects.to_frame()[["conf_low", "conf_high"]])
+    assert_inside(ax.figure)

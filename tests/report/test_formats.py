@@ -119,3 +119,15 @@ def test_printing_where_the_console_is_not_utf8(monkeypatch, encoding):
 def test_bad_paths(path, message):
     with pytest.raises(LongCARTError, match=message):
         TABLE.save(path)
+
+
+def test_latex_needs_no_font_beyond_the_standard_ones():
+    assert FIT.table(caption="Dąbrowa, Việt, Αθήνα, CD4⁺").to_latex().isascii()
+
+
+def test_tables_and_the_methods_go_into_one_word_file():
+    file = docx.Document()
+    FIT.methods().add_to(file)
+    FIT.slopes().add_to(file)
+    assert file.paragraphs[0].text == FIT.methods()
+    assert "\u00a0(" in file.tables[0].rows[1].cells[1].text

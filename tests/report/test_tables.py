@@ -167,3 +167,39 @@ def test_wrapping_loses_nothing(text, width):
 def test_bad_arguments(bad):
     with pytest.raises(LongCARTError, match=f"^{next(iter(bad))} must"):
         FIT.table(**bad)
+
+
+def test_table_1_takes_further_columns_medians_and_differences():
+    data = DATA.assign(smoker=DATA["id"] % 3 == 0)
+    fit, people = FIT.prune(n_leaves=2), data.groupby("id").first()
+    table = fit.table("baseline", columns=["y", "smoker"], data=data, median=True, one_row=True, smd=True)
+    groups = [people, *(rows for _, rows in people.groupby(fit.subgroups))]
+
+    def smd(name, ddof):
+        a, b = (group[name] for group in groups[1:])
+        return f"{abs(a.mean() - b.mean()) / np.sqrt((a.var(ddof=ddof) + b.var(ddof=ddof)) / 2):.2f}"
+
+    quartiles = ["{:.2f} ({:.2f}, {:.2f})".format(*g["y"].quantile([0.5, 0.25, 0.75])) for g in groups]
+    assert cells(table, "y at the first visit") == [*quartiles, smd("y", 1)]
+    smokers = [f"{g['smoker'].sum()} ({100 * g['smoker'].mean():.1f})" for g in groups]
+    assert cells(table, "smoker") == [*smokers, smd("smoker", 0)]
+    with pytest.raises(LongCARTError, match="data="):
+        fit.table("baseline", columns="smoker")
+
+
+def test_labels_name_levels_and_subgroups_but_frames_keep_their_names():
+    fit = grow(DATA, "y ~ factor(t) * arm")
+    labels = {"t": "Week", "arm": {"placebo": "Dummy"}, "sex=f": "Women", 4: "Young women"}
+    text = fit.table(labels=labels).to_text()
+    assert "Week 2 × Dummy" in text
+    assert "Young women: sex = Women and" in text
+    assert "factor(t)[T.2]:arm[T.placebo]" in fit.coef()
+
+
+def test_levels_with_commas_are_quoted_in_rules():
+    fit = grow(DATA.assign(site=DATA["site"].replace("east", "east, upper")))
+    assert 'site in {"east, upper", "south"}' in repr(fit)
+
+
+def test_an_honest_table_does_not_claim_the_whole_cohort():
+    assert "whole cohort" not in grow(DATA, honest=0.5, seed=1).table("baseline").to_text()

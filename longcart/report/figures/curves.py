@@ -103,7 +103,7 @@ class CurveArtist:
         if not self.curves.scheduled:
             ax.plot(seen.x, seen.mean, lw=0.7 * weight, color=look["color"], zorder=4)
             return
-        x = seen.x + 0.018 * np.ptp(curve.x) * (k - (n - 1) / 2)
+        x = seen.x + 0.013 * np.ptp(curve.x) * (k - (n - 1) / 2)
         bars = np.abs([seen.mean - seen.low, seen.high - seen.mean])
         ax.errorbar(
             x,

@@ -157,6 +157,8 @@ def _words(column: Column, width: float, indents: list[int]) -> list[str]:
         content, room = escape(cell), width - 2 * indent
         if proportional(cell) > room + 0.01:
             breakable = " ".join(_breakable(word, room - 2) for word in cell.split(" "))
+            for sign in "=≤<>":  # A number stays with its sign.
+                breakable = re.sub(rf"(?<= {re.escape(escape(sign))}) (?=\d)", "~", breakable)
             ragged = r"\raggedright\hyphenpenalty=10000\exhyphenpenalty=10000\hangindent=1em"
             content = rf"\parbox[t]{{{DIGIT * room:.1f}em}}{{{ragged}\strut {breakable}\strut}}"
         cells.append(r"\quad " * indent + content)

@@ -121,7 +121,7 @@ def _texts(column: Column) -> list[tuple[str, float]]:
         return [(text, 0.0) for text in (column.header, *column.cells)]
     pads = zip(column.cells, column.pads(FACE), strict=True)
     return [
-        (column.header, 0.0),
+        (column.header.replace("% CI", "%\u00a0CI"), 0.0),
         *((with_minus(cell).replace(" ", "\u00a0"), DIGIT * (a - b) / 2) for cell, (a, b) in pads),
     ]
 
