@@ -1,4 +1,4 @@
-"""Check the model, tests and tree on ACTG 175 against figures from lme4, lmerTest and dense algebra.
+"""Check the model, tests and tree on ACTG 175 against figures from lme4, lmerTest, emmeans and dense algebra.
 
     python -m benchmarks.actg FILE
 
@@ -36,6 +36,8 @@ def figures(data: pd.DataFrame) -> dict[str, tuple[list[float], str]]:
     patvars = "offtrt + str2 + gender + C(arms) + karnof + wtkg"
     tests = longcart.instability_test("cd4 ~ time", data, group="pidnum", patvars=patvars)
     fit = longcart.longcart("cd4 ~ time", data, patvars=PATVARS, **OPTIONS)
+    arms = longcart.lmm("cd4 ~ factor(time) * factor(arms)", data, group="pidnum")
+    effects = arms.contrasts(["time", "arms"], {"time": [0, 96]}).to_frame()
     found = {
         "log-likelihood, rows": ([model.llf, model.nobs], "-35133.63575 5620"),
         "intercept, SE, df": (tidy[0], "362.786395 2.841186 2786.21"),
@@ -46,6 +48,14 @@ def figures(data: pd.DataFrame) -> dict[str, tuple[list[float], str]]:
         "chi-square": (tests.variables["statistic"][:4], "133.15660 93.45828 1.711578 76.77048"),
         "D": (tests.components["statistic"], "1.151485 1.867799 0.961957 1.455612"),
         "their p": (tests.variables["pvalue"][4:], "0.003731 0.057768"),
+        "effects at week 96, SE, df": (
+            effects[["estimate", "std_error", "df"]].to_numpy().ravel(),
+            "67.224439 9.559508 3693.82 69.753447 9.535799 3692.40 54.407381 9.427691 3697.52",
+        ),
+        "interaction F, df": (
+            arms.anova().to_frame().iloc[-1][["statistic", "df", "df_denominator"]],
+            "19.57282 6 3615.25",
+        ),
         "tree": ([fit.n_leaves, fit.llf], "10 -34905.935"),
     }
     for node, (n, name, last, p) in SPLITS.items():

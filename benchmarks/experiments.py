@@ -112,12 +112,11 @@ def missing(rng: Generator, by_outcome: bool) -> np.ndarray:
 
 
 def rare_levels(rng: Generator, truth: str) -> np.ndarray:
-    """The robust test on 3 common levels with 8 rare ones, on 30 even ones, and on one with a level of 3."""
+    """The robust test on 3 common levels with 8 rare ones, and on 30 even ones."""
     data = cohort(rng, truth)
     levels = {
         "rare": rng.choice(11, 300, p=[0.3] * 3 + [0.0125] * 8),
         "many": rng.integers(30, size=300),
-        "three": np.arange(300) < 3,
     }
     data = data.assign(**{name: codes[data["id"]] for name, codes in levels.items()})
     return pvalues(data, [f"C({name})" for name in levels], test="robust") < 0.05

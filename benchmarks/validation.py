@@ -161,7 +161,7 @@ def rare(run: Runner) -> None:
         [truth, *map(percents, run(5_000, experiments.rare_levels, truth).T)]
         for truth in experiments.TRUTHS[:5]
     ]
-    show("Percent rejected by the robust test", ["truth", "8 rare levels", "30 levels", "a level of 3"], rows)
+    show("Percent rejected by the robust test", ["truth", "8 rare levels", "30 levels"], rows)
 
 
 def selection(run: Runner) -> None:

@@ -69,7 +69,8 @@ def scale_of(record: FittedTree, scale: str) -> Scale:
     rate = float(np.log(others[0])) if based else _LOGS[name]
     if shift:
         return _exponential(rate, shift, "back-transformed mean", inner)
-    return _exponential(rate, 0, "geometric mean", inner, _exponential(rate, 0, "ratio of geometric means"))
+    ratio = _exponential(rate, 0, "ratio of geometric means", inner)
+    return _exponential(rate, 0, "geometric mean", inner, ratio)
 
 
 def _shift(step: Step, text: str) -> tuple[float, str]:

@@ -106,7 +106,8 @@ def notes(results: list[Effects], labels: LabelsLike) -> list[str]:
             f"{words.name(name)} = {numbers.short(v) if isinstance(v, float) else show(v)}"
             for name, v in found.grid.held.items()
         ]
-        sentences += [f"Held at {', '.join(held)}."] * bool(held)
+        subject = f"For {Wording(found.record, labels).response}, held" if len(results) > 1 else "Held"
+        sentences += [f"{subject} at {', '.join(held)}."] * bool(held)
         averaged = ", ".join(map(words.name, found.grid.averaged))
         sentences += [f"Averaged equally over the levels of {averaged}."] * bool(averaged)
         sentences += [MEANINGS.get(found.scale.mean, ""), inference_note(found.record)]

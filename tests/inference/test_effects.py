@@ -174,3 +174,8 @@ def test_the_methods_paragraph_is_true_of_the_fit():
         assert part in text
     assert "not pruned" in FIT.methods()
     assert "do not allow for that" in FIT.methods()
+
+
+def test_a_ratio_is_named_for_the_response_and_not_its_log():
+    ratio = quietly(grow, clinic(), "log(y) ~ t").contrasts("t", {"t": [0, 1]}, scale="original")
+    assert str(ratio).startswith("Ratio of geometric means for y,")
