@@ -72,3 +72,9 @@ def test_importing_loads_nothing_slow():
         "scipy.stats",
         "scipy.optimize",
     }
+
+
+@pytest.mark.parametrize("part", ["tree", "instability", "resampling"])
+def test_growth_knows_no_particular_model(part):
+    names = {name for path in PACKAGE.glob(f"{part}/*.py") for name in imports(path)}
+    assert {name.split(".")[2] for name in names if name.startswith("longcart.models.")} <= {"base", "sets"}

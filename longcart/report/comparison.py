@@ -51,7 +51,6 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
         for name, model in zip(test.names, test.models, strict=True)
     ]
     blocks.append(Grid(columns))
-    notes = ["Df counts coefficients only."] * test.fixed_only
     if test.permuted is not None:
         how = "regrowing the tree each time" if record.settings.selected else "with the tree held fixed"
         blocks.append(
@@ -60,6 +59,14 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
                 f"{test.seed})"
             )
         )
+    title = (
+        f"Wald test of the focus, {record.settings.focus}" if test.of_focus else "Likelihood ratio test (ML)"
+    )
+    return Document(title, blocks, _notes(test)), frame
+
+
+def _notes(test: Comparison) -> list[str]:
+    record, notes = test.models[1].record, ["Df counts coefficients only."] * test.fixed_only
     if not test.has_chi_square:
         notes.append(
             no_chi_square(record)
@@ -76,8 +83,4 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
         notes.append(
             "A variance of zero lies on the boundary, which makes this test of random effects conservative."
         )
-    return Document(
-        f"Wald test of the focus, {record.settings.focus}" if test.of_focus else "Likelihood ratio test (ML)",
-        blocks,
-        notes,
-    ), frame
+    return notes

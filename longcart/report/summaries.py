@@ -59,7 +59,7 @@ def outline(record: FittedTree) -> Table:
 
 
 def tree(words: Wording) -> Table:
-    record, test = words.record, Comparison.with_root(words.record)
+    record = words.record
     kinds = {
         kind: [words.name(v.name) for v in record.variables if v.kind == kind]
         for kind in (CONTINUOUS, ORDINAL, NOMINAL)
@@ -78,6 +78,22 @@ def tree(words: Wording) -> Table:
         split_grid(words, 2, numbers.exact_pvalue) if record.root.children else Text("None."),
         *drivers(words, numbers.exact_pvalue),
     ]
+    blocks += [*_leaves(words), *_whole(record)]
+    notes = caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it") + list(
+        record.notes
+    )
+    unusual = (
+        part for part in record.responses if (part.settings.family, part.settings.vcov) != (GAUSSIAN, "model")
+    )
+    notes = [*dict.fromkeys(map(inference_note, unusual)), *notes]
+    title = f"LongCART tree with {count(len(record.leaves), 'subgroup')}" + ", REML estimates" * any(
+        part.settings.reml for part in record.responses
+    )
+    return Table(Document(title, blocks, notes), frames.tidy_leaves(record, 0.95))
+
+
+def _leaves(words: Wording) -> list[Grid | Text]:
+    record, blocks = words.record, list[Grid | Text]()
     for leaf in record.leaves:
         size = record.source.likelihood(leaf)
         blocks += [
@@ -95,8 +111,12 @@ def tree(words: Wording) -> Table:
             Text("Shared by all subgroups", "heading"),
             _fixed(words, record.leaves[0], slice(own, None)),
         ]
+    return blocks
+
+
+def _whole(record: FittedTree) -> list[Text]:
     root, gamma = record.source.likelihood(1), numbers.fixed(record.gamma, 2)
-    blocks += [
+    return [
         Text("Whole tree (ML)", "heading"),
         Text(f"Log-likelihood: {record.likelihood.loglik:.2f} (root: {root.loglik:.2f})"),
         Text(f"AIC: {record.likelihood.aic:.2f} (root: {root.aic:.2f})"),
@@ -104,19 +124,8 @@ def tree(words: Wording) -> Table:
             f"Improvement{' in the focus' * bool(record.settings.focus)}: {record.improvement:.2f}; per "
             f"split, γ_T: {gamma}"
         ),
-        Text(_test_line(test)),
+        Text(_test_line(Comparison.with_root(record))),
     ]
-    notes = caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it") + list(
-        record.notes
-    )
-    unusual = (
-        part for part in record.responses if (part.settings.family, part.settings.vcov) != (GAUSSIAN, "model")
-    )
-    notes = [*dict.fromkeys(map(inference_note, unusual)), *notes]
-    title = f"LongCART tree with {count(len(record.leaves), 'subgroup')}" + ", REML estimates" * any(
-        part.settings.reml for part in record.responses
-    )
-    return Table(Document(title, blocks, notes), frames.tidy_leaves(record, 0.95))
 
 
 def model(record: FittedTree, node: int, brief: bool = False) -> Table:

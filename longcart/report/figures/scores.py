@@ -20,34 +20,12 @@ def draw(
     # The space keeps a legend from hiding a name that starts with an underscore.
     names = ["Sandwich statistic"] if one_sided else [f" {style.literal(term, 24)}" for term in terms]
     ax = style.single(ax, 6.4, 4.2 + 0.1 * len(names))
-    for j, (name, curve) in enumerate(zip(names, trace.curves, strict=True)):
-        look = style.series(j)
-        if continuous:
-            x = (values * 86_400).astype("datetime64[s]") if variable.source == DATE else values
-            ax.step(
-                x,
-                curve,
-                where="post",
-                color=look["color"],
-                linestyle=look["linestyle"],
-                label=name,
-                marker="o" * (len(x) == 1),
-            )
-        else:
-            shift = 0.5 * ((j + 0.5) / len(names) - 0.5)
-            ax.plot(
-                np.arange(len(values)) + shift,
-                curve,
-                linestyle="",
-                color=look["color"],
-                marker=style.marker(j),
-                label=name,
-            )
-    if not continuous:
-        every = slice(None, None, -(-len(values) // 30))
-        ticks = [style.literal(words.value(k, value)[:24]) for value in values[every]]
-        ax.set_xticks(np.arange(len(values))[every], ticks, rotation=90 if sum(map(len, ticks)) > 50 else 0)
-        ax.set_xlim(-0.5, len(values) - 0.5)
+    if continuous:
+        _paths(
+            ax, (values * 86_400).astype("datetime64[s]") if variable.source == DATE else values, trace, names
+        )
+    else:
+        _levels(ax, [words.value(k, value) for value in values], trace, names)
 
     level = f"{100 * control.alpha:g}% {'asymptotic ' * bool(control.nsim or words.record.site)}boundary"
     for bound, name, width in zip(
@@ -67,3 +45,18 @@ def draw(
     else:
         style.legend_below(ax, 2)
     return ax
+
+
+def _paths(ax: Axes, x: Array, trace: Trace, names: list[str]) -> None:
+    for j, (name, curve) in enumerate(zip(names, trace.curves, strict=True)):
+        ax.step(x, curve, where="post", label=name, marker="o" * (len(x) == 1), **style.series(j))
+
+
+def _levels(ax: Axes, levels: list[str], trace: Trace, names: list[str]) -> None:
+    places, every = np.arange(len(levels)), slice(None, None, -(-len(levels) // 30))
+    for j, (name, curve) in enumerate(zip(names, trace.curves, strict=True)):
+        shift, colour = 0.5 * ((j + 0.5) / len(names) - 0.5), style.series(j)["color"]
+        ax.plot(places + shift, curve, linestyle="", color=colour, marker=style.marker(j), label=name)
+    ticks = [style.literal(level[:24]) for level in levels[every]]
+    ax.set_xticks(places[every], ticks, rotation=90 if sum(map(len, ticks)) > 50 else 0)
+    ax.set_xlim(-0.5, len(levels) - 0.5)

@@ -119,6 +119,13 @@ def sideways(drawing: Drawing, width: float, room: float, droppable: bool) -> Ca
                 alpha=0.07,
                 lw=0,
             )
+    _curves(canvas, drawing, rows, ys, width)
+    return canvas
+
+
+def _curves(canvas: Canvas, drawing: Drawing, rows: Rows, ys: dict[int, float], width: float) -> None:
+    """A column of panels for each response, at the right edge."""
+    root = drawing.root
     (across, down), k = rows.panel, len(drawing.artists)
     for j, (artist, head) in enumerate(zip(drawing.artists, rows.heads, strict=True)):
         x = width - 0.12 - (k - j) * (across + 0.4) + 0.4
@@ -137,4 +144,3 @@ def sideways(drawing: Drawing, width: float, room: float, droppable: bool) -> Ca
         )
         for panel_axes in others:
             panel_axes.tick_params(labelbottom=False)
-    return canvas
