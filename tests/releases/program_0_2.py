@@ -19,7 +19,10 @@ TREES = {
     "version2/shared": ("log(bili) ~ years + (1 | site/id)", {"shared": "age + sex", "weights": "protime"}),
     "version2/cluster": ("albumin ~ years", {"cluster": "site", "shared": "age"}),
     "version2/binomial": ("spiders ~ years", {"family": "binomial", "vcov": "robust"}),
-    "version2/counts": ("round(ast / 20) ~ years + offset(log(age))", {"family": "negbinomial"}),
+    "version2/counts": (
+        "round(ast / 20) ~ years + offset(log(age))",
+        {"family": "negbinomial", "alpha": 0.9},
+    ),
     "version2/several": (["log(bili) ~ years", "ascites ~ years"], {"family": ["gaussian", "binomial"]}),
 }
 

@@ -1,12 +1,15 @@
-"""A program written against release 0.1 gives the answers that it gave then."""
+"""A program written against a release gives the answers that it gave then, and its saved trees open."""
 
 import json
 
 import pytest
 
-from tests.releases import program_0_1
+import longcart
+from tests.cohorts import quietly
+from tests.releases import program_0_1, program_0_2
 
-RECORDED = json.loads((program_0_1.REFERENCE / "release-0.1.json").read_text())
+REFERENCE = program_0_1.REFERENCE
+RECORDED = {v: json.loads((REFERENCE / f"release-{v}.json").read_text()) for v in ("0.1", "0.2")}
 
 
 def assert_kept(now, then, where):
@@ -23,5 +26,13 @@ def assert_kept(now, then, where):
 
 
 @pytest.mark.parametrize("section", program_0_1.SECTIONS)
-def test_answers_are_kept(section):
-    assert_kept(program_0_1.run(section), RECORDED[section], section)
+def test_release_0_1(section):
+    assert_kept(program_0_1.run(section), RECORDED["0.1"][section], section)
+
+
+@pytest.mark.parametrize("name", program_0_2.TREES)
+def test_release_0_2(name):
+    fit, then = program_0_2.grow(name), RECORDED["0.2"][name]
+    for tree in (fit, longcart.load(REFERENCE / f"{name}.json")):
+        assert_kept(quietly(program_0_2.answers, tree), then["answers"], name)
+    assert_kept(quietly(program_0_2.resampled, fit), then["resampled"], name)
