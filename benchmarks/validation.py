@@ -83,26 +83,16 @@ def exact(run: Runner) -> None:
 
 
 def power(run: Runner) -> None:
-    rows = []
-    for n in published.SIZES[:4]:
-        for k, delta in enumerate(published.DELTAS):
-            found = run(10_000, experiments.power, n, delta).T
-            names = ("intercept", "slope", "either")
-            rows.append(
-                [
-                    n,
-                    delta,
-                    *(
-                        beside(f, published.POWER[n, name][k], 1)
-                        for f, name in zip(found, names, strict=True)
-                    ),
-                ]
-            )
-    by_delta = [
-        [f"{delta:g}", *(" / ".join(row[2:]) for row in rows if row[1] == delta)]
-        for delta in published.DELTAS
-    ]
-    show("Power: intercept / slope / either", ["δ", *(f"N = {n}" for n in published.SIZES[:4])], by_delta)
+    sizes = published.SIZES[:4]
+    found = {
+        (n, delta): run(10_000, experiments.power, n, delta).T for n in sizes for delta in published.DELTAS
+    }
+    for j, name in enumerate(("intercept", "slope", "either")):
+        rows = [
+            [f"{delta:g}", *(beside(found[n, delta][j], published.POWER[n, name][k], 1) for n in sizes)]
+            for k, delta in enumerate(published.DELTAS)
+        ]
+        show(f"Power: {name}", ["δ", *(f"N = {n}" for n in sizes)], rows)
 
 
 def tree(run: Runner) -> None:
@@ -123,37 +113,36 @@ def tree(run: Runner) -> None:
     show("Tree: mean absolute errors", ["model", "terms", "intercept", "slope"], rows)
 
 
+def by_variable(heads: list[str], found: np.ndarray) -> list[list[str]]:
+    """A row for each kind of variable, from outcomes by run, test and variable."""
+    kinds = ("uniform", "four values", "binary")
+    return [[*heads, kind, *percents(found[:, :, k]).split(", ")] for k, kind in enumerate(kinds)]
+
+
 def errors(run: Runner) -> None:
-    rows = []
+    rows, tests = [], [("classic", 0), ("robust", 0), ("robust", 199)]
     for truth in experiments.TRUTHS:
-        found = run(
-            4_000, experiments.error_rates, truth, 300, [("classic", 0), ("robust", 0), ("robust", 199)]
-        )
-        warned = run(1_000, experiments.spread_warning, truth)
-        rows.append([truth, *(percents(found[:, k]) for k in range(3)), percents(warned)])
+        rows += by_variable([truth], run(4_000, experiments.error_rates, truth, 300, tests))
     show(
-        "Percent rejected, 300 subjects",
-        ["truth", "classic", "robust", "robust, nsim=199", "spread warning"],
-        rows,
+        "Percent rejected, 300 subjects", ["truth", "variable", "classic", "robust", "robust, nsim=199"], rows
     )
+    warned = [percents(run(1_000, experiments.spread_warning, truth)) for truth in experiments.TRUTHS]
+    show("Percent of trees with the spread warning", list(experiments.TRUTHS), [warned])
 
 
 def small(run: Runner) -> None:
     tests = [(test, nsim) for test in ("classic", "robust") for nsim in (0, 199)]
-    found = run(10_000, experiments.error_rates, "model correct", 50, tests)
+    rows = by_variable([], run(10_000, experiments.error_rates, "model correct", 50, tests))
     show(
-        "Percent rejected, 50 subjects",
-        [f"{test}, nsim={nsim}" for test, nsim in tests],
-        [[percents(found[:, k]) for k in range(4)]],
+        "Percent rejected, 50 subjects", ["variable", *(f"{test}, nsim={nsim}" for test, nsim in tests)], rows
     )
 
 
 def missing(run: Runner) -> None:
     rows = []
     for name, by_outcome in (("at random", False), ("with high responses", True)):
-        found = run(5_000, experiments.missing, by_outcome)
-        rows.append([name, percents(found[:, 0]), percents(found[:, 1])])
-    show("Percent rejected, 30 % missing", ["missing", "classic", "robust"], rows)
+        rows += by_variable([name], run(5_000, experiments.missing, by_outcome))
+    show("Percent rejected, 30 % missing", ["missing", "variable", "classic", "robust"], rows)
 
 
 def rare(run: Runner) -> None:

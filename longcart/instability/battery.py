@@ -32,7 +32,10 @@ def run_tests(
     if scores.responses is None or (winner := out.winner()) is None:
         return out
 
-    # Each response on its own: for every variable, or in a tree for the one that may split the node.
+    if rules.minbucket is not None and not out.log_p_adj[winner] < np.log(rules.alpha):
+        return out
+
+    # Each response on its own: for every variable, or in a tree for the one that splits the node.
     chosen = out.tested if rules.minbucket is None else np.array([winner])
     for k in range(n_components):
         own = _run(

@@ -1,12 +1,16 @@
 """One tree for several responses."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg
 
 import longcart
+from benchmarks import designs
 from longcart import LongCARTError
+from longcart.models.gaussian import intercept
 from tests import oracles
 from tests.cohorts import assert_same_tree, clinic, grow, multicentre, quietly
 
@@ -99,3 +103,20 @@ def test_a_composite_likelihood_has_no_chi_square_test():
 def test_what_is_refused(call, message):
     with pytest.raises(LongCARTError, match=message):
         call()
+
+
+@pytest.mark.parametrize("effect", [0.0, 0.1])
+def test_a_rough_pass_over_many_cuts_changes_nothing(effect, monkeypatch):
+    data = designs.markers(np.random.default_rng(0), effect, k=2, n=3000)
+    data["y1"] = data["y1"].mask(data["id"] % 9 == 0)
+    grown = partial(grow, data, ["y0 ~ time", "y1 ~ time"], "x0", time="time", alpha=1 - 1e-9, maxdepth=1)
+    fast = grown()
+    monkeypatch.setattr(intercept, "MANY_CUTS", 10**9)
+    assert fast.n_leaves == 2
+    assert fast.subgroups.equals(grown().subgroups)
+
+
+def test_a_node_that_is_not_split_has_no_driver():
+    leaf = FIT.tests(2)
+    assert leaf.components.empty
+    assert "age" in str(leaf.summary())

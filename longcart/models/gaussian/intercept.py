@@ -92,10 +92,15 @@ def deviances(
     return deviance, converged
 
 
+def are_many(sets: Sets) -> bool:
+    """Whether these are enough nested sets to repay a rough pass."""
+    return isinstance(sets, Prefixes) and len(sets) > MANY_CUTS
+
+
 def best_cut(products: Products, left: Sets, right: Sets, tick: Callable[[], None]) -> BestCut:
     """Of very many thresholds, only those that a rough pass leaves in contention are solved exactly."""
     contenders = np.arange(len(left))
-    if isinstance(left, Prefixes) and len(left) > MANY_CUTS:
+    if are_many(left):
         total = (
             deviances(products, left, tick, rough=True)[0] + deviances(products, right, tick, rough=True)[0]
         )

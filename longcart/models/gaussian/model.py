@@ -112,10 +112,15 @@ class GaussianModel:
         return self.fit([subjects], near)[0]
 
     def expect(self, subjects: Array, sets: Sets, anchor: GaussianFit) -> tuple[Array, Array]:
-        """As in `contenders.Screenable`. With a random intercept alone, the deviances are exact."""
+        """As in `contenders.Screenable`.
+
+        With a random intercept alone the deviances are exact, after a rough first pass over very many cuts.
+        """
         products = self.products.take(subjects)
         if self.intercept_only:
-            deviance, gain = intercept.deviances(products, sets, lambda: None)[0], np.zeros(len(sets))
+            rough = len(anchor.subjects) == len(subjects) and intercept.are_many(sets)
+            deviance = intercept.deviances(products, sets, lambda: None, rough)[0]
+            gain = np.full(len(sets), 2 * intercept.ROUGH_ERROR * rough)
         else:
             objective = Objective(self.products.take(anchor.subjects), anchor.keep, anchor.groups, False)
             gradient = Profile(objective, anchor.factor).derivatives[0]
