@@ -140,10 +140,17 @@ def critical(df: Array, level: float) -> Array:
     """The t quantile of a two-sided interval. Very many are read off a polynomial in 1/df, true to 1e-10."""
     share = 0.5 + level / 2
     out, large = np.empty(df.shape), (df >= 20) & (df.size > 1000) & (level < 0.9999)
-    out[~large] = scipy.special.stdtrit(np.minimum(df[~large], 1e15), share)
+    out[~large] = _quantile(np.minimum(df[~large], 1e15), share)
     if large.any():
-        curve = np.polynomial.Chebyshev.interpolate(
-            lambda u: scipy.special.stdtrit(1 / u, share), 9, (0, 1 / 20)
-        )
+        curve = np.polynomial.Chebyshev.interpolate(lambda u: _quantile(1 / u, share), 9, (0, 1 / 20))
         out[large] = curve(1 / df[large])
     return np.where(np.isinf(df), scipy.special.ndtri(share), out)
+
+
+def _quantile(df: Array, share: float) -> Array:
+    """Older versions of SciPy stop at eight digits, and one Newton step supplies the rest."""
+    t = scipy.special.stdtrit(df, share)
+    with np.errstate(all="ignore"):
+        density = np.exp(-0.5 * (df + 1) * np.log1p(t * t / df) - scipy.special.betaln(df / 2, 0.5)) / df**0.5
+        step = (scipy.special.stdtr(df, -t) - (1 - share)) / density
+    return t + np.where(np.abs(step) < 1e-6 * t, step, 0.0)

@@ -67,4 +67,6 @@ def test_bad_history(history, message):
 @pytest.mark.parametrize("level", [0.5, 0.95, 0.999])
 def test_many_quantiles_at_once(level):
     df = np.append(np.geomspace(1, 1e7, 2000), np.inf)
-    assert_allclose(critical(df, level), stats.t.ppf(0.5 + level / 2, df), rtol=1e-9)
+    found, tail = critical(df, level), 0.5 - level / 2
+    assert (stats.t.sf(found * (1 + 1e-9), df) < tail).all()
+    assert (stats.t.sf(found * (1 - 1e-9), df) > tail).all()

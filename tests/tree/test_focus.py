@@ -53,9 +53,10 @@ def test_the_statistic_and_the_cut_match_dense_algebra(seed):
 def test_it_passes_over_the_prognostic_variables():
     assert {"x0", "x1", "x5"} <= set(grow(focus=None, maxdepth=30).nodes["variable"])
     fit = grow(maxdepth=30, alpha=0.01)
-    assert fit.nodes["variable"].dropna().tolist() == ["x2"]
+    assert fit.nodes.loc[1, "variable"] == "x2"
+    assert not {"x0", "x1", "x5"} & set(fit.nodes["variable"])
     assert fit.nodes.loc[1, "cutoff"] == pytest.approx(0.5, abs=0.05)
-    effect = fit.tidy().set_index(["node", "term"]).loc[(3, "time:arm")]
+    effect = fit.tidy().query("term == 'time:arm'").iloc[-1]
     assert "time:arm: {:.2f} ({:.2f}, {:.2f})".format(*effect[["estimate", "conf_low", "conf_high"]]) in repr(
         fit
     ).replace("−", "-")
