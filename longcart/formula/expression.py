@@ -72,6 +72,10 @@ class Expression:
                 own[name] = wrap_non_picklable_objects(function, keep_wrapper=False)
         return Expression, (self.text, self.steps, own)
 
+    def is_plain(self) -> bool:
+        """Whether it is a column as it stands, or that column made a factor."""
+        return all(step.function == "factor" for step in self.steps if isinstance(step, Apply))
+
     def columns(self) -> list[str]:
         return list(dict.fromkeys(step.column for step in self.steps if isinstance(step, Read)))
 

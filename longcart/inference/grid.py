@@ -17,7 +17,6 @@ from longcart.data.newdata import NewData
 from longcart.fitted.aggregates import along
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
-from longcart.formula.expression import Apply
 
 MAX_POINTS = 10_000
 MAX_ROWS = 500_000  # With every combination of the levels that are averaged over.
@@ -52,7 +51,7 @@ def levels_of(record: FittedTree, name: str) -> list[Any]:
         return list(typical.levels[name])
     for part in (part for block in design.fixed for part in block):  # A version 1 file has only these.
         factor = design.factors[part.factor]
-        plain = all(step.function == "factor" for step in factor.steps if isinstance(step, Apply))
+        plain = factor.is_plain()
         if part.levels and plain and factor.columns() == [name]:
             return list(part.levels)
     return []

@@ -32,7 +32,7 @@ def run_tests(
     if scores.responses is None or (winner := out.winner()) is None:
         return out
 
-    if rules.minbucket is not None and not out.log_p_adj[winner] < np.log(rules.alpha):
+    if rules.minbucket is not None and not out.is_significant(winner, rules.alpha):
         return out
 
     # Each response on its own: for every variable, or in a tree for the one that splits the node.

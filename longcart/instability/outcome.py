@@ -71,6 +71,10 @@ class Tests:
     def tested(self) -> Array:
         return np.flatnonzero(self.status == TESTED)
 
+    def is_significant(self, variable: int, alpha: float) -> bool:
+        """A simulated p-value may equal alpha, which rounding must not put below it."""
+        return bool(self.log_p_adj[variable] < np.log(alpha) - 1e-12)
+
     def winner(self) -> int | None:
         """The variable with the smallest p-value; of those equal but for rounding, the first."""
         best = self.tested

@@ -91,7 +91,7 @@ class Wording:
         """A whole term, such as "Week × Arm"."""
         names = []
         for factor in (self.record.design.factors[part.factor] for part in block):
-            plain = all(step.function == "factor" for step in factor.steps if isinstance(step, Apply))
+            plain = factor.is_plain()
             names.append(self._factor(factor.columns()[0] if plain else factor.label, ""))
         return " × ".join(names) or INTERCEPT
 

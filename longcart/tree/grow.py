@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from longcart._common.arrays import Array
 from longcart._common.progress import Progress
 from longcart.instability.battery import run_tests
@@ -83,7 +81,7 @@ class Grower:
         variable = tests.winner()
         if variable is None:
             return leaf(why.NO_CANDIDATE, tests)
-        if not tests.log_p_adj[variable] < np.log(control.alpha) - 1e-12:
+        if not tests.is_significant(variable, control.alpha):
             return leaf(why.NOT_SIGNIFICANT, tests)
 
         # Steps 3 and 4. Of all its cuts, take the one that improves the likelihood, or parts the focus, most.
