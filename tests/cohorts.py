@@ -23,6 +23,16 @@ def messy(seed, n=40, visits=(1, 7), sds=(1.0, 0.5), shift=1.0):
     return pd.DataFrame({"id": subject, "t": t, "y": y, "dose": dose, **columns})
 
 
+def scheduled(times, mean=np.zeros_like, n=300, seed=0):
+    """Everyone is seen at the same times, and has a `level` of their own around this mean curve."""
+    rng, times = np.random.default_rng(seed), np.array(times, dtype=float)
+    people = {"id": np.arange(n), "arm": np.arange(n) % 2, "age": rng.uniform(20, 70, n).round(1)}
+    data = (
+        pd.DataFrame(people).assign(level=rng.normal(size=n)).merge(pd.DataFrame({"t": times}), how="cross")
+    )
+    return data.assign(y=mean(data["t"].to_numpy()) + data["level"] + rng.normal(size=len(data)))
+
+
 def clinic(seed=0, n=240):
     """Four clear subgroups: by sex, then by age for women and by site for men."""
     rng = np.random.default_rng(seed)

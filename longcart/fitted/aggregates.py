@@ -11,11 +11,10 @@ from longcart._common.column import CATEGORY, Column
 from longcart._common.kinds import CONTINUOUS
 from longcart.data.patvars import Variable
 from longcart.data.subjects import chronological
+from longcart.fitted.course import Course
+from longcart.fitted.dependence import FEW_VALUES, follows_time, sources_of
 from longcart.formula.design import Design
 from longcart.models.estimates import row_norms
-
-FEW_VALUES = 20  # A number with no more values than this is a schedule of visits, a dose or the like.
-KNOTS = 64
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,14 @@ class Typical:
     ticks_in_order: bool = True  # False for labels whose order in time is not evident.
     levels: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # Of each column that has few values.
     means: dict[str, float] = field(default_factory=dict)  # Of the numbers with more than two values.
-    follows: dict[str, Array] = field(default_factory=dict)  # Columns computed from time: (2, K) points.
+    follows: dict[str, Course] = field(default_factory=dict)  # The columns that time determines.
+    sources: dict[str, tuple[str, ...]] = field(default_factory=dict)  # Of those that others determine.
+    unchecked: tuple[str, ...] = ()  # In an older file, the columns that may follow time for all it says.
+
+    @property
+    def time_is_labelled(self) -> bool:
+        """Whether the times are words, which count by their places among the ticks."""
+        return any(isinstance(tick, str | bool) for tick in self.ticks)
 
 
 def describe(variables: tuple[Variable, ...], values: list[Array], times: Array) -> Description:
@@ -66,15 +72,20 @@ def describe(variables: tuple[Variable, ...], values: list[Array], times: Array)
     )
 
 
-def typical_values(design: Design, columns: Mapping[str, Column], time: str | None) -> Typical:
-    numeric = [name for name, kind in design.inputs.items() if kind != CATEGORY]
-    time = time or (numeric[0] if len(numeric) == 1 else None)
-    as_levels, in_order = design.categorical_inputs(), True
-    values, levels, means, follows, ticks = {}, {}, {}, {}, ()
+def typical_values(
+    design: Design, columns: Mapping[str, Column], time: str | None, subject: Array
+) -> Typical:
+    """Summarise the model's columns, which are given on the rows used, with each row's subject."""
+    time = time or _only_number(design)
+    columns, in_order = dict(columns), True
+    if time is not None:
+        ordered = chronological(columns[time])
+        in_order = ordered is not None
+        columns[time] = ordered or columns[time]
+    as_levels = design.categorical_inputs()
+    values, levels, means = {}, {}, {}
+    ticks: tuple[Any, ...] = ()
     for name, column in columns.items():
-        if name == time:
-            ordered = chronological(column)
-            column, in_order = ordered or column, ordered is not None
         known = column.values[~np.isnan(column.values)]
         if not len(known):
             continue
@@ -84,37 +95,53 @@ def typical_values(design: Design, columns: Mapping[str, Column], time: str | No
             levels[name] = tuple(column.show(value) for value in distinct)
         if not discrete and len(distinct) > 2:
             means[name] = float(known.mean())
-        if name == time:
-            ticks = levels[name] if discrete else ()
-            continue
-        values[name] = means[name] if name in means else column.show(distinct[counts.argmax()])
-        if name in means and time is not None and (points := _following(columns[time], column)) is not None:
-            follows[name] = points
-    return Typical(time, ticks, values, ticks_in_order=in_order, levels=levels, means=means, follows=follows)
-
-
-def _following(time: Column, column: Column) -> Array | None:
-    """Some points of a column such as t², if time alone determines it."""
-    if time.kind == CATEGORY or np.isnan(time.values).any() or np.isnan(column.values).any():
-        return None
-    distinct, first = np.unique(time.values, return_index=True)
-    if len(time.values) < 2 * min(len(distinct), KNOTS):
-        return None
-    chosen = first[np.unique(np.linspace(0, len(first) - 1, KNOTS).round().astype(int))]
-    points = np.array([time.values[chosen], column.values[chosen]])
-    error = np.abs(along(points, time.values) - column.values)
-    return (
-        points
-        if error.mean() <= 2e-3 * column.values.std() and error.max() <= 0.05 * np.ptp(column.values)
-        else None
+        if name != time:
+            values[name] = means[name] if name in means else column.show(distinct[counts.argmax()])
+        elif discrete:
+            ticks = levels[name]
+    follows = {} if time is None else _courses(design, columns, time, levels, subject)
+    others = [name for name in design.reads(design.needs(random=False)) if name not in follows]
+    return Typical(
+        time=time,
+        ticks=ticks,
+        values=values,
+        ticks_in_order=in_order,
+        levels=levels,
+        means=means,
+        follows=follows,
+        sources=sources_of(others, columns, time, subject),
     )
 
 
-def along(points: Array, times: Array) -> Array:
-    """A column at any times, from some of its points: by a cubic if one passes through all, else by lines."""
-    known, values = points
-    if len(known) > 2:
-        curve = np.polynomial.Polynomial.fit(known, values, min(3, len(known) - 1), full=True)[0]
-        if np.abs(curve(known) - values).max() <= 1e-6 * np.ptp(values):
-            return curve(times)
-    return np.interp(times, known, values)
+def _only_number(design: Design) -> str | None:
+    """The model's one numeric column, which must be its time. An exposure is not."""
+    in_terms = design.reads([text for text in design.needs(random=True) if text not in design.offsets])
+    numeric = [name for name in in_terms if design.inputs[name] != CATEGORY]
+    return numeric[0] if len(numeric) == 1 else None
+
+
+def _courses(
+    design: Design,
+    columns: Mapping[str, Column],
+    time: str,
+    levels: Mapping[str, tuple[Any, ...]],
+    subject: Array,
+) -> dict[str, Course]:
+    """The columns that follow time. An offset never does, or rates would take in the exposure."""
+    timed = np.flatnonzero(~np.isnan(columns[time].values))
+
+    def numbers(name: str) -> Array:
+        column = columns[name].take(timed)
+        if column.kind != CATEGORY:
+            return column.values
+        places = column.places(levels[name])
+        if name == time and not any(isinstance(level, str | bool) for level in levels[name]):
+            return np.array(levels[name], dtype=float)[places.astype(int)]  # A categorical of numbers.
+        return places
+
+    courses = {}
+    for name, column in columns.items():
+        if name in (time, *design.offset_columns) or not follows_time(column, columns[time], subject):
+            continue
+        courses[name] = Course.of(numbers(time), numbers(name), name in design.categorical_inputs())
+    return courses

@@ -94,7 +94,7 @@ class FitData(SubjectData):
 
     @cached_property
     def typical(self) -> Typical:
-        return typical_values(self.rows.design, self.rows.columns, self.time)
+        return typical_values(self.rows.design, self.rows.columns, self.time, self.rows.subject)
 
     @cached_property
     def fingerprint(self) -> str:

@@ -18,8 +18,8 @@ from longcart.tree.node import Node
 
 APPROXIMATE = (
     "This tree comes from a version 1 file, so these results are approximate: degrees of freedom are the "
-    "smallest among the coefficients used, and a number with two values is held at its commoner one. For "
-    "exact results, call refit(data) first."
+    "smallest among the coefficients used, a number with two values is held at its commoner one, and a "
+    "column that was computed from time does not go along with it. For exact results, call refit(data) first."
 )
 
 
@@ -39,6 +39,15 @@ def few_sites(leaves: list[int]) -> list[str]:
         f"Node {examples(leaves, 10)} has subjects from very few sites, so its robust errors are unreliable, "
         "and NaN if there is only one. Prune the tree, or give the sites a random intercept."
     ] * bool(leaves)
+
+
+def no_error(site: str | None) -> str:
+    """Say why an estimate has no robust standard error."""
+    unit = f"value of {site}" if site else "subject"
+    return (
+        f"An estimate that rests on a single {unit} has no robust standard error, as nothing shows how "
+        "much it would vary."
+    )
 
 
 def spread(ratio: float, rows: Rows, settings: Settings) -> list[str]:

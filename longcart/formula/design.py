@@ -92,6 +92,11 @@ class Design:
         """The block of each column of X."""
         return [block for block in (*self.fixed, *self.shared) for _ in range(width(block))]
 
+    @property
+    def offset_columns(self) -> list[str]:
+        """The columns of the data that the offsets read."""
+        return self.reads(list(self.offsets))
+
     def reads(self, factors: list[str]) -> list[str]:
         """The columns of the data behind these factors."""
         return list(dict.fromkeys(name for factor in factors for name in self.factors[factor].columns()))
@@ -146,32 +151,48 @@ def width(block: Block) -> int:
     return math.prod(len(part.suffixes) for part in block)
 
 
+class Undefined(LongCARTError):
+    """A factor has no finite value in some rows. `problem` says so without a remedy."""
+
+    def __init__(self, message: str, problem: str = "") -> None:
+        super().__init__(message)
+        self.problem = problem
+
+
 def undefined_rows(value: Value) -> Array:
     bad = value.codes < 0 if isinstance(value, Factor) else ~np.isfinite(value)
     return np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1)) if bad.any() else np.empty(0, dtype=int)
 
 
 def defined(factor: Expression, value: Value, columns: Mapping[str, Column]) -> Value:
-    """A factor's value as a Factor or as finite numbers."""
-    if len(rows := undefined_rows(value)):
-        first = [(name, columns[name].values[rows[0]]) for name in factor.columns()]
-        where = " and ".join(
-            f"{name} is {'missing' if np.isnan(v) else examples([columns[name].show(v)])}"
-            for name, v in first
-        )
-        remedy = "choose a transform that allows them" + ", such as log(x + 1)" * ("log" in factor.text)
-        if "cut" in factor.text:
-            remedy = "widen the breaks, or pass include.lowest=TRUE"
-        raise LongCARTError(
-            f"{factor.text} is infinite or undefined in {count(len(rows), 'row')} (e.g. where {where}). "
-            f"Correct or remove those rows, or {remedy}."
-        )
+    """Give a factor's value as a Factor or as finite numbers, or else say where it has none."""
+    rows = undefined_rows(value)
+    if len(rows):
+        raise _undefined(factor, rows, columns)
     if isinstance(value, Factor):
         return value
-    return (
-        as_factor(value)
-        if value.dtype == bool and value.size == len(value)
-        else value.astype(float, copy=False)
+    if value.dtype == bool and value.size == len(value):
+        return as_factor(value)
+    return value.astype(float, copy=False)
+
+
+def _undefined(factor: Expression, rows: Array, columns: Mapping[str, Column]) -> Undefined:
+    def state(column: Column) -> str:
+        value = column.values[rows[0]]
+        return f"{column.name} is {'missing' if np.isnan(value) else examples([column.show(value)])}"
+
+    where = " and ".join(state(columns[name]) for name in factor.columns())
+    if factor.text.startswith("offset"):
+        remedy = "Correct those rows, or remove them: a row with no exposure says nothing about a rate."
+    elif "cut" in factor.text:
+        remedy = "Correct or remove those rows, or widen the breaks, or pass include.lowest=TRUE."
+    elif "log" in factor.text:
+        remedy = "Correct or remove those rows, or choose a transform that allows them, such as log(x + 1)."
+    else:
+        remedy = "Correct or remove those rows, or choose a transform that allows them."
+    return Undefined(
+        f"{factor.text} is infinite or undefined in {count(len(rows), 'row')} (e.g. where {where}). {remedy}",
+        f"{factor.text} is infinite or undefined where {where}.",
     )
 
 

@@ -12,6 +12,7 @@ from longcart._common.kinds import BINOMIAL, GAUSSIAN
 from longcart.fitted import findings
 from longcart.fitted.data import data_of
 from longcart.fitted.tree import FittedTree
+from longcart.inference import following
 from longcart.inference.averaging import mean_interval
 from longcart.inference.grid import crossed, known_name, levels_of, matrices_at, names_in, read_axes
 from longcart.inference.prediction import population
@@ -70,6 +71,11 @@ class Curves:
         self.held = {
             k: v for k, v in typical.values.items() if k not in axes and k not in typical.follows
         } | self.chosen
+        self.followed = [name for name in typical.follows if name not in given]
+        left_alone = [name for name in following.bearing_on(record, ()) if name not in (*given, *axes)]
+        following.note_held(
+            record, [name for name in left_alone if name in self.held], {self.time, *given, *axes}
+        )
         if not typical.ticks_in_order:
             warn(
                 f"The labels of {self.time!r} have no evident order, so the curves may not run in time "
@@ -77,14 +83,14 @@ class Curves:
             )
 
     def _only_factor(self) -> dict[str, list[Any]]:
-        design, means = self.record.design, self.record.source.typical.means
+        design, typical = self.record.design, self.record.source.typical
         blocks = [design.column_blocks[j] for j in self.record.focus_columns]
         for some in (blocks, design.fixed):
             read = design.reads([part.factor for block in some for part in block])
             found = {
                 name: levels_of(self.record, name)
                 for name in read
-                if name not in (self.time, *self.chosen, *means)
+                if name not in (self.time, *self.chosen, *typical.means, *typical.follows)
             }
             found = {name: levels for name, levels in found.items() if len(levels) > 1}
             if len(found) == 1 and max(map(len, found.values())) <= MOST_BY_DEFAULT:
@@ -102,16 +108,36 @@ class Curves:
         return Curve(x, *map(self.back.undo, (mean, low, high)))
 
     def _times(self, node: int) -> tuple[Array, list[Any]]:
+        """Where on the axis a node's curves have points, and the times that those stand for."""
         if self.named:
             return np.arange(len(self.ticks), dtype=float), list(self.ticks)
         start, end = self.record.source.time_range(node) or (0.0, 0.0)
-        x = (
-            np.array(self.ticks, dtype=float)
-            if self.ticks
-            else np.linspace(start, end, POINTS if end > start else 1)
-        )
+        if self.ticks:
+            x = np.array(self.ticks, dtype=float)
+        else:
+            x = self._settled(np.linspace(start, end, POINTS if end > start else 1))
         inside = (x >= start) & (x <= end)
-        return (x := x[inside] if inside.any() else x), x.tolist()
+        if inside.any():
+            x = x[inside]
+        return x, x.tolist()
+
+    def _settled(self, times: Array) -> Array:
+        """These times and the observed ones, as far as every column that follows time is known there."""
+        courses = [self.record.source.typical.follows[name] for name in self.followed]
+        for course in courses:
+            times = np.union1d(times, course.times)
+        for course in courses:
+            times = times[~np.isnan(course.at(times))]
+        return times
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the curves are unknown between some visits, where straight lines join them."""
+        if self.ticks or not self.followed:
+            return False
+        start, end = self.record.source.time_range(1)
+        times = np.linspace(start, end, POINTS)
+        return not np.isin(times, self._settled(times)).all()
 
     @property
     def scheduled(self) -> bool:

@@ -1,5 +1,6 @@
 """Means, slopes and contrasts in each node, with their tests and intervals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 from typing import Any
@@ -9,9 +10,11 @@ import pandas as pd
 import scipy
 
 from longcart._common.arrays import Array
-from longcart._common.errors import LongCARTError, warn
+from longcart._common.column import match
+from longcart._common.errors import LongCARTError, examples, warn
 from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
+from longcart.inference import following
 from longcart.inference.grid import (
     MAX_POINTS,
     Axes,
@@ -19,11 +22,13 @@ from longcart.inference.grid import (
     crossed,
     known_name,
     names_in,
+    note_doubts,
     note_extrapolation,
     read_axes,
     reference_grid,
 )
 from longcart.inference.scales import Scale, for_differences, scale_of
+from longcart.inference.slopes import slope_grid
 from longcart.instability import pvalues
 from longcart.models.estimates import critical, narrowed, ratio, row_norms, two_sided
 
@@ -58,6 +63,7 @@ class Effects:
     level: float
     scale: Scale
     adjust: str = "none"
+    by_default: bool = False  # Whether each value is compared with the first, for want of another choice.
 
     @property
     def axes(self) -> Axes:
@@ -68,36 +74,42 @@ class Effects:
         return [name for name, values in self.axes.items() if isinstance(values[0], Difference)]
 
     def statistics(self) -> pd.DataFrame:
-        """`tidy`'s columns, one row for each combination of the axes. Tests stay on the model's scale."""
+        """Give `tidy`'s columns for each combination of the axes. Tests stay on the model's scale."""
         statistic = ratio(self.estimate, self.std_error)
-        p_value, family = self._adjusted(two_sided(statistic, self.df))
-        level = 1 - pvalues.first_level(1 - self.level, family, self.adjust)
-        half, undo = critical(self.df, level) * self.std_error, self.scale.undo
+        p_value, n_tests = self._adjusted(two_sided(statistic, self.df))
+        half = np.empty(statistic.shape)
+        for n in np.unique(n_tests).tolist():
+            level = 1 - pvalues.first_level(1 - self.level, n, self.adjust)
+            half[n_tests == n] = (critical(self.df, level) * self.std_error)[n_tests == n]
+        undo = self.scale.undo
         with np.errstate(over="ignore"):
-            error = self.std_error * self.scale.slope(self.estimate)
-            columns = (
-                undo(self.estimate),
-                error,
-                self.df,
-                statistic,
-                p_value,
-                undo(self.estimate - half),
-                undo(self.estimate + half),
-            )
-        return pd.DataFrame({name: column.ravel() for name, column in zip(STATISTICS, columns, strict=True)})
+            columns = {
+                "estimate": undo(self.estimate),
+                "std_error": self.std_error * self.scale.slope(self.estimate),
+                "df": self.df,
+                "statistic": statistic,
+                "p_value": p_value,
+                "conf_low": undo(self.estimate - half),
+                "conf_high": undo(self.estimate + half),
+            }
+        return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
-    def _adjusted(self, p_value: Array) -> tuple[Array, int]:
-        """A family is the contrasts that share their node and their other variables."""
-        if self.adjust == "none":
-            return p_value, 1
-        names, shape = list(self.axes), [len(values) for values in self.axes.values()]
-        order = np.argsort([name in self.contrasted for name in names], kind="stable")
-        size = int(np.prod([len(self.axes[name]) for name in self.contrasted]))
-        flat = p_value.ravel().copy()
-        for family in np.arange(flat.size).reshape(shape).transpose(order).reshape(-1, size):
-            known = family[~np.isnan(flat[family])]
-            flat[known] = np.exp(pvalues.adjust(np.log(np.maximum(flat[known], 1e-320)), self.adjust))
-        return flat.reshape(p_value.shape), size
+    def _adjusted(self, p_value: Array) -> tuple[Array, Array]:
+        """The adjusted p-values, and the number of tests in each one's set.
+
+        A set is the contrasts that share their node and their other variables, and can be tested.
+        """
+        adjusted, n_tests = p_value.ravel().copy(), np.ones(p_value.size, dtype=int)
+        if self.adjust != "none":
+            shape = [len(values) for values in self.axes.values()]
+            contrasted_last = np.argsort([name in self.contrasted for name in self.axes], kind="stable")
+            size = int(np.prod([len(self.axes[name]) for name in self.contrasted]))
+            for places in np.arange(p_value.size).reshape(shape).transpose(contrasted_last).reshape(-1, size):
+                tested = places[~np.isnan(adjusted[places])]
+                log_p = np.log(np.maximum(adjusted[tested], 1e-320))
+                adjusted[tested] = np.exp(pvalues.adjust(log_p, self.adjust))
+                n_tests[tested] = len(tested)
+        return adjusted.reshape(p_value.shape), n_tests.reshape(p_value.shape)
 
     def heterogeneity(self) -> pd.DataFrame:
         """Welch's test that each quantity is the same in every node that can estimate it."""
@@ -138,30 +150,15 @@ def f_tail(statistic: float, df: float, denominator: float) -> float:
 
 def means(record: FittedTree, nodes: list[int], at: Any, by: Any, scale: str, level: float) -> Effects:
     grid = reference_grid(record, read_axes(record, at, {"by": names_in("by", by)}))
+    note_doubts(record, grid)
     return evaluate(record, "means", nodes, grid, level, scale_of(record, scale))
 
 
 def slopes(record: FittedTree, nodes: list[int], at: Any, by: Any, level: float) -> Effects:
-    """By a central difference, which is exact for a quadratic and good to about 1e-9 for any smooth curve."""
-    typical, axes = record.source.typical, read_axes(record, at, {"by": names_in("by", by)})
-    time, span = typical.time, record.source.time_range(1)
-    if time is None or time not in record.design.inputs or not span:
-        raise LongCARTError("slopes() needs a time in the formula. Name its column with time= when you fit.")
-    if typical.ticks:
-        raise LongCARTError(
-            f"The formula takes {time!r} as categories, so it has no slope. For the change from one "
-            "visit to the "
-            f'next, use contrasts({time!r}, method="consecutive").'
-        )
-    centre = typical.means.get(time, (span[0] + span[1]) / 2)
-    times = np.array(axes.get(time, [centre]), dtype=float)
-    step = 1e-5 * (span[1] - span[0])
-    after, before = (
-        reference_grid(record, axes | {time: (times + shift).tolist()}) for shift in (step, -step)
-    )
-    run = ((times + step) - (times - step)).reshape([-1 if name == time else 1 for name in after.axes])
-    held = after.held | ({} if time in axes else {time: centre})
-    grid = Grid(axes, (after.x - before.x) / run, (after.offset - before.offset) / run, held, after.averaged)
+    grid = slope_grid(record, read_axes(record, at, {"by": names_in("by", by)}))
+    time = str(record.source.typical.time)
+    others = {name: value for name, value in grid.held.items() if name != time}
+    note_doubts(record, replace(grid, axes={time: []} | grid.axes, held=others), [time])
     return evaluate(record, "slopes", nodes, grid, level, Scale(mean="slope"))
 
 
@@ -175,34 +172,67 @@ def contrasts(
     adjust: str,
     scale: str,
     level: float,
+    reference: Any,
 ) -> Effects:
     names, others = names_in("of", of), names_in("by", by)
     within = [known_name(record, "of", name) for name in names if name != NODE]
     if not names or set(within) & {known_name(record, "by", name) for name in others}:
         raise LongCARTError("of must name what to compare, and by must name other variables than those.")
+    references = _references(record, [*within, *(name for name in names if name == NODE)], reference, method)
     axes = read_axes(record, at, {"by": others, "of": within})
     axes = {name: axes[name] for name in (*(name for name in axes if name not in within), *within)}
-    grid = reference_grid(record, axes)
+    grid = reference_grid(record, axes, within)
+    note_doubts(record, grid, within)
     _note_extrapolation(record, nodes, grid)
     for name in within:
-        later, earlier = _pairs(name, len(axes[name]), method, grid.offset.size // len(axes[name]))
-        axis, values = list(axes).index(name) - len(axes), axes[name]
+        values, axis = axes[name], list(axes).index(name) - len(axes)
+        later, earlier = _pairs(name, values, method, references, grid.offset.size // len(values))
         x, offset = (_difference(a.take(later, axis), a.take(earlier, axis)) for a in (grid.x, grid.offset))
         labels = [Difference(values[a], values[b]) for a, b in zip(later, earlier, strict=True)]
         grid = replace(grid, axes=grid.axes | {name: labels}, x=x, offset=offset)
-    found = replace(
-        evaluate(record, "contrasts", nodes, grid, level, for_differences(record, scale)), adjust=adjust
-    )
-    return _across_nodes(found, method) if NODE in names else found
+    if within and not following.bearing_on(record, within):
+        warn(
+            f"No term of the model changes with {' and '.join(map(repr, within))}"
+            f"{' together' if len(within) > 1 else ''}, so this difference is zero whatever the data say. "
+            f"To estimate it, add {':'.join(within)} to the formula."
+        )
+    found = evaluate(record, "contrasts", nodes, grid, level, for_differences(record, scale))
+    found = replace(found, adjust=adjust, by_default=method == "reference" and reference is None)
+    return _across_nodes(found, method, references) if NODE in names else found
+
+
+def _references(record: FittedTree, compared: list[str], reference: Any, method: str) -> dict[str, Any]:
+    """The value that the user chose to compare the others with, by variable."""
+    if reference is None:
+        return {}
+    if method != "reference":
+        raise LongCARTError(f'method="{method}" has no reference. Leave out one of the two.')
+    if not isinstance(reference, Mapping):
+        if len(compared) > 1:
+            raise LongCARTError(
+                f"of names several variables, so reference must say whose it is, as in "
+                f"reference={{{compared[-1]!r}: ...}}."
+            )
+        return {compared[0]: reference}
+    given = {
+        name if name == NODE else known_name(record, "reference", name): value
+        for name, value in reference.items()
+    }
+    if stray := [name for name in given if name not in compared]:
+        raise LongCARTError(f"reference names {stray[0]!r}, which is not compared. Add it to of.")
+    return given
 
 
 def _difference(a: Array, b: Array) -> Array:
-    """With what rounding leaves of equal numbers as zero."""
-    return np.where(np.abs(a - b) > 1e-14 * np.abs(a), a - b, 0.0)
+    """a − b, with what rounding leaves of equal numbers as zero."""
+    return np.where(np.abs(a - b) <= 1e-14 * np.abs(a), 0.0, a - b)
 
 
-def _pairs(name: str, n: int, method: str, others: int) -> tuple[list[int], list[int]]:
+def _pairs(
+    name: str, values: list[Any], method: str, references: dict[str, Any], others: int
+) -> tuple[list[int], list[int]]:
     """The places of the later and the earlier value of each contrast."""
+    n = len(values)
     if n < 2:
         remedy = "a tree with a split" if name == NODE else "at least two values of it in at"
         raise LongCARTError(f"Comparing across {name!r} needs {remedy}.")
@@ -210,18 +240,27 @@ def _pairs(name: str, n: int, method: str, others: int) -> tuple[list[int], list
         raise LongCARTError(
             f"The grid would have over {MAX_POINTS:,} pairs, which is the limit. Give at fewer values."
         )
-    every = {
-        "reference": ((0, k) for k in range(1, n)),
-        "pairwise": combinations(range(n), 2),
-        "consecutive": pairwise(range(n)),
-    }
-    pairs = list(every[method])
+    if method == "reference":
+        first = _place_of(name, references[name], values) if name in references else 0
+        pairs = [(first, k) for k in range(n) if k != first]
+    else:
+        pairs = list(combinations(range(n), 2) if method == "pairwise" else pairwise(range(n)))
     return [later for _, later in pairs], [earlier for earlier, _ in pairs]
 
 
-def _across_nodes(found: Effects, method: str) -> Effects:
+def _place_of(name: str, reference: Any, values: list[Any]) -> int:
+    place = int(match([reference], values)[0]) if pd.api.types.is_scalar(reference) else -1
+    if place < 0:
+        raise LongCARTError(
+            f"reference must be one of the values of {name!r} that are compared ({examples(values, 12)}), "
+            f"not {reference!r}."
+        )
+    return place
+
+
+def _across_nodes(found: Effects, method: str, references: dict[str, Any]) -> Effects:
     """Differences between nodes, with the degrees of freedom of Welch and Satterthwaite."""
-    later, earlier = _pairs(NODE, len(found.nodes), method, found.estimate.shape[1])
+    later, earlier = _pairs(NODE, found.nodes, method, references, found.estimate.shape[1])
     root, (a, b) = (
         found.root[later] - found.root[earlier],
         (found.std_error[side] for side in (later, earlier)),

@@ -2,8 +2,8 @@
 averaged."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ from longcart._common.column import CATEGORY, match
 from longcart._common.errors import LongCARTError, examples, suggestion, warn
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
-from longcart.fitted.aggregates import along
 from longcart.fitted.tree import FittedTree
-from longcart.formula.design import Matrices
+from longcart.formula.design import Matrices, Undefined
+from longcart.inference import following
 
 MAX_POINTS = 10_000
 MAX_ROWS = 500_000  # With every combination of the levels that are averaged over.
@@ -29,9 +29,13 @@ class Grid:
 
     axes: Axes
     x: Array  # (p, *lengths)
-    offset: Array  # (*lengths)
+    offset: Array  # (*lengths), NaN where a column that follows time is not known
     held: dict[str, Any]
     averaged: list[str]
+    followed: list[str] = field(default_factory=list)  # The columns that went along with time.
+    unknown: dict[str, list[Any]] = field(
+        default_factory=dict
+    )  # The times at which any of those is not known.
 
 
 def variables_of(record: FittedTree) -> list[str]:
@@ -110,7 +114,8 @@ def _values(record: FittedTree, name: str, values: Any) -> list[Any]:
         value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value for value in values
     ]
     levels = levels_of(record, name)
-    if levels and name in record.design.categorical_inputs():
+    typical = record.source.typical
+    if levels and (name in record.design.categorical_inputs() or (name == typical.time and typical.ticks)):
         places = match(values, levels)
         if (places < 0).any():
             raise LongCARTError(
@@ -121,39 +126,60 @@ def _values(record: FittedTree, name: str, values: Any) -> list[Any]:
         values = [levels[k] for k in places]
     elif record.design.inputs.get(name) != CATEGORY and not all(isinstance(v, int | float) for v in values):
         unit = record.settings.reading.time_unit
-        since = f", counted in {unit} since the first visit" * bool(unit)
+        since = f", counted in {unit} since the first visit" if unit else ""
         raise LongCARTError(f"at must give {name!r} numbers{since}, not {examples(values)}.")
     return list(dict.fromkeys(values))
 
 
-def reference_grid(record: FittedTree, axes: Axes) -> Grid:
-    """As in emmeans: other numbers are held at their means, and other factors, or numbers with two
-    values, averaged."""
-    typical, held, averaged = record.source.typical, {}, {}
+def reference_grid(record: FittedTree, axes: Axes, contrasted: Collection[str] = ()) -> Grid:
+    """Build the model's columns at each combination of the values on the axes.
+
+    As in emmeans, other numbers are held at their means, and other factors, or numbers with two values, are
+    averaged. A column that time determines goes along with time. Where the data do not settle it, the
+    result is NaN, unless it drops out of a difference across the `contrasted` variables.
+    """
+    typical, held, averaged, followed = record.source.typical, {}, {}, []
     for name in record.design.reads(record.design.needs(random=False)):
-        if name in axes or (name in typical.follows and typical.time in axes):
+        if name in axes:
             continue
-        if name not in typical.means and (levels := levels_of(record, name)):
+        if name in typical.follows and typical.time in axes:
+            followed.append(name)
+        elif name not in typical.means and (levels := levels_of(record, name)):
             averaged[name] = levels
         elif name in typical.means or name in typical.values:
             held[name] = typical.means.get(name, typical.values.get(name))
         else:
             raise LongCARTError(f"This file does not hold the mean of {name!r}. Give its values in at.")
     every, shape = axes | averaged, tuple(map(len, axes.values()))
-    if (size := math.prod(map(len, every.values()))) > MAX_ROWS:
+    size = math.prod(map(len, every.values()))
+    if size > MAX_ROWS:
         raise LongCARTError(
             f"Averaging over {examples(averaged, 8)} would make a grid of {size:,} rows, and the limit is "
             f"{MAX_ROWS:,}. Fix some of them in at."
         )
     matrices = matrices_at(record, every, held, random=False)
-    x, offset = matrices.x, np.broadcast_to(matrices.offset, size)
-    return Grid(
-        axes,
-        x.reshape(len(x), *shape, -1).mean(axis=-1),
-        offset.reshape(*shape, -1).mean(axis=-1),
-        held,
-        list(averaged),
-    )
+    x = matrices.x.reshape(len(matrices.x), *shape, -1).mean(axis=-1)
+    offset = np.broadcast_to(matrices.offset, size).reshape(*shape, -1).mean(axis=-1)
+    bearing, unknown = following.bearing_on(record, contrasted), {}
+    for name in followed:
+        times = axes[str(typical.time)]
+        known = following.values_at(record, name, times)[1]
+        if name in bearing and not known.all():
+            unknown[name] = [time for time, is_known in zip(times, known, strict=True) if not is_known]
+            along_time = [-1 if axis == typical.time else 1 for axis in axes]
+            offset = np.where(known.reshape(along_time), offset, np.nan)
+    return Grid(axes, x, offset, held, averaged=list(averaged), followed=followed, unknown=unknown)
+
+
+def note_doubts(record: FittedTree, grid: Grid, contrasted: Collection[str] = ()) -> None:
+    """Warn of the columns that a grid could not set as the data would have them."""
+    for name, times in grid.unknown.items():
+        following.note_unknown(record, name, times)
+    bearing = following.bearing_on(record, contrasted)
+    held = [name for name in (*grid.held, *grid.averaged) if name in bearing]
+    following.note_held(record, held, chosen=grid.axes)
+    if record.source.typical.time in grid.axes:
+        following.note_growing_exposure(record)
 
 
 def crossed(axes: Axes) -> pd.DataFrame:
@@ -166,14 +192,18 @@ def crossed(axes: Axes) -> pd.DataFrame:
 
 
 def matrices_at(record: FittedTree, axes: Axes, held: Mapping[str, Any], random: bool) -> Matrices:
-    """The design at each combination. Columns that were computed from time go along with it."""
+    """Build the design at each combination. Columns that time determines go along with it."""
     typical, frame = record.source.typical, crossed(axes)
     for name, value in held.items():
         frame[name] = value
-    for name, points in typical.follows.items():
-        if name not in frame and typical.time in frame:
-            frame[name] = along(points, frame[typical.time].to_numpy(float))
-    _, matrices = NewData(Frame(frame, "at"), record.design, record.settings.reading).matrices(random)
+    for name in typical.follows:
+        if name not in frame and typical.time in axes:
+            places, times = pd.factorize(frame[typical.time])
+            frame[name] = pd.Series(following.values_at(record, name, times.tolist())[0]).take(places).array
+    try:
+        _, matrices = NewData(Frame(frame, "at"), record.design, record.settings.reading).matrices(random)
+    except Undefined as error:
+        raise LongCARTError(f"{error.problem} Give other values in at.") from None
     if matrices is None or matrices.x.shape[1] < len(frame):
         raise LongCARTError("Some of the values in at are read as missing. Give other values.")
     return matrices
@@ -181,8 +211,9 @@ def matrices_at(record: FittedTree, axes: Axes, held: Mapping[str, Any], random:
 
 def note_extrapolation(record: FittedTree, node: int, times: Array) -> None:
     """Warn of times outside those that a node saw."""
-    time, span = record.source.typical.time, record.source.time_range(node)
-    if not span or record.source.typical.ticks or time not in record.design.inputs or not len(times):
+    typical = record.source.typical
+    time, span = typical.time, record.source.time_range(node)
+    if not span or typical.ticks or not (time in record.design.inputs or typical.follows) or not len(times):
         return
     slack = 1e-9 * (span[1] - span[0])
     if len(outside := times[(times < span[0] - slack) | (times > span[1] + slack)]):

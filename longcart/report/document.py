@@ -119,11 +119,16 @@ class Text:
 
 @dataclass(frozen=True)
 class Document:
-    """A table, or a summary made of several."""
+    """A table, or a summary made of several. `advice` is for the analyst, and stays out of manuscripts."""
 
     caption: str
     blocks: Sequence[Grid | Text]
     notes: Sequence[str] = ()
+    advice: Sequence[str] = ()
+
+    def on_screen(self) -> "Document":
+        """Give the document with its advice as further notes."""
+        return replace(self, notes=[*self.notes, *self.advice], advice=())
 
     def mapped(self, change: Callable[[str], str]) -> "Document":
         """The same with every piece of text changed."""
@@ -138,7 +143,10 @@ class Document:
             return replace(old, columns=new)
 
         return Document(
-            change(self.caption), [block(old) for old in self.blocks], [change(n) for n in self.notes]
+            caption=change(self.caption),
+            blocks=[block(old) for old in self.blocks],
+            notes=[change(note) for note in self.notes],
+            advice=[change(sentence) for sentence in self.advice],
         )
 
 

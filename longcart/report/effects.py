@@ -10,11 +10,11 @@ from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.inference.effects import NODE, Difference, Effects, labelled
 from longcart.inference.grid import Axes, crossed
-from longcart.report import numbers
+from longcart.report import conditions, numbers
 from longcart.report.comparison import caveat
 from longcart.report.document import Column, Document, Grid, stacked
 from longcart.report.frames import by_response
-from longcart.report.labels import LabelsLike, show
+from longcart.report.labels import LabelsLike
 from longcart.report.tables.shared import Built, inference_note, rule_notes
 from longcart.report.tables.structure import ADJUSTMENTS
 from longcart.report.wording import Wording
@@ -35,12 +35,17 @@ def is_ratio(found: Effects) -> bool:
 
 
 def quantity(found: Effects, words: Wording) -> str:
-    """Such as "Difference in CD4" or "Odds ratio of ascites"."""
-    response = words.name(found.scale.of) if found.scale.of else words.response
-    if found.scale.mean in ("mean", "difference", "slope") and found.record.settings.family != GAUSSIAN:
-        response = f"the log {'odds' if found.record.settings.family == 'binomial' else 'rate'} of {response}"
-    joint = "in" if found.scale.mean == "difference" else "for" if is_ratio(found) else "of"
-    return f"{found.scale.mean.capitalize()} {joint} {response}"
+    """Name what is estimated, such as "Difference in CD4" or "Odds ratio for ascites"."""
+    family, kind = found.record.settings.family, found.scale.mean
+    response = words.name(found.scale.of) if found.scale.of else words.outcome
+    if kind in ("mean", "difference", "slope") and family != GAUSSIAN:
+        response = f"the log {'odds' if family == 'binomial' else 'rate'} of {response}"
+    joint = "in" if kind == "difference" else "for" if is_ratio(found) else "of"
+    name = f"{kind.capitalize()} {joint} {response}"
+    exposure = conditions.exposure(found)
+    if exposure is None or np.isnan(exposure):
+        return name
+    return f"{name} for {conditions.exposure_name(found, words)}"
 
 
 def cell(found: Effects, words: Wording, name: str, value: Any) -> str:
@@ -88,42 +93,41 @@ def table(results: list[Effects], labels: LabelsLike, digits: int) -> Built:
     words = Wording(results[0].record, labels)
     title = quantity(results[0], words) if len(results) == 1 else results[0].kind.capitalize()
     frames = by_response([found.record for found in results], [frame(found) for found in results])
-    return Document(
-        title + ", by subgroup" * (results[0].nodes != [1]),
-        [_together(blocks, results, labels)],
-        notes(results, labels),
-    ), frames
+    if results[0].nodes != [1]:
+        title += ", by subgroup"
+    remarks = _remarks(results, labels)
+    return Document(title, [_together(blocks, results, labels)], remarks.notes, remarks.advice), frames
 
 
 def _together(grids: list[Grid], results: list[Effects], labels: LabelsLike) -> Grid:
     return stacked(grids, [quantity(found, Wording(found.record, labels)) for found in results], "Quantity")
 
 
-def notes(results: list[Effects], labels: LabelsLike) -> list[str]:
-    first, words, sentences = results[0], Wording(results[0].record, labels), []
+def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
+    first, sentences, advice = results[0], [], []
     for found in results:
-        held = [
-            f"{words.name(name)} = {numbers.short(v) if isinstance(v, float) else show(v)}"
-            for name, v in found.grid.held.items()
-        ]
-        subject = f"For {Wording(found.record, labels).response}, held" if len(results) > 1 else "Held"
-        sentences += [f"{subject} at {', '.join(held)}."] * bool(held)
-        averaged = ", ".join(map(words.name, found.grid.averaged))
-        sentences += [f"Averaged equally over the levels of {averaged}."] * bool(averaged)
-        sentences += [MEANINGS.get(found.scale.mean, ""), inference_note(found.record)]
+        own = conditions.remarks_on(found, Wording(found.record, labels), several=len(results) > 1)
+        sentences += [*own.notes, MEANINGS.get(found.scale.mean, ""), inference_note(found.record)]
+        advice += own.advice
+        if (np.isnan(found.std_error) & ~np.isnan(found.estimate)).any():
+            sentences.append(findings.no_error(found.record.site))
     if first.adjust != "none":
         intervals = "Šidák" if first.adjust == "sidak" else "Bonferroni"
         sentences.append(
             f"P-values have the {ADJUSTMENTS[first.adjust]} adjustment, and intervals {intervals}'s, within "
             "each set of contrasts."
         )
-    sentences += [findings.APPROXIMATE] * (first.record.source.estimates(1).aliasing is None)
+    if first.record.source.estimates(1).aliasing is None:
+        sentences.append(findings.APPROXIMATE)
     nodes = _nodes(first)
     if nodes != [1]:
         sentences += caveat(
             first.record, "The intervals and p-values ignore", "honest estimates allow for it"
         )
-    return [*rule_notes(words, nodes), " ".join(filter(None, dict.fromkeys(sentences)))]
+    rules = rule_notes(Wording(first.record, labels), nodes)
+    return conditions.Remarks(
+        [*rules, " ".join(filter(None, dict.fromkeys(sentences)))], list(dict.fromkeys(advice))
+    )
 
 
 def _nodes(found: Effects) -> list[int]:

@@ -40,7 +40,7 @@ class Table:
 
     def to_text(self) -> str:
         """Plain text, at most 100 characters wide."""
-        return plain.to_text(self._document.mapped(plain.printable))
+        return plain.to_text(self._document.on_screen().mapped(plain.printable))
 
     def to_markdown(self) -> str:
         """Markdown with pipe tables."""
@@ -48,7 +48,7 @@ class Table:
 
     def to_html(self) -> str:
         """An HTML fragment."""
-        return html.to_html(self._document).encode("ascii", "xmlcharrefreplace").decode()
+        return _ascii_html(self._document)
 
     def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
         """LaTeX with booktabs rules. The caption is text; the label is a key such as ``"tab:tree"``."""
@@ -85,7 +85,11 @@ class Table:
         return self.to_text()
 
     def _repr_html_(self) -> str:
-        return self.to_html()
+        return _ascii_html(self._document.on_screen())
+
+
+def _ascii_html(document: Document) -> str:
+    return html.to_html(document).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def one_line(text: str) -> str:

@@ -74,6 +74,17 @@ class Wording:
         return self.labels.level(self.record.design.response_label, self.record.design.outcomes[-1])
 
     @property
+    def has_named_event(self) -> bool:
+        """Whether the response is binary, and its event is anything but a plain 1 or True."""
+        outcomes = self.record.design.outcomes
+        return bool(outcomes) and outcomes != (0, 1)
+
+    @property
+    def outcome(self) -> str:
+        """The response, with its event if that needs saying, as in "status = ill"."""
+        return f"{self.response} = {self.event}" if self.has_named_event else self.response
+
+    @property
     def focus_name(self) -> str:
         blocks = self.record.design.column_blocks
         return " and ".join(dict.fromkeys(self.term_name(blocks[j]) for j in self.record.focus_columns))
@@ -94,6 +105,10 @@ class Wording:
             plain = factor.is_plain()
             names.append(self._factor(factor.columns()[0] if plain else factor.label, ""))
         return " × ".join(names) or INTERCEPT
+
+    def factor_name(self, text: str) -> str:
+        """Name one factor of the formula, with the user's labels for the columns in it."""
+        return self._factor(self.record.design.factors[text].label, "")
 
     def rule(self, node: int, most: int | None = None) -> str:
         """All that defines a node, with one condition for each variable."""
@@ -155,7 +170,7 @@ class Wording:
             )
         link = {GAUSSIAN: "{}", BINOMIAL: "logit P({})"}.get(self.record.settings.family, "log E({})")
         return [
-            f"{link.format(self.response)} =",
+            f"{link.format(self.outcome)} =",
             *(pieces or ["0"]),
             *(f"+ {self._factor(text, '')}" for text in design.offsets),
             *["+ shared terms"] * bool(design.shared),
@@ -192,7 +207,7 @@ class Wording:
         if not self.record.settings.focus:
             return [" ".join(part.equation(node, digits, readable)) for part in self.responses]
         return [
-            f"{part.response + ', ' if self.record.parts else ''}{name}: {value}"
+            f"{part.outcome + ', ' if self.record.parts or part.has_named_event else ''}{name}: {value}"
             for part in self.responses
             for name, value in part.focus_effects(node, 2 if digits is None else digits, readable)
         ]

@@ -80,6 +80,7 @@ class Answers:
         by: Names = None,
         *,
         method: str = "reference",
+        reference: Any = None,
         adjust: str = "none",
         scale: str = "model",
         level: float = 0.95,
@@ -94,7 +95,10 @@ class Answers:
             The variable to compare across, or ``"node"`` for the subgroups. A list gives differences of
             differences, so ``["time", "arm"]`` is the treatment's effect on change.
         method : {"reference", "pairwise", "consecutive"}
-            Each value less the first, less each earlier one, or less the one before it.
+            Each value less the reference, less each earlier one, or less the one before it.
+        reference : value or dict, optional
+            The value that the others are compared with, such as ``"placebo"`` or ``{"arm": "placebo"}``.
+            By default it is the first, whatever reference level the formula has.
         adjust : {"none", "holm", "hochberg", "bonferroni", "sidak"}
             Adjust p-values and intervals for the contrasts that share a subgroup and their other variables.
         scale : {"model", "original"}
@@ -108,7 +112,7 @@ class Answers:
             check.choice("scale", scale, SCALES),
             check.share("level", level, 0.95),
         )
-        return self._effects(effects.contrasts, (of, at, by, *options), labels, digits)
+        return self._effects(effects.contrasts, (of, at, by, *options, reference), labels, digits)
 
     def predict(
         self,

@@ -78,6 +78,8 @@ def _check_response(record: FittedTree) -> None:
 
 def _check_subjects(record: FittedTree) -> None:
     source = record.source
+    has_quartiles = {bool(source.description(node).quartiles) for node in record.nodes}
+    require(len(has_quartiles) == 1, "only some of its nodes have quartiles")
     for node in record.root.walk():
         _check_likelihood(source.likelihood(node.id))
         _check_description(
@@ -248,9 +250,16 @@ def _check_typical(record: FittedTree) -> None:
             *(typical.ticks if name == typical.time else [typical.values[name]]),
         )
         require(kind == CATEGORY or all(type(v) in (int, float) and abs(v) < 1e300 for v in values), problem)
-    for name, points in typical.follows.items():
-        shaped = points.ndim == 2 and points.size and _bounded(points, (2, points.shape[1]), -1e152, 1e152)
-        require(name in typical.values and shaped and (np.diff(points[0]) > 0).all(), problem)
+    for name, course in typical.follows.items():
+        shape = (course.times.size,)
+        require(
+            all(_bounded(array, shape, -1e152, 1e152) for array in (course.times, course.values)), problem
+        )
+        require(course.times.size > 1 and (np.diff(course.times) > 0).all(), problem)
+        require(name in typical.values and name in design.inputs and record.source.time_range(1), problem)
+        if design.inputs[name] == CATEGORY:
+            places = np.arange(len(typical.levels.get(name, ())))
+            require(course.stepwise and np.isin(course.values, places).all(), problem)
 
 
 def _check_factors(record: FittedTree) -> None:

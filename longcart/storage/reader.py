@@ -16,7 +16,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.instability.outcome import Tests
 from longcart.models.base import Likelihood, sum_likelihoods
 from longcart.models.estimates import Estimates
-from longcart.storage import version1
+from longcart.storage import version1, version2
 from longcart.storage.checks import check_tree
 from longcart.storage.formulas import Functions, read_design
 from longcart.storage.schema import build, require, typed
@@ -84,7 +84,11 @@ def load(path: str | os.PathLike[str], functions: Functions) -> FittedTree:
         )
     try:
         require(type(version) is int and version > 0, "its version is unknown")
-        return _tree(version1.migrate(content) if version == 1 else content, functions)
+        if version == 1:
+            content = version1.migrate(content)
+        if version in (1, 2):
+            content = version2.migrate(content)
+        return _tree(content, functions)
     except LongCARTError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:

@@ -13,6 +13,7 @@ import pandas as pd
 from longcart.data.dataset import Dropped, ReadingOptions
 from longcart.data.patvars import Variable
 from longcart.fitted.aggregates import Description, Typical
+from longcart.fitted.course import Course
 from longcart.fitted.settings import Pruning, Settings
 from longcart.formula.design import Part
 from longcart.formula.syntax import Grouping
@@ -25,6 +26,7 @@ from longcart.tree.node import Gain, Split
 Kind = TypeVar("Kind")
 KEYS: dict[type, str] = {
     Aliasing: "directions sizes",
+    Course: "times values stepwise",
     Description: "time_range missing summaries quartiles",
     Dropped: "rows subjects missing",
     Estimates: "beta solution cov_root df cov_re scale loglik converged singular aliasing freedom "
@@ -41,7 +43,7 @@ KEYS: dict[type, str] = {
     Split: "variable cutoff left right missing_left larger_left",
     Tests: "status n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "
     "component_log_p_adj",
-    Typical: "time ticks values ticks_in_order levels means follows",
+    Typical: "time ticks values ticks_in_order levels means follows sources unchecked",
     Variable: "name kind source levels",
 }
 
@@ -62,6 +64,8 @@ def fields(value: Any) -> Any:
     """A value with the objects in it as dicts."""
     if type(value) in KEYS:
         return {key: fields(getattr(value, key)) for key in KEYS[type(value)].split()}
+    if isinstance(value, dict):
+        return {key: fields(item) for key, item in value.items()}
     return [fields(item) for item in value] if isinstance(value, tuple | list) else value
 
 

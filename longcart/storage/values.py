@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-FORMAT, VERSION = "longcart-tree", 2
+FORMAT, VERSION = "longcart-tree", 3
 _DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool"}
 
 

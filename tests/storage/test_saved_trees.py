@@ -207,7 +207,7 @@ def test_a_file_that_may_not_be_written_is_left_alone(monkeypatch):
         (lambda text: "id,y\n1,2", "not a saved longcart tree"),
         (lambda text: '{"cells": []}', "not a saved longcart tree"),
         (lambda text: "[]", "not a saved longcart tree"),
-        (lambda text: text.replace('"version":1', '"version":3'), "version 3.* Upgrade longcart"),
+        (lambda text: text.replace('"version":1', '"version":4'), "version 4.* Upgrade longcart"),
         (lambda text: text.replace('"id":3', '"id":30'), "damaged"),
         (lambda text: text.replace('"cov_re"', '"other"'), "damaged: it lacks 'cov_re'"),
         (lambda text: text.replace('"beta":{"$float_array":[', '"beta":{"$float_array":[1,'), "do not match"),

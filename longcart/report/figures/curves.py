@@ -36,30 +36,28 @@ class CurveArtist:
     def ylabel(self) -> str:
         back, words, family = self.curves.back, self.words, self.curves.family
         if family != GAUSSIAN:
-            event = words.record.design.outcomes and words.record.design.outcomes[-1] != 1
-            return (
-                f"{words.response}{f' = {words.event}' if event else ''}, "
-                f"{'probability' if family == BINOMIAL else 'mean'}"
-            )
+            return f"{words.outcome}, {'probability' if family == BINOMIAL else 'mean'}"
         return f"{words.name(back.of)}, {back.mean}" if back.of else words.response
 
     @property
     def notes(self) -> list[str]:
         """What the curves are held at, and what the data's marks are."""
         curves, design = self.curves, self.words.record.design
-        used = design.reads(design.needs(random=False))
         held = []
         for name, value in curves.held.items():
-            averaged = isinstance(value, float) and name not in curves.chosen
-            text = numbers.short(value) if averaged else self.words.labels.level(name, value)
-            held += [f"{self.words.name(name)} = {text}"] * (name in used)
-        bars = f" with {100 * self.level:g}% intervals" if self.level else ""
-        marks = (
-            f"Points are observed means{bars}."
-            if curves.scheduled
-            else "Thin lines are smooths of the observed values."
-        )
-        return [f"Curves at {', '.join(held)}."] * bool(held) + [marks] * self.observed
+            if name in design.reads(design.needs(random=False)):
+                averaged = isinstance(value, float) and name not in curves.chosen
+                text = numbers.short(value) if averaged else self.words.labels.level(name, value)
+                held.append(f"{self.words.name(name)} = {text}")
+        notes = [f"Curves at {', '.join(held)}."] if held else []
+        if curves.has_gaps:
+            notes.append("Where the model is not known between visits, straight lines join them.")
+        if self.observed and curves.scheduled:
+            bars = f" with {100 * self.level:g}% intervals" if self.level else ""
+            notes.append(f"Points are observed means{bars}.")
+        elif self.observed:
+            notes.append("Thin lines are smooths of the observed values.")
+        return notes
 
     def name(self, series: Series) -> str:
         """Levels stand alone if all of their variable's are words."""

@@ -45,7 +45,8 @@ class Drawing:
         notes = [note for artist in self.artists for note in artist.notes]
         if self.words.record.settings.focus and not self.words.record.parts and any(details.values()):
             names = "; ".join(name for name, _ in self.words.focus_effects(self.root.leaves()[0].id))
-            notes.insert(0, f"Estimates (95% CI) are for {names}.")
+            event = f", with the event {self.words.outcome}" if self.words.has_named_event else ""
+            notes.insert(0, f"Estimates (95% CI) are for {names}{event}.")
         texts += [" ".join(dict.fromkeys(notes))] * bool(notes)
         return Frame.of(self.title, list(dict.fromkeys(texts)), self.artists, width, size)
 

@@ -122,7 +122,7 @@ def subgroups_table(words: Wording, style: Style) -> Built:
             columns.append(Column("Fitted mean", equations, numeric=False, glued=not record.parts))
         else:
             what = " by trajectory of"
-    caption = f"Subgroups{what} {', '.join(part.response for part in words.responses)}"
+    caption = f"Subgroups{what} {', '.join(part.outcome for part in words.responses)}"
     notes = caveat(record, "The intervals ignore", "honest estimates allow for it") * bool(
         record.settings.focus
     )

@@ -1,0 +1,129 @@
+"""The rate at which the model's columns change with time.
+
+It is a central difference, which is exact for a quadratic and good to about 1e-9 for any smooth curve. Across
+a jump or a corner such a difference means nothing, so each side is then taken on its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from longcart._common.arrays import Array
+from longcart._common.errors import LongCARTError, examples, warn
+from longcart.fitted.tree import FittedTree
+from longcart.inference import following
+from longcart.inference.grid import Axes, Grid, reference_grid
+
+STEP = 1e-5  # As a share of the range of time.
+REACH = 3  # Steps on each side.
+
+
+def slope_grid(record: FittedTree, axes: Axes) -> Grid:
+    """Give a grid whose columns are the derivatives in time of the model's own."""
+    typical = record.source.typical
+    time, (start, end) = _time_axis(record)
+    centre = typical.means.get(time, (start + end) / 2)
+    times = np.array(axes.get(time, [centre]), dtype=float)
+    grid = reference_grid(record, axes | {time: times.tolist()}, [time])
+    stencil = times + STEP * (end - start) * np.arange(-REACH, REACH + 1)[:, None]
+    columns = np.array([_columns_at(record, grid, time, row) for row in stencil])  # (7, p + 1, times, rest)
+
+    # A corner that is under a hundredth of a column's usual slope cannot be told from a sharp curve.
+    overall = _columns_at(record, grid, time, np.linspace(start, end, 9))
+    rise = np.fmax.reduce(overall, axis=(1, 2)) - np.fmin.reduce(overall, axis=(1, 2))
+    rounding = 1e-13 * np.fmax.reduce(np.abs(columns), axis=(0, 2, 3)) / STEP
+    slack = np.nan_to_num(0.01 * rise + rounding)[:, None, None] / (end - start)
+    slopes, broken = _derivatives(columns, stencil[:, None, :, None], slack, (start, end))
+
+    lost = np.asarray(np.isnan(slopes).any(axis=(0, 2)))
+    _explain(record, grid, stencil, lost, broken)
+    others = [len(values) for name, values in grid.axes.items() if name != time]
+    slopes = np.moveaxis(slopes.reshape(len(slopes), len(times), *others), 1, 1 + list(grid.axes).index(time))
+    return replace(
+        grid,
+        axes=axes,
+        x=np.nan_to_num(slopes[:-1]),
+        offset=np.where(np.isnan(slopes).any(axis=0), np.nan, slopes[-1]),
+        held=grid.held if time in axes else grid.held | {time: centre},
+        unknown={},
+    )
+
+
+def _time_axis(record: FittedTree) -> tuple[str, tuple[float, ...]]:
+    typical, span = record.source.typical, record.source.time_range(1)
+    time = typical.time
+    if time is None or time not in record.design.inputs or not span:
+        raise LongCARTError(
+            "slopes() needs the time column in the formula. Put it there, and name it with time=."
+        )
+    if typical.ticks:
+        raise LongCARTError(
+            f"The formula takes {time!r} as categories, so it has no slope. For the change from one visit to "
+            f'the next, use contrasts({time!r}, method="consecutive").'
+        )
+    if span[0] == span[1]:
+        raise LongCARTError(f"{time!r} has a single value, so nothing changes with it. Check the column.")
+    return time, span
+
+
+def _columns_at(record: FittedTree, grid: Grid, time: str, times: Array) -> Array:
+    """The columns and the offset, as (p + 1, times, other points), with NaN where they have no value."""
+    try:
+        moved = reference_grid(record, grid.axes | {time: times.tolist()}, [time])
+    except LongCARTError:  # The grid itself could be computed, so the fault lies with some of these times.
+        if len(times) == 1:
+            return np.full((len(grid.x) + 1, 1, grid.offset.size // len(grid.axes[time])), np.nan)
+        halves = [_columns_at(record, grid, time, half) for half in np.array_split(times, 2)]
+        return np.concatenate(halves, axis=1)
+    columns = np.concatenate([moved.x, moved.offset[None]])
+    columns[:, np.isnan(moved.offset)] = np.nan
+    return np.moveaxis(columns, 1 + list(grid.axes).index(time), 1).reshape(len(columns), len(times), -1)
+
+
+def _derivatives(columns: Array, times: Array, slack: Array, span: tuple[float, ...]) -> tuple[Array, Array]:
+    """Each column's slope at the middle of seven times, or NaN, and whether the column is broken there."""
+
+    def agree(a: Array, b: Array) -> Array:
+        return np.abs(a - b) <= slack + 1e-3 * np.minimum(np.abs(a), np.abs(b))
+
+    far_left, left, near_left, near_right, right, far_right = np.diff(columns, axis=0) / np.diff(
+        times, axis=0
+    )
+    smooth = agree((left + near_right) / 2, near_left) & agree((near_left + right) / 2, near_right)
+    central = (columns[REACH + 1] - columns[REACH - 1]) / (times[REACH + 1] - times[REACH - 1])
+    # Each side's slope leaves out the middle time, and is carried on to it.
+    from_left = np.where(agree(left, far_left), 2.5 * left - 1.5 * far_left, np.nan)
+    from_right = np.where(agree(right, far_right), 2.5 * right - 1.5 * far_right, np.nan)
+    at_start = (times[REACH - 1] < span[0]) & (times[REACH + 1] > span[0])
+    at_end = (times[REACH - 1] < span[1]) & (times[REACH + 1] > span[1])
+    from_sides = np.where(agree(from_left, from_right), (from_left + from_right) / 2, np.nan)
+    from_sides = np.where(at_start, from_right, np.where(at_end, from_left, from_sides))
+    unbroken = smooth | (at_start & agree(near_right, from_right)) | (at_end & agree(near_left, from_left))
+    return np.where(smooth, central, from_sides), ~unbroken
+
+
+def _explain(record: FittedTree, grid: Grid, stencil: Array, lost: Array, broken: Array) -> None:
+    """Say why the slope is NaN at the `lost` times, and where it leaves out a jump."""
+    design, time, times = record.design, record.source.typical.time, stencil[REACH]
+    explained = np.zeros(len(times), dtype=bool)
+    for name in grid.followed:
+        known = following.values_at(record, name, stencil.ravel().tolist())[1].reshape(stencil.shape)
+        unknown = lost & ~known.all(axis=0)
+        if unknown.any():
+            following.note_unknown(record, name, times[unknown].tolist(), "slope")
+        explained |= unknown
+    terms = [":".join(part.factor for part in block) for block in design.column_blocks]
+    terms.append(" + ".join(design.offsets))
+    for k in np.flatnonzero(broken.any(axis=(0, 2)) & ~explained)[:5]:
+        names = [term for term, rows in zip(terms, broken[:, k], strict=True) if rows.any()]
+        where = f"{time} = {times[k]:.6g}"
+        if not lost[k]:
+            warn(
+                f"The term {examples(dict.fromkeys(names))} jumps at {where}. The slope given is that beside "
+                f"the jump, and leaves the jump out. For the whole change, use contrasts({time!r}, at=...)."
+            )
+        else:
+            warn(
+                f"The model has no slope at {where}, as it has a corner there or is infinitely steep, so the "
+                "result is NaN. Ask for a time on either side of it."
+            )

@@ -1,0 +1,137 @@
+"""What a table of means, slopes or contrasts is for: the values held, the exposure and the reference."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from longcart._common.column import NUMBER, Column
+from longcart._common.kinds import BINOMIAL, GAUSSIAN
+from longcart.formula.design import Design
+from longcart.formula.expression import Apply, Read
+from longcart.formula.factor import as_factor
+from longcart.inference.effects import Effects
+from longcart.inference.following import bearing_on
+from longcart.report import numbers
+from longcart.report.labels import show
+from longcart.report.wording import Wording
+
+
+@dataclass
+class Remarks:
+    """Sentences for a table's reader, and advice for the analyst alone."""
+
+    notes: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
+
+
+def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
+    """Say how the variables that are not in the table were set. `several` is for one of several responses."""
+    grid, remarks = found.grid, Remarks()
+    if grid.held:
+        held = ", ".join(f"{words.name(name)} = {_value(value)}" for name, value in grid.held.items())
+        remarks.notes.append(f"For {words.response}, held at {held}." if several else f"Held at {held}.")
+    if grid.averaged:
+        remarks.notes.append(
+            f"Averaged equally over the levels of {', '.join(map(words.name, grid.averaged))}."
+        )
+    if grid.followed:
+        time = words.name(str(found.record.source.typical.time))
+        remarks.notes.append(f"Set by {time}, as in the data: {', '.join(map(words.name, grid.followed))}.")
+    _add_bands(remarks, found, words)
+    _add_exposure(remarks, found, words)
+    _add_references(remarks, found, words)
+    return remarks
+
+
+def _value(value: Any) -> str:
+    return numbers.short(value) if isinstance(value, float) else show(value)
+
+
+def _add_bands(remarks: Remarks, found: Effects, words: Wording) -> None:
+    """A number that is held at its mean inside cut() or a comparison stands for one band alone."""
+    design, held = found.record.design, found.grid.held
+    contrasted = [name for name in found.contrasted if name in found.grid.axes]
+    bearing = bearing_on(found.record, contrasted)
+    banded = {part.factor for block in (*design.fixed, *design.shared) for part in block if part.levels}
+    for text in design.needs(random=False):
+        names = design.reads([text])
+        if text not in banded or not all(name in held and name in bearing for name in names):
+            continue
+        if any(design.inputs[name] != NUMBER for name in names):
+            continue
+        row = {name: Column(name, NUMBER, np.array([held[name]], dtype=float)) for name in names}
+        band = as_factor(design.evaluate(text, row, 1))
+        remarks.notes.append(
+            f"The results are for the category {show(band.levels[band.codes[0]])} of "
+            f"{words.factor_name(text)} alone, in which that value lies."
+        )
+        remarks.advice.append(
+            f"For the other categories, give a value in each, as in at={{{names[0]!r}: [...]}}."
+        )
+
+
+def exposure(found: Effects) -> float | None:
+    """Give the exposure for which the means of a count are, or NaN if that differs from row to row."""
+    record = found.record
+    if found.kind != "means" or not record.design.offsets or record.settings.family in (GAUSSIAN, BINOMIAL):
+        return None
+    offsets = found.grid.offset[~np.isnan(found.grid.offset)]
+    return float(np.exp(offsets[0])) if len(offsets) and np.ptp(offsets) < 1e-12 else np.nan
+
+
+def exposure_name(found: Effects, words: Wording) -> str:
+    """Such as "weeks = 4", or "an exposure of 4" where the offset is not a plain logarithm."""
+    size, column = f"{exposure(found):.4g}", _logged_column(found.record.design)
+    return f"{words.name(column)} = {size}" if column else f"an exposure of {size}"
+
+
+def _logged_column(design: Design) -> str | None:
+    """The x of a model's one offset, if that is offset(log(x))."""
+    match [design.factors[text].steps for text in design.offsets]:
+        case [(Read(column), Apply("log" | "np.log", (_,), options))] if not options:
+            return column
+    return None
+
+
+def _add_exposure(remarks: Remarks, found: Effects, words: Wording) -> None:
+    size, design = exposure(found), found.record.design
+    if size is None or abs(size - 1) < 1e-9:
+        return
+    if np.isnan(size):
+        remarks.notes.append("Each row is the expected count over its own exposure.")
+    else:
+        remarks.notes.append(f"These are expected counts for {exposure_name(found, words)}.")
+    column = _logged_column(design)
+    if column and column != found.record.source.typical.time:
+        remarks.advice.append(f'For the rate in one unit of {column}, pass at={{"{column}": 1}}.')
+    elif not column:
+        names = " and ".join(design.offset_columns)
+        remarks.advice.append(
+            f"For the rate in one unit, give at the value of {names} that makes the offset 0."
+        )
+
+
+def _add_references(remarks: Remarks, found: Effects, words: Wording) -> None:
+    """Contrasts start from the first level, where the coefficients may start from another."""
+    if not found.by_default:
+        return
+    for name in found.contrasted:
+        first, own = found.axes[name][0].earlier, _reference_level(found.record.design, name)
+        if own is not None and own != first and own in [pair.later for pair in found.axes[name]]:
+            remarks.notes.append(
+                f"These compare with {words.name(name)} {words.labels.level(name, first)}, whereas the "
+                f"model's coefficients compare with {words.labels.level(name, own)}."
+            )
+            remarks.advice.append(f"To compare as the coefficients do, pass reference={{{name!r}: {own!r}}}.")
+
+
+def _reference_level(design: Design, name: str) -> Any:
+    """The level of a column that the model's coding sets to zero, if there is one."""
+    for part in (part for block in (*design.fixed, *design.shared) for part in block):
+        factor = design.factors[part.factor]
+        if part.coding is not None and factor.is_plain() and factor.columns() == [name]:
+            zero = np.flatnonzero(~part.coding.any(axis=1))
+            if len(zero) == 1 and np.isin(part.coding, (0, 1)).all():
+                return part.levels[zero[0]]
+    return None

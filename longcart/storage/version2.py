@@ -1,0 +1,98 @@
+"""Migrating the content of a version 2 file to version 3."""
+
+from typing import Any
+
+import numpy as np
+
+from longcart._common.arrays import Array
+
+
+def migrate(content: dict[str, Any]) -> dict[str, Any]:
+    baseline = {variable["name"] for variable in content["variables"]}
+    return content | {"responses": [_response(response, baseline) for response in content["responses"]]}
+
+
+def _response(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
+    return response | {"typical": _typical(response, baseline)}
+
+
+def _typical(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
+    """Release 0.2 kept the points of the numbers that followed time, which are all that a Course needs.
+
+    It let an offset follow time too, which is undone here. It did not look at labels, at numbers with two
+    values, or at anything where time was a label. Such a column is unchecked, unless the file shows that it
+    never changes within a subject.
+    """
+    design, typical = response["design"], response["typical"]
+    in_offsets = {
+        step["column"]
+        for factor in design["factors"]
+        if factor["text"] in design["offsets"]
+        for step in factor["steps"]
+        if "column" in step
+    }
+    follows = {
+        name: {"times": times, "values": values, "stepwise": False}
+        for name, (times, values) in typical["follows"].items()
+        if name not in in_offsets
+    }
+    looked_at = set() if any(isinstance(tick, str) for tick in typical["ticks"]) else set(typical["means"])
+    cleared = {typical["time"], *looked_at, *baseline, *in_offsets, *_constant_within_subjects(response)}
+    if response["nodes"][0]["estimates"]["aliasing"] is None:  # Release 0.1's trees have their own warning.
+        cleared |= set(design["inputs"])
+    return typical | {
+        "follows": follows,
+        "sources": {name: [typical["time"]] for name in typical["follows"] if name in in_offsets},
+        "unchecked": [name for name in design["inputs"] if name not in cleared],
+    }
+
+
+def _constant_within_subjects(response: dict[str, Any]) -> list[str]:
+    """The factors and two-valued numbers that the root's information shows to be baseline values.
+
+    Take a column c whose values are a and b. If no subject has both, then (c − a)ᵀ V⁻¹ (b − c) is zero,
+    since V is block-diagonal. If subjects have both, their random effects make it clearly negative.
+    """
+    design, information = response["design"], _information(response["nodes"][0]["estimates"])
+    blocks = [*design["fixed"], *design["shared"]]
+    if information is None or blocks[0]:  # The test needs an intercept.
+        return []
+    steps = {factor["text"]: factor["steps"] for factor in design["factors"]}
+    constant, start = [], 0
+    for block in blocks:
+        width = int(np.prod([len(part["suffixes"]) for part in block]))
+        places, start = range(start, start + width), start + width
+        if len(block) != 1:
+            continue
+        read, *calls = steps[block[0]["factor"]]
+        if any(call.get("function") != "factor" for call in calls):
+            continue
+        coding = block[0]["coding"]
+        columns = [response["typical"]["levels"].get(read["column"], [])] if coding is None else coding.T
+        if all(_never_both(information, j, set(values)) for j, values in zip(places, columns, strict=False)):
+            constant.append(read["column"])
+    return constant
+
+
+def _information(estimates: dict[str, Any]) -> Array | None:
+    """XᵀV⁻¹X, if the file has it and the subjects differ enough for it to tell."""
+    freedom = estimates["freedom"]
+    if freedom is None or np.isnan(estimates["beta"]).any():
+        return None
+    noise = min(estimates["scale"], 1.0) if estimates["cov_re_root"] is not None else estimates["scale"]
+    if not estimates["cov_re"][0, 0] > 0.2 * noise:
+        return None
+    with np.errstate(all="ignore"):
+        inverse_root = np.linalg.pinv(np.nan_to_num(freedom["root"], posinf=0, neginf=0))
+        return inverse_root.T @ inverse_root
+
+
+def _never_both(information: Array, j: int, values: set[float]) -> bool:
+    if len(values) != 2:
+        return False
+    a, b = values
+    block = information[np.ix_([0, j], [0, j])]
+    above, below = np.array([-a, 1]), np.array([b, -1])
+    with np.errstate(all="ignore"):
+        size = np.sqrt((above @ block @ above) * (below @ block @ below))
+        return bool(abs(above @ block @ below) < 0.01 * size)
