@@ -4,6 +4,7 @@ the contenders.
 Each refit is a new anchor, from which one step predicts similar cuts almost exactly.
 """
 
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -58,4 +59,4 @@ def best_cut(
         if not len(alive := alive[(alive != k) & (floor[:, alive].sum(axis=0) < best.cost - TIE)]):
             break
         tick()
-    return best
+    return replace(best, exhaustive=not len(alive) or refits < MOST_REFITS)

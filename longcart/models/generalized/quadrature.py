@@ -18,6 +18,7 @@ from longcart._common.arrays import Array
 from longcart._common.kinds import NEGBINOMIAL, POISSON
 
 LARGEST_ETA = 300.0
+LARGE_COUNT = 1e4
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,10 @@ class Block:
         self.y, self.trials, self.offset, self.constant = y, trials, offset, constant
         self.mode = np.zeros((len(self.z), y.shape[1]))
 
+    @cached_property
+    def _has_large_counts(self) -> bool:
+        return bool(self.y.max() > LARGE_COUNT)
+
     def terms(self, at: Parameters, points: int, tolerance: float = 1e-3) -> Terms:
         t, eta, log_weights = self._nodes(at, points, tolerance)
         size = self._size(at)[:, None]
@@ -84,6 +89,7 @@ class Block:
         scores = np.einsum("cvn,vkn->ckn", self.columns, residual)[column]
         scores[at.p :] *= t[at.entries[1]]
         information = self._expected(variance, posterior, multipliers, column, scaled)
+        mixed = None
         if self.family == NEGBINOMIAL:
             gamma, by_size, curve, mixed = self._dispersion(at, cumulant, mean, residual, variance)
             across = np.einsum("vkn,akn->avn", mixed, posterior * multipliers)
@@ -91,6 +97,22 @@ class Block:
             information[-1, :-1] = information[:-1, -1] = -(self.columns[column] * across[scaled]).sum(axis=1)
             information[-1, -1] = -(posterior * curve).sum(axis=0)
             scores, loglik = np.concatenate([scores, by_size[None]]), loglik + gamma
+        if self._has_large_counts:
+            # Louis's two terms are then huge and nearly equal. The identity still holds if t moves with the
+            # parameters as its mode does, and that takes the huge part out of both before they are summed.
+            loading = self._predictor(at)[1]
+            along = np.einsum("avn,vkn->akn", loading, residual) - t
+            pulls = np.einsum("vkn,akn->avn", variance, posterior * multipliers)
+            curvature = np.eye(at.q) + np.einsum("avn,bvn->nab", loading * pulls[0], loading)
+            coupling = np.einsum("avn,jvn->naj", loading, self.columns[column] * pulls[scaled])
+            direct = np.einsum("jvn,vkn,kn->nj", self.z[at.entries[0]], residual, posterior)
+            coupling[:, at.entries[1], at.p + np.arange(len(at.entries[1]))] -= direct
+            if mixed is not None:
+                with_size = -np.einsum("avn,vkn,kn->na", loading, mixed, posterior)
+                coupling = np.concatenate([coupling, with_size[:, :, None]], axis=2)
+            shift = np.linalg.solve(curvature, coupling)
+            scores -= np.einsum("naj,akn->jkn", shift, along)
+            information -= np.einsum("nai,naj->ijn", coupling, shift)
         score = np.einsum("jkn,kn->jn", scores, posterior)
         scores -= score[:, None]
         return Terms(loglik, score, information - np.einsum("ikn,jkn->ijn", scores * posterior, scores))
@@ -102,11 +124,19 @@ class Block:
 
     def _weigh(self, log_weights: Array, eta: Array, size: Array, cumulant: Array) -> tuple[Array, Array]:
         """The nodes' posterior weights, and the log-likelihood."""
+        common = self.constant
+        if self._has_large_counts:  # The nodes' weights keep their digits if the middle node is set apart.
+            middle = slice(eta.shape[1] // 2, eta.shape[1] // 2 + 1)
+            common = common + (self.y * eta[:, middle.start] - size * cumulant[:, middle.start]).sum(axis=0)
+            mean, eta = self._moments(eta[:, middle].copy())[1], eta - eta[:, middle]
+            cumulant = mean * np.expm1(eta)
+            if self.family != POISSON:
+                cumulant = np.log1p(cumulant)
         log_weights += np.einsum("vn,vkn->kn", self.y, eta) - np.einsum("vn,vkn->kn", size, cumulant)
         top = log_weights.max(axis=0)
         posterior = np.exp(log_weights - top)
         total = posterior.sum(axis=0)
-        return posterior / total, top + np.log(total) + self.constant
+        return posterior / total, top + np.log(total) + common
 
     def _nodes(self, at: Parameters, points: int, tolerance: float = 1e-3) -> tuple[Array, Array, Array]:
         """t (q, K, n), the linear predictor (v, K, n) there, and the log weights with t's own density."""
@@ -189,11 +219,9 @@ class Block:
     ) -> tuple[Array, ...]:
         """For log θ: the likelihood's gamma functions, and given t its score, its curvature and the
         mixed derivative."""
-        size, (values, places), special = np.exp(at.vector[-1]), self._counts, scipy.special
-        gamma, first, second = (
-            (f(values + size) - f(size))[places].sum(axis=0)
-            for f in (special.gammaln, special.digamma, lambda x: special.zeta(2, x))
-        )
+        size = np.exp(at.vector[-1])
+        values, places = self._counts
+        gamma, first, second = _gamma_steps(size, values)[:, places].sum(axis=1)
         weight = size * self.trials[:, None]
         mixed, own = variance - weight * mean, size * first - (weight * cumulant).sum(axis=0)
         return (
@@ -202,6 +230,30 @@ class Block:
             own + size**2 * second + (weight * mean - mixed).sum(axis=0),
             mixed,
         )
+
+
+def _gamma_steps(size: float, counts: Array) -> Array:
+    """How much log Γ and its first two derivatives rise from θ to θ + y: (3, counts).
+
+    For a large θ, the plain differences would lose their digits, and Stirling's series is exact.
+    """
+    special, end = scipy.special, size + counts
+    if size < 1e3:
+        functions = (special.gammaln, special.digamma, lambda x: special.zeta(2, x))
+        return np.array([function(end) - function(size) for function in functions])
+    growth = np.log1p(counts / size)
+
+    def power(k: int) -> Array:
+        """(θ + y)⁻ᵏ − θ⁻ᵏ."""
+        return np.expm1(-k * growth) / size**k
+
+    return np.array(
+        [
+            (end - 0.5) * growth + counts * (np.log(size) - 1) + power(1) / 12 - power(3) / 360,
+            growth - power(1) / 2 - power(2) / 12 + power(4) / 120,
+            power(1) + power(2) / 2 + power(3) / 6 - power(5) / 30,
+        ]
+    )
 
 
 def _cholesky(matrix: Array) -> Array:

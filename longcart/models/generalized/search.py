@@ -21,7 +21,8 @@ LADDERS = {
 }
 MAX_STEPS = 100
 LARGEST_SD = 25.0  # On the link's scale. A variance that passes this is on its way to infinity.
-LARGEST_LOG_SIZE = float(np.log(1e5))  # From here on a negative binomial is a Poisson.
+POISSON_SIZE = 1e5  # With this θ, or this many times a large mean count, a negative binomial is a Poisson.
+SMALL_COUNT = 20
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ class Problem:
         self.n_obs = sum(int(batch.visits.n_obs[batch.subjects].sum()) for batch in batches)
         self.keep = self.layout.estimable([gram[:p, :p] for gram in self.grams], self.n_obs)
         self.has_size = batches[0].visits.family == NEGBINOMIAL
+        mean = batches[0].visits.mean_count
+        self.largest_log_size = float(np.log(POISSON_SIZE * (mean if mean > SMALL_COUNT else 1.0)))
         self.n_fixed = self.size = int(self.keep.sum())
         numbers = np.where(self.keep, np.cumsum(self.keep) - 1, -1)
         self.places, self.groups = (
@@ -96,7 +99,7 @@ class Problem:
             loglik += own[0]
             score[places] += own[1]
             information[places[:, None], places] += own[2]
-        held = self.sizes[(vector[self.sizes] >= LARGEST_LOG_SIZE) & (score[self.sizes] > -1e-6)]
+        held = self.sizes[(vector[self.sizes] >= self.largest_log_size) & (score[self.sizes] > -1e-6)]
         score[held], information[held], information[:, held] = 0.0, 0.0, 0.0
         information[held, held] = 1.0
         return loglik, score[:-1], information[:-1, :-1]
@@ -112,7 +115,7 @@ class Problem:
                     or np.abs(self._factors(vector)).max(initial=0.0) > LARGEST_SD
                 ):
                     break
-                step, gain = downhill(-score, information)
+                step, gain = downhill(-score, information, resolution=1e-15)
                 first = gain if first is None else first
                 if gain < enough and self._settled(step, gain):
                     return Peak(self._moved(vector, step), loglik + gain, information, True, rung, first)
@@ -175,7 +178,7 @@ class Problem:
 
     def _moved(self, vector: Array, step: Array) -> Array:
         moved = vector + step
-        moved[self.sizes] = np.minimum(moved[self.sizes], LARGEST_LOG_SIZE)
+        moved[self.sizes] = np.minimum(moved[self.sizes], self.largest_log_size)
         return moved
 
     def _factors(self, vector: Array) -> Array:

@@ -51,6 +51,10 @@ class Visits:
     def starts(self) -> Array:
         return np.cumsum(self.n_obs) - self.n_obs
 
+    @cached_property
+    def mean_count(self) -> float:
+        return float(self.y[:-1].mean())
+
     def by_subject(self, values: Array) -> Array:
         return np.add.reduceat(values[..., :-1], self.starts, axis=-1)
 

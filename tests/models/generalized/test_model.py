@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from longcart import LongCARTError, LongCARTWarning, glmm
-from tests.cohorts import events, grow, quietly
+from tests.cohorts import events, grow, quietly, scheduled
 
 FAMILIES = ["binomial", "poisson", "negbinomial"]
 BINARY, COUNTS = events(0, "binomial"), events(0, "poisson")
@@ -135,3 +135,32 @@ def test_tables_give_ratios():
 def test_a_response_that_does_not_suit(data, family, message):
     with pytest.raises(LongCARTError, match=message):
         fit(data, family)
+
+
+@pytest.mark.parametrize("size", [1e7, 1e10])
+@pytest.mark.parametrize("vcov", ["model", "robust"])
+def test_very_large_counts(size, vcov):
+    """Each subject's rate is then known exactly, so the errors are those of a regression of its log."""
+    data = scheduled(range(4), n=80)
+    data["y"] = np.random.default_rng(0).poisson(size * np.exp(data["level"]))
+    model = glmm("y ~ t + arm", data, family="poisson", group="id", vcov=vcov)
+    levels = data.groupby("arm")["level"].var(ddof=0)
+    assert model.bse["arm"] == pytest.approx(np.sqrt(levels.sum() / 40), rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [3, 2e4, 1e7])
+def test_a_negative_binomial_is_never_less_likely_than_the_poisson(size):
+    data = scheduled(range(4), n=80)
+    mean = size * np.exp(data["level"] / 2)
+    data["y"] = np.random.default_rng(0).binomial(
+        np.ceil(2 * mean).astype(int), 0.5
+    )  # Less spread than Poisson.
+    poisson, other = (glmm("y ~ t", data, family=family, group="id") for family in ("poisson", "negbinomial"))
+    assert other.llf == pytest.approx(poisson.llf, abs=0.005)
+    assert_allclose(other.bse, poisson.bse, rtol=1e-3)
+
+
+def test_a_search_that_runs_out_of_refits_says_so(monkeypatch):
+    monkeypatch.setattr("longcart.models.contenders.MOST_REFITS", 1)
+    with pytest.warns(LongCARTWarning, match="only the most promising cuts were refitted"):
+        grow(events(0, "binomial", n=400, shift=1.5), patvars="x", family="binomial", maxdepth=1)
