@@ -14,6 +14,7 @@ from longcart._common.kinds import GAUSSIAN
 from longcart._common.progress import Progress
 from longcart.fitting import options, steps
 from longcart.fitting.prepared import read_data
+from longcart.inference.precision import note_missing_errors
 from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
 from longcart.results.tree import TreeResult
@@ -176,6 +177,7 @@ def lmm(
         record = steps.fit_root(read_data(responses, data, None, _caller()))
         if reml and record.likelihood.converged and not record.source.estimates(1).converged:
             warn("The REML fit did not converge, so its estimates are unreliable. Use fewer random effects.")
+        note_missing_errors(record, [1])
     return ModelResult(record, 1)
 
 
@@ -221,7 +223,9 @@ def glmm(
         )
         if responses[0][1].family == GAUSSIAN:
             raise LongCARTError("glmm() is for binary responses and counts. For a Gaussian one, use lmm().")
-        return ModelResult(steps.fit_root(read_data(responses, data, None, _caller())), 1)
+        record = steps.fit_root(read_data(responses, data, None, _caller()))
+        note_missing_errors(record, [1])
+    return ModelResult(record, 1)
 
 
 def instability_test(

@@ -28,6 +28,17 @@ def check_memory(n_rows: int, n_subjects: int, p: int, q: int) -> None:
         )
 
 
+def check_robust_memory(n_units: int, p: int) -> None:
+    """Robust degrees of freedom keep a few p × p matrices for each unit, or for 4p² if that is fewer."""
+    needed = 8 * 4 * min(n_units, 4 * p * p) * p * p
+    if needed > MAX_BYTES:
+        raise LongCARTError(
+            f"Robust errors for {p} columns and {n_units:,} subjects or sites need about "
+            f"{needed / 2**30:.0f} GiB, and the limit is {MAX_BYTES // 2**30} GiB. Use fewer terms, or "
+            'pass vcov="model".'
+        )
+
+
 def check_magnitude(name: str, largest: float) -> None:
     """A variance must be a float too."""
     if largest and not 1 / MAX_MAGNITUDE <= largest <= MAX_MAGNITUDE:

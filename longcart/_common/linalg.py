@@ -14,6 +14,7 @@ from longcart._common.arrays import Array
 # Rounding in long running sums reaches about 1e-13.
 ALIASED = 1e-10
 LARGE = 25  # Larger matrices are faster one at a time, by LAPACK.
+TINY = 4  # The same for solving many systems, where LAPACK needs no loop in Python.
 
 
 @cache
@@ -85,6 +86,19 @@ def regress(s: Array, floor: Array) -> tuple[Array, Array]:
         root, keep = _cholesky(s[:-1, :-1, k], limit[:-1, k])
         weights[:-1, k] = -scipy.linalg.lapack.dpotrs(root, s[:-1, -1, k] * keep, lower=True)[0]
     return weights, (s[-1] * weights).sum(axis=0)
+
+
+def solve_each(s: Array, right: Array) -> Array:
+    """Give s⁻¹·right for positive definite (..., m, m) matrices, whose batch axes come first."""
+    m = s.shape[-1]
+    if m > TINY:
+        return np.linalg.solve(s, right)
+    rows = np.moveaxis(np.concatenate([s, right], axis=-1), (-2, -1), (0, 1)).copy()
+    for j in range(m):  # Gauss–Jordan elimination, in all the matrices at once.
+        pivot_row = rows[j] / rows[j, j]
+        rows -= rows[:, j, None] * pivot_row
+        rows[j] = pivot_row
+    return np.moveaxis(rows[:, m:], (0, 1), (-2, -1))
 
 
 def residual(s: Array, keep: Array) -> Array:

@@ -14,7 +14,16 @@ from longcart.data.patvars import Variable
 from longcart.fitted.aggregates import Description, Typical, describe, typical_values
 from longcart.fitted.findings import NO_JOINT_FIT, SEVERAL_RESPONSES
 from longcart.fitted.tree import FittedTree
-from longcart.models.base import Fit, JointFit, Likelihood, Model, Reporting, Sharing, sum_likelihoods
+from longcart.models.base import (
+    Fit,
+    JointFit,
+    Likelihood,
+    Model,
+    Predicted,
+    Reporting,
+    Sharing,
+    sum_likelihoods,
+)
 from longcart.models.estimates import Estimates
 from longcart.tree.alternation import known
 from longcart.tree.baseline import Baseline
@@ -71,18 +80,22 @@ class FitData(SubjectData):
     rows: Rows
     time: str | None
     reporting: Reporting
-    _estimated: dict[int, tuple[Estimates, Array]] = field(default_factory=dict)
+    _estimated: dict[int, tuple[Estimates, Predicted]] = field(default_factory=dict)
     _spans: dict[int, tuple[float, ...]] = field(default_factory=dict)
 
     def estimates(self, node: int) -> Estimates:
         return self._estimate(node)[0]
 
     def random_effects(self, nodes: list[int]) -> Array:
-        """(q, N + 1) from disjoint nodes. Zero for subjects in none of them, and in the last column."""
-        out = np.zeros((len(self._estimate(nodes[0])[1]), len(self.labels) + 1))
+        """Give (q, N + 1) from disjoint nodes. They are zero for other subjects, and in the last column."""
+        out = np.zeros((len(self.rows.design.random_terms), len(self.labels) + 1))
         for node in nodes:
-            out[:, self.fits[node].subjects] = self._estimate(node)[1]
+            out[:, self.fits[node].subjects] = self._estimate(node)[1].subjects
         return out
+
+    def site_effects(self, node: int) -> Array | None:
+        """Give the mean and variance (2, sites) of each site's intercept, in the fit that has this node."""
+        return self._estimate(node)[1].sites
 
     def rows_of(self, node: int) -> Array:
         return np.flatnonzero(self.membership([node])[self.rows.subject])
@@ -109,7 +122,7 @@ class FitData(SubjectData):
         time = self.typical.time
         return np.empty(0) if time is None else self.rows.columns[time].values[self.rows_of(node)]
 
-    def _estimate(self, node: int) -> tuple[Estimates, Array]:
+    def _estimate(self, node: int) -> tuple[Estimates, Predicted]:
         if node not in self._estimated:
             self._estimated[node] = self.model.estimates(self.fits[node], self.reporting)
         return self._estimated[node]
@@ -154,7 +167,7 @@ class JointData(FitData):
     def conditional(self) -> Model:
         return self.sharing.given(known(self.joint(self.leaves).shared))
 
-    def _estimate(self, node: int) -> tuple[Estimates, Array]:
+    def _estimate(self, node: int) -> tuple[Estimates, Predicted]:
         if node not in self._estimated:
             below = (leaf >> max(leaf.bit_length() - node.bit_length(), 0) == node for leaf in self.leaves)
             leaves = list(

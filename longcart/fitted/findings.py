@@ -79,11 +79,13 @@ def aliased(names: list[str], keep: Array) -> list[str]:
 
 
 def hurried(nodes: list[int]) -> list[str]:
+    if not nodes:
+        return []
     return [
-        f"In node {examples(nodes, 10)}, the sides are small for so many random effects, and only the most "
-        "promising cuts were refitted. A slightly better cut may exist. Use fewer random effects, or raise "
-        "minbucket."
-    ] * bool(nodes)
+        f"In node {examples(nodes, 10)}, many cuts were about as good, or the sides are small for so many "
+        "random effects, and only the most promising cuts were refitted. A slightly better cut may exist. "
+        "Use fewer random effects, or raise minbucket."
+    ]
 
 
 def unconverged(root: Node, fits: dict[int, Fit]) -> list[str]:
@@ -139,10 +141,11 @@ def unmet(name: str, by_node: dict[int, int], unit: str) -> str:
     )
 
 
-def no_known_subject(group: str) -> str:
+def no_known_subject(group: str, at_known_sites: bool) -> str:
+    got = "its subgroup's mean, at its site if that is known" if at_known_sites else "its subgroup's mean"
     return (
-        f"None of these values of {group!r} was in the fit, so every row got its subgroup's mean. Check the "
-        "ids, or pass new subjects' visits as history=."
+        f"None of these values of {group!r} was in the fit, so every row got {got}. Check the ids, or pass "
+        "new subjects' visits as history=."
     )
 
 

@@ -18,7 +18,6 @@ from longcart.models.gaussian.model import GaussianModel
 from longcart.models.generalized.model import GeneralizedModel
 from longcart.models.generalized.search import LADDERS
 
-MAX_ROBUST_COLUMNS = 40
 MAX_NODES = 100_000
 
 
@@ -73,11 +72,8 @@ def _check_size(rows: Rows, settings: Settings, p: int) -> None:
         )
     if (settings.n_points or 1) ** q > MAX_NODES:
         raise LongCARTError(f"n_points={settings.n_points} is too many for {q} random effects. Leave it out.")
-    if settings.family == GAUSSIAN and settings.vcov == "robust" and p > MAX_ROBUST_COLUMNS:
-        raise LongCARTError(
-            f"Robust errors are limited to {MAX_ROBUST_COLUMNS} coefficients, and this model has {p}. Use "
-            'fewer terms, or pass vcov="model".'
-        )
+    if settings.vcov == "robust":
+        limits.check_robust_memory(len(rows.labels if rows.sites is None else rows.sites), p)
 
 
 @dataclass(frozen=True)

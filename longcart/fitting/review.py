@@ -60,18 +60,28 @@ def of_estimates(record: FittedTree, prepared: PreparedData) -> list[str]:
 
 
 def _of_joint(record: FittedTree, data: JointData) -> list[str]:
-    joint = data.joint(record.leaves)
-    lost = [
-        name for name, value in zip(record.design.shared_terms, joint.shared, strict=True) if np.isnan(value)
-    ]
-    concerns = [
-        f"The shared term {examples(lost, 6)} cannot be told from the subgroups' own coefficients, which now "
-        "include it. It is NaN in fit.shared."
-    ] * bool(lost)
-    return concerns + [
-        "The joint fit of the leaves did not converge, so its estimates are unreliable. Use fewer random "
-        "effects."
-    ] * (not joint.likelihood.converged)
+    joint, design, concerns = data.joint(record.leaves), record.design, []
+    lost = [name for name, value in zip(design.shared_terms, joint.shared, strict=True) if np.isnan(value)]
+    if lost:
+        concerns.append(
+            f"The shared term {examples(lost, 6)} cannot be told from the subgroups' own coefficients, which "
+            "now include it. It is NaN in fit.shared."
+        )
+    if not joint.likelihood.converged:
+        concerns.append(
+            "The joint fit of the leaves did not converge, so its estimates are unreliable. Use fewer random "
+            "effects."
+        )
+    if joint.site_excess is not None and not data.reporting.robust:
+        ratios = joint.site_excess()
+        if ratios.max() > 1:
+            term = (design.terms + design.shared_terms)[ratios.argmax()]
+            concerns.append(
+                f"The coefficient of {term!r} differs between the values of {record.site!r}, or between "
+                "their subjects, more than the random effects allow. Its standard error is about "
+                f'{ratios.max() ** 0.5:.1f} times too small. Pass vcov="robust".'
+            )
+    return concerns
 
 
 def _of_poisson(record: FittedTree, data: FitData) -> list[str]:

@@ -14,7 +14,7 @@ from longcart._common.column import match
 from longcart._common.errors import LongCARTError, examples, warn
 from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
-from longcart.inference import following
+from longcart.inference import following, precision
 from longcart.inference.grid import (
     MAX_POINTS,
     Axes,
@@ -289,9 +289,12 @@ def evaluate(
     _note_extrapolation(record, nodes, grid)
     for node, estimates in zip(nodes, found, strict=True):
         warn(*findings.not_estimable(node, estimates, x, "point"))
-    if found[0].aliasing is None:
-        warn(findings.APPROXIMATE)
+    precision.note_approximate_file(record, nodes[0])
     estimate = np.array([e.mean(x) for e in found]) + grid.offset.ravel()
+    std_error = np.where(np.isnan(estimate), np.nan, [e.error_of(x) for e in found])
+    for node, lost in zip(nodes, np.isnan(std_error) & ~np.isnan(estimate), strict=True):
+        if lost.any():
+            precision.warn_of_no_error(record, node, f"some of these {kind}")
     roots = [e.cov_root for e in found]
     joint = narrowed(np.vstack(roots)) if record.nodes_covary else scipy.linalg.block_diag(*roots)
     return Effects(
@@ -300,7 +303,7 @@ def evaluate(
         nodes=list(nodes),
         grid=grid,
         estimate=estimate,
-        std_error=np.where(np.isnan(estimate), np.nan, [e.error_of(x) for e in found]),
+        std_error=std_error,
         df=np.where(np.isnan(estimate), np.nan, [e.df_of(x) for e in found]),
         root=x.T @ joint.reshape(len(nodes), len(x), -1),
         level=level,

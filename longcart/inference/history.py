@@ -12,9 +12,11 @@ from longcart.data.dataset import read_weights
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
 from longcart.data.response import response_values
+from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
 from longcart.inference.averaging import Predictor
+from longcart.inference.sites import known_sites, site_intercepts
 from longcart.models.estimates import Estimates
 from longcart.models.generalized.posterior import posterior
 
@@ -26,7 +28,7 @@ class History:
     """
 
     def __init__(self, record: FittedTree, new: NewData, visits: Any) -> None:
-        design, self.family = record.design, record.settings.family
+        self.record, design, self.family = record, record.design, record.settings.family
         old = NewData(Frame(visits, "history"), design, new.reading, new.known, new.origin)
         if (old.subjects is None) != (new.subjects is None):
             (new if new.subjects is None else old).require_subjects("to tell whose visits are whose")
@@ -51,18 +53,23 @@ class History:
         self.weights = (
             np.ones(n) if weights is None else read_weights(old.frame, weights, np.flatnonzero(used))
         )
+        self.sites = known_sites(record, old)[used]
+        self.counted = np.zeros(n, dtype=bool)  # The visits of subjects whom the sites' intercepts rest on.
+        if isinstance(record.source, FitData) and design.grouping.site and old.subjects is not None:
+            self.counted = np.append(record.source.membership([1]), 0)[old.known_subjects()[used]] > 0
 
     def has_visits(self, rows: Array) -> Array:
         return np.isin(self.of_new[rows], self.owner)
 
-    def predictor(self, found: Estimates, rows: Array, new: Matrices) -> Predictor:
-        """For these rows of the new data, which all have visits and lie in one node."""
+    def predictor(self, node: int, rows: Array, new: Matrices, new_sites: Array) -> Predictor:
+        """Predict for these rows of the new data, which all have visits and lie in one node."""
+        found = self.record.source.estimates(node)
         subjects, of_new = np.unique(self.of_new[rows], return_inverse=True)
         visits = np.flatnonzero(np.isin(self.owner, subjects))
         old, owner = self.matrices.take(visits), np.searchsorted(subjects, self.owner[visits])
-        (prior, z), z_new = random_part(found, old.z), random_part(found, new.z)[1]
+        prior, z = random_part(found, old.z)
+        z_new = random_part(found, new.z)[1]
         fixed, y = found.mean(old.x) + old.offset, self.response.y[visits]
-        trials = 1.0 if self.response.trials is None else self.response.trials[visits]
 
         def by_subject(values: Array) -> Array:
             return np.moveaxis(group_sums(values, owner, len(subjects)), -1, 0)
@@ -70,11 +77,19 @@ class History:
         if self.family == GAUSSIAN:
             weights = self.weights[visits] / found.scale
             gram = by_subject(z[:, None] * z * weights)
-            covariance = np.linalg.solve(
-                np.eye(len(prior)) + prior @ gram, np.broadcast_to(prior, gram.shape)
-            )
-            effects = np.einsum("nij,nj->ni", covariance, by_subject(z * weights * (y - fixed)))
+            priors, means = np.tile(prior, (len(subjects), 1, 1)), np.zeros((len(subjects), len(prior)))
+            if found.site_variance is not None:
+                sites = np.full(len(subjects), -1)
+                np.maximum.at(sites, np.append(owner, of_new), np.append(self.sites[visits], new_sites))
+                means[:, -1], priors[:, -1, -1] = site_intercepts(self.record, node, sites)
+            covariance = np.linalg.solve(np.eye(len(prior)) + priors @ gram, priors)
+            # Visits that a site's intercept already rests on must not move it a second time.
+            priors[np.unique(owner[self.counted[visits]]), -1, -1] = 0.0
+            gain = np.linalg.solve(np.eye(len(prior)) + priors @ gram, priors)
+            surprise = y - fixed - (z * means[owner].T).sum(axis=0)
+            effects = means + np.einsum("nij,nj->ni", gain, by_subject(z * weights * surprise))
         else:
+            trials = 1.0 if self.response.trials is None else self.response.trials[visits]
             effects, covariance, weights = posterior(self.family, found, z, (y, trials, fixed), owner)
         # An error in the coefficients is partly made good by the subject's own effects.
         x = new.x - np.einsum(

@@ -21,6 +21,7 @@ from longcart.inference.averaging import Predictor, count_interval, mean_interva
 from longcart.inference.grid import note_extrapolation
 from longcart.inference.history import History, random_part
 from longcart.inference.scales import Scale, scale_of
+from longcart.inference.sites import known_sites, site_intercepts
 from longcart.models.estimates import Estimates, critical
 from longcart.tree.node import Node
 
@@ -82,34 +83,48 @@ class _Rows:
     def predictors(
         self, random: bool, own_effects: bool = False
     ) -> Iterator[tuple[int, Array, Predictor, bool]]:
-        """By node: some rows, their predictor, and whether that is for their own subjects."""
+        """Yield, by node: some rows, their predictor, and whether that is for their own subjects."""
         record = self.request.record
-        rows, matrices = self._matrices(random or own_effects or self.history is not None)
+        personal = own_effects or self.history is not None
+        rows, matrices = self._matrices(random or personal)
         if matrices is None:
             return
         effects, known = self._own_effects(rows) if own_effects else (None, np.zeros(len(rows), dtype=bool))
         followed = np.zeros_like(known) if self.history is None else self.history.has_visits(rows)
+        sites = self._sites()[rows] if personal else np.full(len(rows), -1)
         if own_effects and not (known | followed).any():
-            warn(findings.no_known_subject(record.design.group))
+            warn(findings.no_known_subject(record.design.group, at_known_sites=bool((sites >= 0).any())))
         for node in self.request.leaves:
             found, here = record.source.estimates(node), self.leaf[rows] == node
             if self.new is not None:
                 warn(*findings.not_estimable(node, found, matrices.x[:, here], "row"))
-            if self.history is not None and len(which := np.flatnonzero(here & followed)):
-                yield (
-                    node,
-                    rows[which],
-                    self.history.predictor(found, rows[which], matrices.take(which)),
-                    True,
-                )
-            if len(which := np.flatnonzero(here & ~followed)):
-                predictor = population(found, some := matrices.take(which))
-                if effects is not None:
-                    own = np.einsum("qn,qn->n", random_part(found, some.z)[1], effects[:, which])
-                    predictor = replace(
-                        predictor, centre=predictor.centre + own, variance=predictor.variance * ~known[which]
-                    )
-                yield node, rows[which], predictor, False
+            which = np.flatnonzero(here & followed)
+            if self.history is not None and len(which):
+                predictor = self.history.predictor(node, rows[which], matrices.take(which), sites[which])
+                yield node, rows[which], predictor, True
+            which = np.flatnonzero(here & ~followed)
+            if not len(which):
+                continue
+            some = matrices.take(which)
+            predictor = population(found, some)
+            centre, variance = predictor.centre, predictor.variance
+            if personal and found.site_variance is not None:
+                at_site, doubt = site_intercepts(record, node, sites[which])
+                centre, variance = centre + at_site, variance - found.site_variance + doubt
+            if effects is not None:
+                centre = centre + np.einsum("qn,qn->n", some.z, effects[:, which])
+                variance = np.where(known[which], 0.0, variance)
+            yield node, rows[which], replace(predictor, centre=centre, variance=variance), False
+
+    def _sites(self) -> Array:
+        """Each row's place among the sites that have an intercept, or −1."""
+        record = self.request.record
+        if self.new is not None:
+            return known_sites(record, self.new)
+        rows = data_of(record, "").rows
+        return (
+            np.full(len(self.used), -1) if rows.sites is None else rows.sites.of_row[rows.subject[self.used]]
+        )
 
     def _matrices(self, random: bool) -> tuple[Array, Matrices | None]:
         if self.new is None:

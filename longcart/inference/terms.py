@@ -93,14 +93,10 @@ def _wald(found: Estimates, x: Array, robust: bool) -> tuple[float, float]:
     if df.min() > 1e9 or r == 1:
         return statistic, float(df.min())
     if robust and found.freedom is not None:  # Hotelling's T², as in clubSandwich's HTZ test.
-        w = np.linalg.qr(found.freedom.root.T @ x)[0]
-        w = w @ np.linalg.inv(np.linalg.cholesky(w.T @ found.freedom.mean @ w)).T
-        wishart = r * (r + 1) / (2 * ((w.T @ found.freedom.spread @ w) ** 2).sum())
-        return (
-            (statistic * (wishart - r + 1) / wishart, wishart - r + 1)
-            if wishart > r - 1
-            else (np.nan, np.nan)
-        )
+        wishart = found.freedom.wishart(x) if found.freedom.is_known else float(df.min())
+        if not wishart > r - 1:
+            return np.nan, np.nan
+        return statistic * (wishart - r + 1) / wishart, wishart - r + 1
     if df.min() <= 2:  # Fai and Cornelius match the mean of F, which then has none.
         return statistic, 2.0
     expected = (1 / (1 - 2 / df)).sum()

@@ -113,6 +113,14 @@ class Reporting:
     sites: Array | None = None  # Each subject's site, if sites and not subjects are independent.
 
 
+@dataclass(frozen=True)
+class Predicted:
+    """The predicted random effects of a fit, in the user's units."""
+
+    subjects: Array  # (q, N)
+    sites: Array | None = None  # (2, all sites) the mean and variance of each one's intercept, given the data
+
+
 class Model(Protocol):
     """A model of a whole cohort, which can be fitted to any set of its subjects.
 
@@ -132,8 +140,8 @@ class Model(Protocol):
     def subject_logliks(self, fit: Any, subjects: Array) -> Array:
         """The log-density of each of these subjects' responses under a fit, usually to others."""
 
-    def estimates(self, fit: Any, reporting: Reporting) -> tuple[Estimates, Array]:
-        """The estimates in the user's units, and the subjects' predicted random effects (q, N)."""
+    def estimates(self, fit: Any, reporting: Reporting) -> tuple[Estimates, Predicted]:
+        """The estimates in the user's units, and the predicted random effects."""
 
     def sort_keys(self, subjects: Array) -> list[Array]:
         """Numbers that tell subjects apart by their data alone, the most telling last."""
@@ -145,7 +153,9 @@ class JointFit:
 
     likelihood: Likelihood
     shared: Array  # (s,) NaN where the sets' own coefficients leave nothing to estimate
-    estimates: Callable[[Reporting], list[tuple[Estimates, Array]]]  # By set, as Model.estimates gives them.
+    estimates: Callable[[Reporting], list[tuple[Estimates, Predicted]]]  # By set, as in Model.estimates.
+    # With sites' intercepts: by column, how many times as much the sites' scores vary as the model expects.
+    site_excess: Callable[[], Array] | None = None
 
 
 class Sharing(Protocol):

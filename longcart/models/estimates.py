@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from longcart._common.arrays import Array, blocks
+from longcart._common.arrays import Array
+from longcart.models.freedom import Sampling
 
 
 @dataclass(frozen=True)
@@ -25,43 +26,6 @@ class Aliasing:
 
 
 @dataclass(frozen=True)
-class Freedom:
-    """The sampling distribution of an estimated covariance matrix, from which degrees of freedom follow.
-
-    For a combination l and w = rootᵀl, the estimated variance has the mean wᵀ·mean·w and the
-    variance 2 Σ (wᵀ·spreadᵣ·w)². Satterthwaite's degrees of freedom match a χ² to those.
-    """
-
-    root: Array  # (p, k)
-    mean: Array  # (k, k)
-    spread: Array  # (r, k, k)
-
-    @classmethod
-    def constant(cls, root: Array, df: float) -> "Freedom":
-        unit = np.eye(root.shape[1])
-        return cls(root, unit, unit[None] / np.sqrt(df))
-
-    def has_residuals(self, x: Array) -> Array:
-        """False for a combination that rests mostly on one unit, whose variance no sandwich can see."""
-        if np.trace(self.mean) > len(self.mean) - 0.5:
-            return np.ones(x.shape[1], dtype=bool)
-        w = self.root.T @ x
-        return (w * (self.mean @ w)).sum(axis=0) >= 0.5 * (w * w).sum(axis=0)
-
-    def of(self, x: Array) -> Array:
-        """The degrees of freedom of (p, n) combinations."""
-        out = np.empty(x.shape[1])
-        with np.errstate(invalid="ignore", divide="ignore"):
-            for part in blocks(len(out), self.spread[:, 0].size):
-                w = self.root.T @ x[:, part]
-                w /= np.abs(w).max(axis=0, initial=0.0)
-                out[part] = (w * (self.mean @ w)).sum(axis=0) ** 2 / (
-                    (w * (self.spread @ w)).sum(axis=1) ** 2
-                ).sum(axis=0)
-        return out
-
-
-@dataclass(frozen=True)
 class Estimates:
     """One node's model. Any shared coefficients come last. What the node cannot estimate is NaN."""
 
@@ -75,7 +39,7 @@ class Estimates:
     converged: bool
     singular: bool
     aliasing: Aliasing | None = None  # None, as is `freedom`, if read from a version 1 file.
-    freedom: Freedom | None = None
+    freedom: Sampling | None = None
     site_variance: float | None = None
     cov_re_root: Array | None = (
         None  # (q, q, K) rows of cov_re beside cov_root's, where the mean depends on it
@@ -84,6 +48,11 @@ class Estimates:
     @cached_property
     def std_error(self) -> Array:
         return np.where(np.isnan(self.beta), np.nan, self.error_of(np.eye(len(self.beta))))
+
+    @property
+    def lacks_errors(self) -> bool:
+        """Whether some coefficient has an estimate but no standard error."""
+        return bool((np.isnan(self.std_error) & ~np.isnan(self.beta)).any())
 
     @property
     def statistic(self) -> Array:
@@ -111,7 +80,7 @@ class Estimates:
 
     def df_of(self, x: Array) -> Array:
         """Their degrees of freedom. Failing better, the smallest among the coefficients that each uses."""
-        if self.freedom is not None:
+        if self.freedom is not None and self.freedom.is_known:
             return self.freedom.of(x)
         return np.fmin.reduce(np.where(x != 0, self.df[:, None], np.nan), axis=0)
 

@@ -11,7 +11,7 @@ import scipy
 
 from longcart._common.arrays import Array
 from longcart.models import contenders
-from longcart.models.base import BestCut, Fit, Reporting, Scores, Tick, sum_likelihoods
+from longcart.models.base import BestCut, Fit, Predicted, Reporting, Scores, Tick, sum_likelihoods
 from longcart.models.estimates import Estimates
 from longcart.models.sets import Sets
 
@@ -94,7 +94,7 @@ class StackedModel:
                 total[self.places[k, subjects] >= 0] += part.subject_logliks(fit.parts[k], own)
         return total
 
-    def estimates(self, fit: StackedFit, reporting: Reporting) -> tuple[Estimates, Array]:
+    def estimates(self, fit: StackedFit, reporting: Reporting) -> tuple[Estimates, Predicted]:
         raise TypeError("Each response has its own estimates: ask its own model.")
 
     def sort_keys(self, subjects: Array) -> list[Array]:

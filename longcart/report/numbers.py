@@ -37,9 +37,13 @@ def short(value: float) -> str:
 
 
 def with_errors(estimates: Iterable[float], errors: Iterable[float]) -> tuple[list[str], list[str]]:
-    """Both with four or five significant digits of each error, and to the same decimals where that allows."""
-    errors = list(errors)
-    places = [min(decimals(errors, 0, 4), decimals([error], 0, 5)) for error in errors]
+    """Print both with four or five significant digits of each error, to the same decimals where that allows.
+
+    An estimate that has no error gets that many digits of its own.
+    """
+    estimates, errors = list(estimates), list(errors)
+    sizes = [error if error > 0 else estimate for estimate, error in zip(estimates, errors, strict=True)]
+    places = [min(decimals(sizes, 0, 4), decimals([size], 0, 5)) for size in sizes]
     return list(map(fixed, estimates, places)), list(map(fixed, errors, places))
 
 
@@ -82,7 +86,9 @@ def with_interval(estimate: float, low: float, high: float, places: int, of_rati
     if math.isnan(estimate):
         return NOT_ESTIMABLE
     show = ratio if of_ratios else fixed
-    return show(estimate, places) + f" ({show(low, places)}, {show(high, places)})" * (not math.isnan(low))
+    if math.isnan(low):  # No interval has set the decimals, so the estimate must.
+        return show(estimate, decimals([estimate], places))
+    return f"{show(estimate, places)} ({show(low, places)}, {show(high, places)})"
 
 
 def stated(p: float, show: Callable[[float], str] = pvalue) -> str:

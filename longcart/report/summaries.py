@@ -7,6 +7,7 @@ import numpy as np
 from longcart._common.column import CATEGORY
 from longcart._common.errors import count
 from longcart._common.kinds import BINOMIAL, CONTINUOUS, GAUSSIAN, NEGBINOMIAL, NOMINAL, ORDINAL
+from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import frames, numbers
@@ -280,10 +281,15 @@ def _pruning(record: FittedTree) -> list[Text]:
 def _estimates(words: Wording, node: int, shared: bool = False) -> list[Grid | Text]:
     """A node's coefficients and variance components."""
     found = words.record.source.estimates(node)
-    flags = ["The fit did not converge."] * (not found.converged)
-    flags += ["Singular fit: a variance is 0 or a correlation is ±1."] * found.singular
+    flags = []
     if words.record.settings.family == NEGBINOMIAL:
-        flags.insert(0, f"Size θ: {numbers.short(found.scale)} (the variance is μ + μ²/θ)")
+        flags.append(f"Size θ: {numbers.short(found.scale)} (the variance is μ + μ²/θ)")
+    if not found.converged:
+        flags.append("The fit did not converge.")
+    if found.singular:
+        flags.append("Singular fit: a variance is 0 or a correlation is ±1.")
+    if found.lacks_errors:
+        flags.append(findings.no_error(words.record.site))
     return [
         _fixed(words, node, slice(None if shared else len(words.terms))),
         _random(words, node),

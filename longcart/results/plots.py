@@ -106,10 +106,13 @@ class DataPlots(Answers):
         """
         from longcart.report.figures import diagnostics as figure
 
+        tops = self._top.leaves() if check.flag("by_leaf", by_leaf) else [self._top]
         rows = []
         for words in Wording(self._record, labels).responses:
-            for top in self._top.leaves() if check.flag("by_leaf", by_leaf) else [self._top]:
-                name = [words.response] * bool(self._record.parts) + [words.node(top.id)] * by_leaf
+            for top in tops:
+                name = [words.response] if self._record.parts else []
+                if by_leaf:
+                    name.append(words.node(top.id))
                 rows.append((", ".join(name), words, diagnostics(words.record, top)))
         return figure.draw(rows)
 

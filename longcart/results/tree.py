@@ -19,6 +19,7 @@ from longcart.fitting import steps
 from longcart.inference import prediction
 from longcart.inference.importance import importance
 from longcart.inference.nesting import Candidate
+from longcart.inference.precision import note_missing_errors
 from longcart.report import frames, summaries
 from longcart.report.table import Table
 from longcart.resampling.bootstrap import bootstrap
@@ -155,7 +156,11 @@ class TreeResult(TreeTexts, TreePlots, Result):
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each leaf and coefficient: its estimate, t test and confidence interval."""
-        return frames.tidy_leaves(self._record, check.share("level", level, 0.95))
+        level = check.share("level", level, 0.95)
+        with gathering():
+            for part in self._record.responses:
+                note_missing_errors(part, part.leaves)
+        return frames.tidy_leaves(self._record, level)
 
     def model(self, node: int) -> ModelResult:
         """The mixed model of any node."""
@@ -301,9 +306,8 @@ class TreeResult(TreeTexts, TreePlots, Result):
         progress : {"auto", True, False}
         """
         n, run = check.whole("n", n, 1, MAX_REPLICATES), _run(seed, n_jobs, progress)
-        replicates = bootstrap(
-            self._record, *growth_of(self._record, "stability()"), n, check.flag("replace", replace), run
-        )
+        replace = check.flag("replace", replace)
+        replicates = bootstrap(self._record, *growth_of(self._record, "stability()"), n, replace, run)
         if not replicates:
             raise LongCARTError("The model could not be fitted to any sample. Use fewer random effects.")
         _warn_of_failures(n - len(replicates), "sample")

@@ -204,14 +204,15 @@ def _check_estimates(found: Estimates, design: Design, what: str) -> None:
             aliasing.directions.shape == (0,) or _bounded(aliasing.directions, (len(aliasing.directions), p)),
             problem,
         )
-    if (freedom := found.freedom) is not None:
+    if found.freedom is not None:
+        freedom = found.freedom.summary()
         k = freedom.root.shape[-1:]
         require(
             _bounded(freedom.root, (p, *k)) and freedom.root.size and _bounded(freedom.mean, k * 2), problem
         )
-        require(
-            freedom.spread.size and _bounded(freedom.spread, (*freedom.spread.shape[:1], *k, *k)), problem
-        )
+        shaped = _bounded(freedom.spread, (*freedom.spread.shape[:1], *k, *k))
+        require(shaped or freedom.spread.shape == (0,), problem)
+        require(freedom.usual is None or freedom.usual >= 1, problem)
 
 
 def _check_description(described: Description, variables: tuple[Variable, ...], what: str) -> None:

@@ -19,7 +19,8 @@ from longcart.formula.design import Part
 from longcart.formula.syntax import Grouping
 from longcart.instability.outcome import Tests
 from longcart.models.base import Likelihood
-from longcart.models.estimates import Aliasing, Estimates, Freedom
+from longcart.models.estimates import Aliasing, Estimates
+from longcart.models.freedom import Freedom, Sampling
 from longcart.tree.grow import GrowthSettings
 from longcart.tree.node import Gain, Split
 
@@ -32,7 +33,7 @@ KEYS: dict[type, str] = {
     Estimates: "beta solution cov_root df cov_re scale loglik converged singular aliasing freedom "
     "site_variance cov_re_root",
     Gain: "statistic df",
-    Freedom: "root mean spread",
+    Freedom: "root mean usual spread",
     Grouping: "subject within site",
     GrowthSettings: "alpha minsplit minbucket maxdepth test adjust nsim seed",
     Likelihood: "loglik n_subjects n_obs n_fixed n_variances converged",
@@ -49,6 +50,7 @@ KEYS: dict[type, str] = {
 
 
 _HINTS = {kind: get_type_hints(kind) for kind in KEYS}
+_HINTS[Estimates]["freedom"] = Freedom | None
 
 
 class Damaged(ValueError):
@@ -62,6 +64,8 @@ def require(condition: Any, problem: str) -> None:
 
 def fields(value: Any) -> Any:
     """A value with the objects in it as dicts."""
+    if isinstance(value, Sampling):
+        value = value.summary()
     if type(value) in KEYS:
         return {key: fields(getattr(value, key)) for key in KEYS[type(value)].split()}
     if isinstance(value, dict):

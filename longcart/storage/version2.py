@@ -13,7 +13,13 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _response(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
-    return response | {"typical": _typical(response, baseline)}
+    nodes = [node | {"estimates": _estimates(node["estimates"])} for node in response["nodes"]]
+    return response | {"typical": _typical(response, baseline), "nodes": nodes}
+
+
+def _estimates(estimates: dict[str, Any]) -> dict[str, Any]:
+    freedom = estimates["freedom"]
+    return estimates | {"freedom": None if freedom is None else freedom | {"usual": None}}
 
 
 def _typical(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:

@@ -12,6 +12,10 @@ REFERENCE = program_0_1.REFERENCE
 RECORDED = {v: json.loads((REFERENCE / f"release-{v}.json").read_text()) for v in ("0.1", "0.2")}
 
 
+# Recorded answers that were wrong. Release 0.2 ignored a known site's intercept, which test_sites.py checks.
+CORRECTED = {("version2/shared", "history")}
+
+
 def assert_kept(now, then, where):
     """A later release may add keys, and must keep the rest. Optimisers stop within about 1e-6."""
     if isinstance(then, dict):
@@ -35,4 +39,5 @@ def test_release_0_2(name):
     fit, then = program_0_2.grow(name), RECORDED["0.2"][name]
     for tree in (fit, longcart.load(REFERENCE / f"{name}.json")):
         assert_kept(quietly(program_0_2.answers, tree), then["answers"], name)
-    assert_kept(quietly(program_0_2.resampled, fit), then["resampled"], name)
+    kept = {key: value for key, value in then["resampled"].items() if (name, key) not in CORRECTED}
+    assert_kept(quietly(program_0_2.resampled, fit), kept, name)

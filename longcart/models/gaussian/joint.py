@@ -8,15 +8,17 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.linalg import triangle, unpack
-from longcart.models.base import JointFit, Likelihood, Reporting
+from longcart.models.base import JointFit, Likelihood, Predicted, Reporting
 from longcart.models.coordinates import Coordinates, is_singular, random_to_user, restrict
-from longcart.models.estimates import Estimates, Freedom, narrowed
+from longcart.models.estimates import Estimates, narrowed
+from longcart.models.freedom import Freedom, Sampling, UnitFreedom
+from longcart.models.gaussian import joint_sandwich
 from longcart.models.gaussian.joint_deviance import JointDeviance, JointSearch, Leaf
 from longcart.models.gaussian.model import GaussianFit, GaussianModel
 from longcart.models.gaussian.newton import random_gram
 from longcart.models.gaussian.products import Products
 from longcart.models.gaussian.profile import n_covariances
-from longcart.models.gaussian.sandwich import Spectral, Units, cr2
+from longcart.models.gaussian.site_spread import excess_by_site
 from longcart.models.layout import Layout
 
 
@@ -77,7 +79,18 @@ class GaussianSharing:
             converged=search.converged,
         )
         shared = np.where(keep, self._solution(search.best)[1], np.nan)[layout.size - self.n_shared :]
-        return JointFit(likelihood, shared, partial(self._estimates, search, subjects))
+        return JointFit(
+            likelihood=likelihood,
+            shared=shared,
+            estimates=partial(self._estimates, search, subjects),
+            site_excess=partial(self._site_excess, search.best) if n_sites else None,
+        )
+
+    def _site_excess(self, best: JointDeviance) -> Array:
+        combinations = np.zeros((len(best.keep), len(best.keep)))
+        combinations[best.keep] = self._solution(best)[0].to_user.T
+        ratios = excess_by_site(best, combinations)
+        return np.max([ratios[places[:-1]] for places in best.layout.places], axis=0)
 
     def _loglik(self, best: JointDeviance, subjects: list[Array]) -> float:
         dof = sum(leaf.n_obs for leaf in best.leaves) - best.reml * int(best.keep.sum())
@@ -91,32 +104,27 @@ class GaussianSharing:
 
     def _estimates(
         self, search: JointSearch, subjects: list[Array], reporting: Reporting
-    ) -> list[tuple[Estimates, Array]]:
+    ) -> list[tuple[Estimates, Predicted]]:
         if reporting.reml:
             search = JointSearch(replace(search.best, reml=True))
         best, unit = search.best, self.whole.basis[-1, -1]
-        (place, solution), kept = self._solution(best), np.flatnonzero(best.keep)
+        place, solution = self._solution(best)
+        kept = np.flatnonzero(best.keep)
         named = best.layout.named(place, self.whole.dropped)
-        whiten = np.zeros((len(solution), len(kept)))
-        whiten[kept] = np.linalg.inv(np.linalg.cholesky(best.information[kept[:, None], kept])).T
+        whiten = _whitening(best)
         model_root = unit * place.to_user @ whiten[kept]
-        own = [places[:-1] for places in best.layout.places]
-        subspaces = [np.linalg.qr(whiten[places[best.keep[places]]].T)[0] for places in own]
-        if reporting.robust:
-            scores, moments = cr2(_units(best, whiten, subjects, reporting.sites), subspaces)
-            cov_root = model_root @ (narrowed(scores) if reporting.sites is None else scores)
-        else:
-            spread, cov_root = whiten.T @ search.information_spread() @ whiten, model_root
-            moments = [(np.eye(basis.shape[1]), basis.T @ spread @ basis) for basis in subspaces]
-
-        loglik = self._loglik(best, subjects) - best.reml * np.linalg.slogdet(place.columns[:, kept])[1]
+        cov_root, freedoms = _uncertainty(search, model_root, whiten, subjects, reporting)
+        loglik = self._loglik(best, subjects)
+        if best.reml:
+            loglik -= np.linalg.slogdet(place.columns[:, kept])[1]
         out = []
-        for k, (leaf, places) in enumerate(zip(best.leaves, own, strict=True)):
-            freedom = Freedom(model_root[places] @ subspaces[k], *moments[k])
+        for k, (leaf, freedom) in enumerate(zip(best.leaves, freedoms, strict=True)):
+            places = best.layout.places[k][:-1]
             to_effects = random_to_user(
                 self.whole.random_basis, random_gram(leaf.products), self.whole.groups, leaf.groups
             )
             factor = unit * to_effects @ leaf.factor
+            no_site_variance = bool(best.n_sites) and best.site_sd**2 < 1e-8 * leaf.variance
             found = Estimates(
                 beta=np.where(named, solution, np.nan)[places],
                 solution=solution[places],
@@ -126,19 +134,18 @@ class GaussianSharing:
                 scale=float(unit**2 * leaf.variance),
                 loglik=float(loglik),
                 converged=search.converged,
-                singular=is_singular(leaf.factor, leaf.groups)
-                or (bool(best.n_sites) and best.site_sd**2 < 1e-8 * leaf.variance),
+                singular=is_singular(leaf.factor, leaf.groups) or no_site_variance,
                 aliasing=best.layout.aliasing(k, place),
                 freedom=freedom,
                 site_variance=float((unit * best.site_sd) ** 2) if best.n_sites else None,
             )
             pull = leaf.products.pull(leaf.factor, np.append(best.residual[best.layout.places[k]], 0.0))
-            if leaf.sites is None:
-                out.append((found, factor @ leaf.factor.T @ pull))
-                continue
-            at_site = best.site_effects[leaf.sites]
-            pull -= at_site * leaf.products.pull(leaf.factor, np.eye(len(places) + 2)[-1])
-            out.append((found, np.vstack([factor @ leaf.factor.T @ pull, unit * at_site])))
+            sites = None
+            if leaf.sites is not None:
+                ones = np.eye(len(places) + 2)[-1]
+                pull -= best.site_effects[leaf.sites] * leaf.products.pull(leaf.factor, ones)
+                sites = np.array([unit * best.site_effects, unit**2 * best.shrinkage])
+            out.append((found, Predicted(factor @ leaf.factor.T @ pull, sites)))
         return out
 
 
@@ -151,45 +158,34 @@ def _combined(products: Products, columns: Array) -> Products:
     return replace(products, c=np.matmul(columns.T, products.c), within=weights.T @ products.within)
 
 
-def _units(best: JointDeviance, whiten: Array, subjects: list[Array], sites: Array | None) -> list[Units]:
-    """The subjects or the sites, for CR2. Each leaf's columns are its whitened ones, its residuals
-    and the ones."""
-    total, spectra, bases = whiten.shape[1], [], []
-    for leaf, places in zip(best.leaves, best.layout.places, strict=True):
-        basis = np.linalg.qr(whiten[places[:-1][best.keep[places[:-1]]]].T)[0]
-        columns = np.zeros((len(places) + 1, basis.shape[1] + 2))
-        columns[:-2, :-2], columns[:-1, -2], columns[-1, -1] = (
-            whiten[places[:-1]] @ basis,
-            best.residual[places],
-            1.0,
-        )
-        spectra.append(
-            Spectral(leaf.products, leaf.factor, columns[:, : -1 if sites is None else None], leaf.variance)
-        )
-        bases.append(basis)
-    if sites is None:
-        return [
-            some for spectral, basis in zip(spectra, bases, strict=True) for some in spectral.subjects(basis)
+def _whitening(best: JointDeviance) -> Array:
+    """A (P, kept) root of the coefficients' covariance."""
+    kept = np.flatnonzero(best.keep)
+    whiten = np.zeros((len(best.keep), len(kept)))
+    whiten[kept] = np.linalg.inv(np.linalg.cholesky(best.information[kept[:, None], kept])).T
+    return whiten
+
+
+def _uncertainty(
+    search: JointSearch, model_root: Array, whiten: Array, subjects: list[Array], reporting: Reporting
+) -> tuple[Array, list[Sampling]]:
+    """A root of all the coefficients' covariance, and how each leaf's part of that estimate varies."""
+    best = search.best
+    own = [places[:-1] for places in best.layout.places]
+    subspaces = [np.linalg.qr(whiten[places[best.keep[places]]].T)[0] for places in own]
+    if not reporting.robust:
+        spread = whiten.T @ search.information_spread() @ whiten
+        return model_root, [
+            Freedom(model_root[places] @ basis, np.eye(basis.shape[1]), None, basis.T @ spread @ basis)
+            for places, basis in zip(own, subspaces, strict=True)
         ]
-
-    def by_site(shifts: Array) -> Array:
-        phi = np.zeros((total + 2, total + 2, len(shifts), int(sites.max()) + 1), dtype=complex)
-        for spectral, basis, members in zip(spectra, bases, subjects, strict=True):
-            embed = np.pad(basis, (0, 2))
-            embed[-2:, -2:] = np.eye(2)
-            phi += np.einsum(
-                "ai,ijsc,bj->absc",
-                embed,
-                spectral.by_site(sites[members], phi.shape[3], shifts),
-                embed,
-                optimize=True,
-            )
-        tau = best.site_sd**2  # The site's intercept, by the formula of Sherman and Morrison.
-        return phi[:-1, :-1] - phi[:-1, -1:] * phi[-1:, :-1] * (tau / (1 + tau * phi[-1, -1]))
-
-    low, high = min(s.spectrum[0] for s in spectra), max(s.spectrum[1] for s in spectra)
-    return [
-        Units(
-            by_site, (low, high * (1 + best.site_sd**2 * best.site_sums[1].max(initial=0.0))), np.eye(total)
-        )
+    if reporting.sites is None:
+        scores, groups = joint_sandwich.by_subject(best, whiten, subspaces)
+        scores = narrowed(scores)
+    else:
+        sites = [reporting.sites[members] for members in subjects]
+        scores, groups = joint_sandwich.by_site(best, whiten, sites, int(reporting.sites.max()) + 1)
+    return model_root @ scores, [
+        UnitFreedom.among(groups, model_root[places], basis)
+        for places, basis in zip(own, subspaces, strict=True)
     ]

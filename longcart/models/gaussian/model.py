@@ -1,13 +1,12 @@
 """The mixed model of a cohort, which can be fitted to any set of its subjects."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from longcart._common.arrays import Array, blocks
 from longcart._common.linalg import residual_weights, sweep, triangle, unpack
-from longcart.models.base import BestCut, Fit, Likelihood, Reporting, Scores, Tick
+from longcart.models.base import BestCut, Fit, Likelihood, Predicted, Reporting, Scores, Tick
 from longcart.models.coordinates import (
     Coordinates,
     is_singular,
@@ -17,12 +16,13 @@ from longcart.models.coordinates import (
     restrict,
     symmetric_standardiser,
 )
-from longcart.models.estimates import Estimates, Freedom, narrowed
+from longcart.models.estimates import Estimates, narrowed
+from longcart.models.freedom import Freedom, Sampling, UnitFreedom, UnitGroup
 from longcart.models.gaussian import intercept, screen
 from longcart.models.gaussian.newton import objective_for, optimise, random_gram
 from longcart.models.gaussian.products import Products, summarise
 from longcart.models.gaussian.profile import Objective, Profile, n_covariances, satterthwaite
-from longcart.models.gaussian.sandwich import Spectral, Units, cr2
+from longcart.models.gaussian.sandwich import Spectral, cr2
 from longcart.models.sets import Sets
 
 PER_ROW = float(np.log(2 * np.pi) + 1)  # A fixed change in the deviance for every row.
@@ -151,7 +151,7 @@ class GaussianModel:
             to_coefficients=lambda: np.linalg.solve(columns, standardise[:, kept].T),
         )
 
-    def estimates(self, fit: GaussianFit, reporting: Reporting) -> tuple[Estimates, Array]:
+    def estimates(self, fit: GaussianFit, reporting: Reporting) -> tuple[Estimates, Predicted]:
         objective = Objective(self.products.take(fit.subjects), fit.keep, fit.groups, reporting.reml)
         profile, converged = Profile(objective, fit.factor), fit.likelihood.converged
         if reporting.reml and fit.likelihood.n_obs > fit.likelihood.n_subjects:
@@ -163,11 +163,13 @@ class GaussianModel:
         whiten[fit.keep] = np.linalg.inv(np.linalg.cholesky(profile.gls[:-1, :-1][fit.keep][:, fit.keep])).T
         to_user = place.to_user @ whiten[fit.keep]
         cov_root = unit * np.sqrt(variance) * to_user
+        freedom: Sampling
         if reporting.robust:
-            scores, moments = self._sandwich(profile, whiten, fit.subjects, reporting.sites)
-            cov_root, freedom = unit * to_user @ scores, Freedom(cov_root, *moments)
+            scores, group = self._sandwich(profile, whiten, fit.subjects, reporting.sites)
+            freedom = UnitFreedom.among([group], cov_root, group.within)
+            cov_root = unit * to_user @ scores
         else:
-            freedom = Freedom(cov_root, np.eye(whiten.shape[1]), satterthwaite(profile, whiten))
+            freedom = Freedom(cov_root, np.eye(whiten.shape[1]), None, satterthwaite(profile, whiten))
 
         to_effects = random_to_user(
             self.random_basis, random_gram(objective.products), self.groups, fit.groups
@@ -188,23 +190,20 @@ class GaussianModel:
             aliasing=place.aliasing,
             freedom=freedom if fit.keep.any() else None,
         )
-        return estimates, factor @ profile.factor.T @ objective.products.pull(
-            profile.factor, residual_weights(profile.swept)
-        )
+        pull = objective.products.pull(profile.factor, residual_weights(profile.swept))
+        return estimates, Predicted(factor @ profile.factor.T @ pull)
 
     def _sandwich(
         self, profile: Profile, whiten: Array, subjects: Array, sites: Array | None
-    ) -> tuple[Array, tuple[Array, Array]]:
+    ) -> tuple[Array, UnitGroup]:
         """A root of the whitened coefficients' CR2 covariance, with one column a site if there are sites."""
         unit = np.eye(whiten.shape[1])
         columns = np.column_stack([np.vstack([whiten, np.zeros(len(unit))]), residual_weights(profile.swept)])
         spectral = Spectral(profile.objective.products, profile.factor, columns)
-        if sites is None:
-            scores, (moments,) = cr2(spectral.subjects(unit), [unit])
-            return narrowed(scores), moments
-        by_site = partial(spectral.by_site, sites[subjects], int(sites.max()) + 1)
-        scores, (moments,) = cr2([Units(by_site, spectral.spectrum, unit)], [unit])
-        return scores, moments
+        if sites is not None:
+            return cr2(spectral.by_site(sites[subjects], int(sites.max()) + 1), unit)
+        scores, group = cr2(spectral.by_subject(), unit)
+        return narrowed(scores), group
 
     def sort_keys(self, subjects: Array) -> list[Array]:
         part = self.products.take(subjects)

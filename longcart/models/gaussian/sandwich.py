@@ -1,33 +1,67 @@
-"""CR2 covariances and their degrees of freedom, as in R's clubSandwich, from cross-products alone.
+"""CR2 covariances, as in R's clubSandwich, from cross-products alone.
 
-CR2 adjusts unit j's residuals by A = V^½ (V² − V^½ X Xᵀ V^½)^(−½) V^½, for columns X whose total
-information is the identity. Writing the inverse root as (2/π) ∫ (… + t²)⁻¹ dt, with Φ(t) = Wᵀ(V − it)⁻¹W
-for W = [X, residuals], turns that into
+CR2 adjusts unit j's residuals by A = V^½ (V² − V^½ X G⁻¹ Xᵀ V^½)^(−½) V^½, where G is the total information.
+Writing the inverse root as (2/π) ∫ (… + t²)⁻¹ dt, with Φ(t) = Wᵀ(V − it)⁻¹W for W = [X, residuals], turns
+that into
 
-    XᵀV⁻¹A W = Φ(0) + (2/π) ∫ (Im Φ / t) (I − Re Φ)⁻¹ Re Φ dt.
+    XᵀV⁻¹A W = Φ(0) + (2/π) ∫ (Im Φ / t) (G − Re Φ)⁻¹ Re Φ dt.
 
 Φ is a sum over a unit's subjects, so no matrix as large as a site is ever formed.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
 
 from longcart._common.arrays import Array, blocks, group_sums
-from longcart._common.linalg import diagonal, sweep, triangle, unpack
+from longcart._common.linalg import solve_each, triangle, unpack
+from longcart.models.freedom import UnitGroup
 from longcart.models.gaussian.products import Products
 
 
 @dataclass(frozen=True)
-class Units:
-    """Some independent units, whose k columns are an orthonormal part of all P."""
+class Resolvent:
+    """Φ of some units at S values of t.
 
-    resolvent: Callable[[Array], Array]  # From S values of t to Φ: (k + 1, k + 1, S, units).
+    Its columns are whitened, so that G is the identity, unless it has a `root`. They are then any r columns
+    that span the units' own, and `root` (r, k) makes the whitened ones of them.
+    """
+
+    phi: Array  # (units, S, r + 1, r + 1)
+    root: Array | None = None
+
+    def at_zero(self) -> Array:
+        """Give XᵀV⁻¹W, in whitened columns."""
+        return self._whitened(self.phi[:, 0, :-1].real)
+
+    def integral(self, weights: Array) -> Array:
+        """Give the weighted sum over t of Im Φ (G − Re Φ)⁻¹ Re Φ, in whitened columns.
+
+        For the columns X, (G − Re Φ)⁻¹ Re Φ is (G − Re Φ)⁻¹ G − I, which saves a product at every t.
+        """
+        real, imaginary = self.phi.real[:, :, :-1], self.phi.imag[:, :, :-1, :-1]
+        total = np.eye(real.shape[2]) if self.root is None else np.linalg.inv(self.root @ self.root.T)
+        transposed = solve_each(total - real[..., :-1], imaginary)
+        for_columns = np.einsum("s,usji->uij", weights, transposed) @ total
+        for_columns -= np.einsum("s,usij->uij", weights, imaginary)
+        for_residuals = np.einsum("usji,usj->ui", transposed, real[..., -1] * weights[:, None])
+        return self._whitened(np.concatenate([for_columns, for_residuals[:, :, None]], axis=2))
+
+    def _whitened(self, rows: Array) -> Array:
+        if self.root is None:
+            return rows
+        return self.root.T @ np.concatenate([rows[:, :, :-1] @ self.root, rows[:, :, -1:]], axis=2)
+
+
+@dataclass(frozen=True)
+class Units:
+    """A few independent units, with k columns and their residuals."""
+
+    resolvent: Callable[[Array], Iterable[Resolvent]]  # From values of t to the units' Φ, in pieces.
     spectrum: tuple[float, float]  # Bounds on the eigenvalues of V.
-    within: Array  # (P, k)
 
 
 @dataclass(frozen=True)
@@ -39,66 +73,105 @@ class Spectral:
     columns: Array  # (m, k + 1)
     variance: float = 1.0
 
-    @property
+    def take(self, subjects: Array | slice) -> "Spectral":
+        return replace(self, products=self.products.take(subjects))
+
+    @cached_property
     def spectrum(self) -> tuple[float, float]:
         largest = (np.matmul(self.factor.T, self.products.r) ** 2).sum(axis=(0, 1)).max()
         return self.variance, self.variance * (1.0 + float(largest))
 
-    def by_subject(self, part: slice, shifts: Array) -> Array:
-        products, (rows, cols, _) = self.products.take(part), triangle(self.columns.shape[1])
+    def by_subject(self) -> Iterator[Units]:
+        """Give the subjects as units, a few at a time."""
+        for part in self._parts():
+            yield Units(self.take(part)._of_each, self.spectrum)
+
+    def by_site(self, sites: Array, n_sites: int) -> Iterator[Units]:
+        """Give the sites as units, a few at a time. `sites` has each subject's."""
+        for some, members in site_blocks(sites, n_sites, max(self.columns.shape) ** 2):
+            own = self.take(members)
+            yield Units(
+                partial(own._of_sites, sites[members] - some.start, some.stop - some.start), self.spectrum
+            )
+
+    def site_sums(self, sites: Array, n_sites: int, shifts: Array) -> Array:
+        """Give Φ for each site: (sites, S, k + 1, k + 1)."""
+        size = self.columns.shape[1]
+        total = np.zeros((size * (size + 1) // 2, len(shifts), n_sites), dtype=complex)
+        for part in self._parts():
+            within, between, eigenvalues = self.take(part)._pieces()
+            total += (
+                group_sums(within, sites[part], n_sites)[:, None] / (self.variance - 1j * shifts)[:, None]
+            )
+            for k, shift in enumerate(shifts):
+                weights = 1 / (eigenvalues - 1j * shift)
+                places = (np.tile(sites[part], len(weights)), np.arange(weights.size))
+                summing = scipy.sparse.csr_array((weights.ravel(), places), shape=(n_sites, weights.size))
+                total[:, k] += (summing @ between.reshape(len(between), -1).T).T
+        return _unpacked(total)
+
+    def _of_sites(self, sites: Array, n_sites: int, shifts: Array) -> list[Resolvent]:
+        return [Resolvent(self.site_sums(sites, n_sites, shifts))]
+
+    def _of_each(self, shifts: Array) -> list[Resolvent]:
+        within, between, eigenvalues = self._pieces()
+        packed = within[:, None] / (self.variance - 1j * shifts)[:, None]
+        for j, eigenvalue in enumerate(eigenvalues):
+            packed += between[:, j, None] / (eigenvalue - 1j * shifts[:, None])
+        return [Resolvent(_unpacked(packed))]
+
+    def _pieces(self) -> tuple[Array, Array, Array]:
+        """The packed cross-products where V is σ² (T, n), and along its other eigenvectors (T, q, n).
+
+        Also gives the eigenvalues (q, n) of those.
+        """
+        products, (rows, cols, _) = self.products, triangle(self.columns.shape[1])
         spread = np.matmul(self.factor.T, products.r).transpose(2, 0, 1)
         values, vectors = np.linalg.eigh(spread @ spread.transpose(0, 2, 1))
-        c = np.einsum("nij,ikn->jkn", vectors, np.matmul(self.columns.T, products.c))
+        c = np.einsum("nij,ikn->kjn", vectors, np.matmul(self.columns.T, products.c))
         within = np.matmul(self.columns.T, np.tensordot(self.columns.T, unpack(products.within), axes=1))
-        packed = within[rows, cols, None] / (self.variance - 1j * shifts)[:, None]
-        for value, row in zip(values.T, c, strict=True):
-            packed += (row[rows] * row[cols])[:, None] / (
-                self.variance * (1.0 + value) - 1j * shifts[:, None]
-            )
-        return packed
-
-    def by_site(self, sites: Array, n_sites: int, shifts: Array) -> Array:
-        sums = (group_sums(self.by_subject(part, shifts), sites[part], n_sites) for part in self._parts())
-        return unpack(sum(sums, np.zeros((), dtype=complex)))
-
-    def subjects(self, within: Array) -> Iterator[Units]:
-        spectrum = self.spectrum
-        for part in self._parts():
-            yield Units(partial(lambda rows, t: unpack(self.by_subject(rows, t)), part), spectrum, within)
+        return within[rows, cols], c[rows] * c[cols], self.variance * (1.0 + values.T)
 
     def _parts(self) -> Iterator[slice]:
         return blocks(len(self.products), max(self.columns.shape) ** 2)
 
 
-def cr2(units: Iterable[Units], subspaces: list[Array]) -> tuple[Array, list[tuple[Array, Array]]]:
-    """The adjusted scores (P, units), and for each (P, s) subspace the `mean` and `spread` of a Freedom."""
-    scores, moments = [], [_Moments(subspace) for subspace in subspaces]
+def _unpacked(packed: Array) -> Array:
+    """(T, S, units) triangles as (units, S, k + 1, k + 1) matrices."""
+    return packed.T.take(triangle(int((2 * len(packed)) ** 0.5))[2], axis=2)
+
+
+def site_blocks(sites: Array, n_sites: int, width: int) -> Iterator[tuple[slice, Array]]:
+    """Cover the sites with slices of bounded size, and give the places of each one's subjects."""
+    order = np.argsort(sites, kind="stable")
+    edges = np.searchsorted(sites[order], np.arange(n_sites + 1))
+    for some in blocks(n_sites, width):
+        yield some, order[edges[some.start] : edges[some.stop]]
+
+
+def cr2(units: Iterable[Units], within: Array) -> tuple[Array, UnitGroup]:
+    """Give the adjusted scores (P, units) of units whose whitened columns are the part `within` of all P."""
+    scores, group = [], UnitGroup(within)
     for some in units:
         leverage, adjusted = _adjust(some)
-        scores.append(some.within @ adjusted[:, -1])
-        for moment in moments:
-            moment.add(some.within, leverage, adjusted[:, :-1])
-    return np.concatenate(scores, axis=1), [moment.freedom() for moment in moments]
+        scores.append(within @ adjusted[:, :, -1].T)
+        group.add(leverage, np.ascontiguousarray(adjusted[:, :, :-1].transpose(0, 2, 1)))
+    return np.concatenate(scores, axis=1), group
 
 
 def _adjust(units: Units) -> tuple[Array, Array]:
-    """Each unit's information (k, k, U), and its XᵀV⁻¹A W (k, k + 1, U)."""
-    plain = units.resolvent(np.zeros(1))[:-1, :, 0].real
-    leverage, k = plain[:, :-1].copy(), len(plain)
-    heavy = np.flatnonzero(diagonal(leverage).sum(axis=0) > 0.5)
-    values, vectors = np.linalg.eigh(leverage[:, :, heavy].transpose(2, 0, 1))
+    """Each unit's information (U, k, k) and its XᵀV⁻¹A W (U, k, k + 1), in whitened columns."""
+    plain = np.concatenate([piece.at_zero() for piece in units.resolvent(np.zeros(1))])
+    leverage = plain[:, :, :-1].copy()
+    heavy = np.flatnonzero(np.einsum("uij,uij->u", leverage, leverage) > 0.25)  # Others have none above ½.
+    values, vectors = np.linalg.eigh(leverage[heavy])
     alone = values > 1 - 1e-8  # Directions that one unit determines, in which it has no residuals.
     lowest, highest = units.spectrum
     shifts, weights = _nodes(lowest**2 * (1 - values[~alone].max(initial=0.5)), highest**2)
-
-    phi = units.resolvent(shifts)
-    solved = sweep(np.eye(k + 1)[:, :, None, None] - phi.real, np.ones(k, dtype=bool))[:-1]
-    solved[np.arange(k), np.arange(k)] += 1.0  # Now −(I − Re Φ)⁻¹ Re Φ.
-    adjusted = plain - np.einsum("ijsu,jlsu->ilu", phi.imag[:-1, :-1] * (weights / shifts)[:, None], solved)
-
-    lost = np.einsum("uia,uja,ua->iju", vectors, vectors, alone)
-    adjusted[:, :-1, heavy] -= np.einsum("iju,jlu->ilu", adjusted[:, :-1, heavy], lost)
-    leverage[:, :, heavy] -= lost
+    adjusted = plain + np.concatenate([piece.integral(weights / shifts) for piece in units.resolvent(shifts)])
+    lost = (vectors * alone[:, None]) @ vectors.transpose(0, 2, 1)
+    adjusted[heavy, :, :-1] -= adjusted[heavy, :, :-1] @ lost
+    leverage[heavy] -= lost
     return leverage, adjusted
 
 
@@ -108,38 +181,3 @@ def _nodes(low: float, high: float) -> tuple[Array, Array]:
     n, period = int(0.8 * (3 - np.log(ratio))) + 1, scipy.special.ellipkm1(ratio)
     sn, cn, dn, _ = scipy.special.ellipj((np.arange(n) + 0.5) * period / n, 1 - ratio)
     return np.sqrt(low) * sn / cn, np.sqrt(low) * dn / cn**2 * period / n * 2 / np.pi
-
-
-class _Moments:
-    """The mean and covariance of the CR2 estimate within a subspace, if the model is right.
-
-    The adjusted scores of units i and j have the covariance Hᵢ if they are one unit, and otherwise
-    −BᵢᵀBⱼ. The sum over all pairs factorises, so it takes one pass over the units.
-    """
-
-    def __init__(self, subspace: Array) -> None:
-        self.subspace, (total, size) = subspace, subspace.shape
-        self.mean = np.zeros((size, size))
-        self.own, self.across = np.zeros((size**2, size**2)), np.zeros((total * size, total * size))
-
-    def add(self, within: Array, leverage: Array, adjusted: Array) -> None:
-        turn, n = within.T @ self.subspace, leverage.shape[2]
-        h = turn.T @ leverage.transpose(2, 0, 1) @ turn
-        b = within @ adjusted.transpose(2, 1, 0) @ turn
-        self.mean += h.sum(axis=0)
-        h, square = h.reshape(n, -1), (b.transpose(0, 2, 1) @ b).reshape(n, -1)
-        self.own += h.T @ h - square.T @ square
-        self.across += b.reshape(n, -1).T @ b.reshape(n, -1)
-
-    def freedom(self) -> tuple[Array, Array]:
-        total, size = self.subspace.shape
-        across = (
-            self.across.reshape(total, size, total, size).transpose(0, 2, 1, 3).reshape(total**2, size**2)
-        )
-        fourth = self.own.reshape((size,) * 4).transpose(0, 2, 1, 3) + (across.T @ across).reshape(
-            (size,) * 4
-        )
-        rows, cols, _ = triangle(size)
-        values, vectors = np.linalg.eigh((fourth + fourth.swapaxes(2, 3))[rows, cols][:, rows, cols] / 2)
-        kept = values >= min(1e-12 * values[-1], values[-1])
-        return self.mean, unpack(vectors[:, kept] * np.sqrt(values[kept].clip(0))).transpose(2, 0, 1)

@@ -9,7 +9,7 @@ from longcart._common.arrays import Array
 from longcart._common.kinds import BINOMIAL, NEGBINOMIAL
 from longcart._common.linalg import quadratic_form, triangle, unpack
 from longcart.models import contenders
-from longcart.models.base import BestCut, Fit, JointFit, Likelihood, Reporting, Scores, Tick
+from longcart.models.base import BestCut, Fit, JointFit, Likelihood, Predicted, Reporting, Scores, Tick
 from longcart.models.coordinates import (
     orthonormalise,
     orthonormalise_groups,
@@ -138,7 +138,7 @@ class GeneralizedModel:
     def subject_logliks(self, fit: GeneralizedFit, subjects: Array) -> Array:
         return self._terms(fit, subjects).loglik
 
-    def estimates(self, fit: GeneralizedFit, reporting: Reporting) -> tuple[Estimates, Array]:
+    def estimates(self, fit: GeneralizedFit, reporting: Reporting) -> tuple[Estimates, Predicted]:
         return estimate(self._problem([fit.subjects]), fit.peak, self.bases, reporting)[0]
 
     def sort_keys(self, subjects: Array) -> list[Array]:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.kinds import BINOMIAL, GAUSSIAN, NEGBINOMIAL
+from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.models.estimates import Estimates
 from longcart.report import frames, numbers
 from longcart.report.comparison import caveat
 from longcart.report.document import Column, Document, Grid
-from longcart.report.numbers import NOT_ESTIMABLE
 from longcart.report.tables.shared import (
     SIDE_BY_SIDE,
     Built,
@@ -79,8 +79,10 @@ def _lines(words: Wording, rows: pd.DataFrame, term: int, style: Style, joined: 
     )
     show = partial(numbers.ratio if "ratio" in rows else numbers.fixed, places=places)
     values = [
-        NOT_ESTIMABLE if np.isnan(v) else show(v) + style.mark(p)
-        for v, p in zip(estimate, p_values, strict=True)
+        numbers.with_interval(v, np.nan, np.nan, places, "ratio" in rows)
+        if np.isnan(se)
+        else show(v) + style.mark(p)
+        for v, se, p in zip(estimate, error, p_values, strict=True)
     ]
     spreads = [
         "" if np.isnan(se) else f"({show(a)}, {show(b)})" if style.spread == "ci" else f"({show(se)})"
@@ -181,6 +183,8 @@ def _notes(words: Wording, style: Style) -> list[str]:
         }
         which = f" for {part.response}" * bool(words.record.parts)
         sentences += [ratio_note(part), inference_note(part.record)]
+        if any(estimates.lacks_errors for estimates in found):
+            sentences.append(findings.no_error(part.record.site))
         sentences += [
             f"{what}{which}: {', '.join(np.array(headings)[where])}."
             for what, where in troubled.items()
