@@ -8,32 +8,50 @@ import pandas as pd
 from longcart._common.arrays import Array
 from longcart._common.errors import warn
 from longcart._common.kinds import BINOMIAL, GAUSSIAN
-from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Design, width
+from longcart.inference import precision
 from longcart.inference.effects import f_tail
+from longcart.inference.estimable import estimable_hypothesis
 from longcart.models.estimates import Estimates
 
 
 def type_three(record: FittedTree, node: int) -> pd.DataFrame:
-    """By term: the ``statistic`` (F, or χ² for a generalised model), its degrees of freedom and
+    """Give, by term: the ``statistic`` (F, or χ² for a generalised model), its degrees of freedom and
     ``p_value``."""
     design, found, rows = record.design, record.source.estimates(node), {}
-    if found.aliasing is None:
-        warn(findings.APPROXIMATE)
+    precision.note_approximate_file(record, node)
+    where = "The data" if node == 1 else f"Node {node}"
     for term in filter(None, (*design.fixed, *design.shared)):
         name = ":".join(design.factors[part.factor].label for part in term)
         x = hypothesis(design, term)
-        if np.isnan(found.mean(x) + found.error_of(x)).any():
-            warn(f"Node {node} lacks the levels or values that a test of {name} needs, so that test is NaN.")
-            rows[name] = (np.nan, x.shape[1], np.nan, np.nan)
-            continue
-        statistic, denominator = _wald(found, x, record.settings.vcov == "robust")
-        p_value = f_tail(statistic, x.shape[1], denominator)
-        as_chi_square = record.settings.family != GAUSSIAN and denominator > 1e9
-        rows[name] = (statistic * x.shape[1] ** as_chi_square, x.shape[1], denominator, p_value)
+        df = x.shape[1]
+        if found.aliasing is not None and not found.estimable(x).all():
+            x = estimable_hypothesis(design, term, found.aliasing)
+            outcome = "tests only what can be estimated" if x.size else "is NaN"
+            warn(f"{where} lacks some levels or cells that a test of {name} needs, so that test {outcome}.")
+        statistic, denominator = np.nan, np.nan
+        if x.size and np.isnan(found.error_of(x)).any():
+            precision.warn_of_no_error(record, node, f"a part of {name}")
+        elif x.size:
+            df = x.shape[1]
+            statistic, denominator = _wald(found, x, record.settings.vcov == "robust")
+            if np.isnan(statistic):
+                warn(
+                    f"{where} has too few subjects or sites for a robust test of all of {name}, so it is NaN."
+                )
+        p_value = f_tail(statistic, df, denominator)
+        if record.settings.family != GAUSSIAN and denominator > 1e9:
+            statistic *= df
+        rows[name] = (statistic, df, denominator, p_value)
     columns = ["statistic", "df", "df_denominator", "p_value"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+
+
+def lacks_a_margin(design: Design) -> bool:
+    """Tell whether the model has an interaction without some term that it contains, as t + t:arm has."""
+    terms = [frozenset(part.factor for part in block) for block in (*design.fixed, *design.shared)]
+    return any(term - {factor} not in terms for term in terms if len(term) > 1 for factor in term)
 
 
 def hypothesis(design: Design, term: Block) -> Array:

@@ -10,6 +10,7 @@ from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.inference.effects import NODE, Difference, Effects, labelled
 from longcart.inference.grid import Axes, crossed
+from longcart.inference.terms import lacks_a_margin
 from longcart.report import conditions, numbers
 from longcart.report.comparison import caveat
 from longcart.report.document import Column, Document, Grid, stacked
@@ -176,5 +177,11 @@ def terms(record: FittedTree, node: int, tests: pd.DataFrame) -> Built:
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
         inference_note(record),
     ]
-    remarks += caveat(record, "These p-values ignore", "honest=0.5 allows for it") * (node > 1)
+    if lacks_a_margin(record.design):
+        remarks.append(
+            "The model has an interaction without one of its main effects, where lmerTest may test a term at "
+            "the reference level instead."
+        )
+    if node > 1:
+        remarks += caveat(record, "These p-values ignore", "honest=0.5 allows for it")
     return Document("Type III tests of each term", [grid], [" ".join(remarks)]), tests

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from longcart import lmm
+from longcart import LongCARTWarning, lmm
 from longcart.datasets import load_pbcseq
+from tests.cohorts import quietly
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 FITS = json.loads((REFERENCE / "answers.json").read_text())["fits"]
@@ -56,3 +57,14 @@ def test_clubsandwich(r):
     assert_agrees(model.tidy(), r["robust"])
     assert_agrees(change(model, r), r["robust_change"])
     assert_agrees(model.anova().to_frame().iloc[-1], r["robust_last"])
+
+
+CELLS = json.loads((Path(__file__).parents[1] / "reference" / "cells.json").read_text())
+
+
+@pytest.mark.parametrize("r", CELLS["tests"], ids=lambda r: r["empty"])
+def test_lmertests_anova_with_empty_cells(r):
+    data = pd.DataFrame(CELLS["data"]).query(f"not ({r['empty']})")
+    with pytest.warns(LongCARTWarning, match="tests only what can be estimated"):
+        ours = quietly(lmm, r["formula"], data, group="id").anova().to_frame().loc[r["term"]]
+    assert_agrees(ours, {key: r[key] for key in ("statistic", "df", "df_denominator")})
