@@ -24,6 +24,7 @@ class Column:
     values: Array
     levels: tuple[Any, ...] = ()
     ordered: bool = False
+    declared: bool = False  # Whether the table held it as a categorical.
 
     @property
     def boolean(self) -> bool:

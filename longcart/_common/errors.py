@@ -83,10 +83,10 @@ def examples(values: Iterable[object], most: int = 3) -> str:
     return ", ".join(shown)
 
 
-def suggestion(name: object, known: Iterable[object]) -> str:
+def suggestion(name: object, known: Iterable[object], closeness: float = 0.6) -> str:
     """A "did you mean" to append if one of the known names is close, and nothing otherwise."""
     folded = {str(option).strip().casefold(): option for option in known}
-    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1, cutoff=closeness)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 

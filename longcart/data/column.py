@@ -17,10 +17,13 @@ from longcart.data.frame import in_sorted_order
 XPORT_ZERO = 5.397605346934028e-79  # What pandas makes of a zero in a SAS transport file.
 
 
-def read(name: str, series: pd.Series, many: int | None, as_typed: bool = False) -> Column:
+def read(
+    name: str, series: pd.Series, many: int | None, as_typed: bool = False, keeps_markers: bool = True
+) -> Column:
     """Read a column. Text is checked for numbers, unless `many` is None: see `text.as_numbers`.
 
-    With `as_typed`, a float32 becomes the decimal that it prints as, which keeps rules short.
+    With `as_typed`, a float32 becomes the decimal that it prints as, which keeps rules short. With
+    `keeps_markers`, a label such as "." stays a level, and gets a warning.
     """
     column = _read(name, series, as_typed)
     if column.kind == CATEGORY and column.levels and not column.boolean:
@@ -30,6 +33,8 @@ def read(name: str, series: pd.Series, many: int | None, as_typed: bool = False)
             if numbers is not None:
                 places = np.nan_to_num(column.values, nan=-1).astype(np.intp)
                 column = Column(name, NUMBER, np.append(numbers, np.nan)[places])
+            elif keeps_markers:
+                text.note_markers(name, column.levels)
         if declared and many and column.kind == CATEGORY:
             text.note_numeric_categories(name, column.levels)
         text.note_near_duplicates(name, column.levels)
@@ -119,7 +124,7 @@ def _read(name: str, series: pd.Series, as_typed: bool) -> Column:
         raise _unusable(name, series.dropna())
     levels = tuple(level if isinstance(level, str | int | float) else str(level) for level in levels)
     ordered = bool(getattr(getattr(dtype, "pyarrow_dtype", dtype), "ordered", False))
-    return Column(name, CATEGORY, np.where(codes < 0, np.nan, codes), levels, ordered)
+    return Column(name, CATEGORY, np.where(codes < 0, np.nan, codes), levels, ordered, declared)
 
 
 def _temporal(name: str, series: pd.Series, dates: bool) -> Column:

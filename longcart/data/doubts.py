@@ -1,13 +1,21 @@
 """Warnings about data that can be fitted, but may not mean what it seems to."""
 
+import difflib
+import re
+import unicodedata
+
 import numpy as np
+import pandas as pd
 
 from longcart._common.arrays import Array, scramble
-from longcart._common.column import NUMBER, Column
-from longcart._common.errors import count, examples, warn
+from longcart._common.column import CATEGORY, NUMBER, Column
+from longcart._common.errors import count, examples, silence, warn
+from longcart.data import text
 from longcart.data.frame import Frame
-from longcart.data.subjects import Subjects
+from longcart.data.subjects import Subjects, read_ids
+from longcart.formula.syntax import Grouping
 
+MOST_LABELS = 200
 _NINES = [10**k - 1 for k in range(2, 8)]
 MISSING_CODES = {9, -9, *_NINES, *(-code for code in _NINES)}
 # Codes that come beside those, for "refused" and "does not know".
@@ -56,4 +64,58 @@ def note_duplicates(frame: Frame, subjects: Subjects, used: Array | slice, colum
             f"in every column (e.g. {subjects.labels.name} "
             f"{examples([subjects.labels[subject[copies[0]]]])}), and they were kept. If they are not true "
             "visits, use data.drop_duplicates()."
+        )
+
+
+def stray_label(column: Column, subject: Array, index: pd.Index) -> str:
+    """Describe a rare label that looks like a slip for a common one, or give nothing if there is none.
+
+    It must be in subjects who otherwise have the common one. `index` names the rows.
+    """
+    if column.kind != CATEGORY or not 1 < len(column.levels) <= MOST_LABELS:
+        return ""
+    known = np.flatnonzero(~np.isnan(column.values) & (subject >= 0))
+    codes = column.values[known].astype(np.intp)
+    sizes = np.bincount(codes, minlength=len(column.levels))
+    for rare in np.flatnonzero((sizes > 0) & (10 * sizes <= sizes.max())):
+        theirs = np.isin(subject[known], subject[known[codes == rare]])
+        for usual in np.unique(codes[theirs]):
+            labels = column.levels[rare], column.levels[usual]
+            if 10 * sizes[rare] <= sizes[usual] and _look_alike(*labels):
+                rows = known[codes == rare]
+                # Escapes show what the eye cannot: an accent that is encoded in another way.
+                show = ascii if len({unicodedata.normalize("NFKC", label) for label in labels}) == 1 else repr
+                return (
+                    f"{column.name!r} has the label {show(labels[0])} in {count(len(rows), 'row')} (index "
+                    f"{examples(index[rows], 5)}), where other rows of the same subject have "
+                    f"{show(labels[1])}."
+                )
+    return ""
+
+
+def _look_alike(a: object, b: object) -> bool:
+    """Labels that differ in a number, as "Week 1" and "Week 12" do, are meant to."""
+    if not isinstance(a, str) or not isinstance(b, str) or re.findall(r"\d+", a) != re.findall(r"\d+", b):
+        return False
+    a, b = text.folded(a), text.folded(b)
+    is_longer_word = abs(len(a) - len(b)) > 1  # Such as "normal" and "abnormal".
+    return not is_longer_word and difflib.SequenceMatcher(None, a, b).ratio() >= 0.75
+
+
+def note_movers(grouping: Grouping, frame: Frame, subjects: Subjects) -> None:
+    """Warn if only a few ids recur across sites, as when those subjects moved, and were counted twice."""
+    if grouping.within is None:
+        return
+    with silence():
+        ids = read_ids(frame, grouping.subject, "group")
+    own = np.zeros(len(subjects) + 1, dtype=np.intp)
+    own[subjects.of_row] = ids.of_row
+    sites = np.bincount(own[:-1], minlength=len(ids))
+    recurring = np.flatnonzero(sites > 1)
+    if 0 < sites[recurring].sum() < 0.25 * len(subjects):
+        warn(
+            f"{count(len(recurring), 'value')} of {grouping.subject!r} (e.g. "
+            f"{examples(ids.labels[recurring])}) occur in more than one value of {grouping.within!r}, and "
+            "were taken for different subjects in each. So few recur that these may be subjects who moved. "
+            "If so, give each its first site."
         )

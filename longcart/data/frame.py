@@ -1,8 +1,9 @@
 """One way to read a column from any kind of table, without changing or copying the rest."""
 
+import datetime
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
 from typing import Any
 
@@ -21,8 +22,9 @@ RESHAPE = (
 class Frame:
     """A pandas, polars or pyarrow table, or a dict of columns. Named index levels count as columns."""
 
-    def __init__(self, data: Any, argument: str = "data") -> None:
-        self.argument = argument
+    def __init__(self, data: Any, argument: str = "data", zones: Iterable[tuple[str, str]] = ()) -> None:
+        """`zones` are the time zones in which a fit read its columns of dates."""
+        self.argument, self.zones = argument, dict(zones)
         self.extra: dict[str, pd.Series] = {}  # Vectors that the formula takes from the caller.
         self._library = type(data).__module__.partition(".")[0]
         if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
@@ -67,7 +69,19 @@ class Frame:
                 f"{self.argument} has {len(others) + 1} different columns named {name!r}. Rename or drop all "
                 "but one, for example with data.loc[:, ~data.columns.duplicated()]."
             )
-        return first
+        return self.on_clock_of(name, first)
+
+    def on_clock_of(self, name: str, dates: pd.Series) -> pd.Series:
+        """Give dates with a time zone in the zone that this column had when it was first read."""
+        if isinstance(dates.dtype, pd.ArrowDtype) and getattr(dates.dtype.pyarrow_dtype, "tz", None):
+            dates = dates.array.__arrow_array__().to_pandas()
+        if dates.dtype == object and name in self.zones:
+            present = dates.dropna()
+            if len(present) and all(isinstance(v, datetime.datetime) and v.tzinfo for v in present):
+                dates = pd.to_datetime(dates, utc=True)
+        if not isinstance(dates.dtype, pd.DatetimeTZDtype):
+            return dates
+        return dates.dt.tz_convert(self.zones.setdefault(name, _zone_name(dates)))
 
     def not_found(self, name: str, role: str) -> LongCARTError:
         visits = [
@@ -127,6 +141,26 @@ def in_sorted_order(series: pd.Series) -> pd.Series:
 def _canonical(name: str) -> str:
     """An accent may be typed as one character or as two."""
     return unicodedata.normalize("NFC", name)
+
+
+def _zone_name(dates: pd.Series) -> str:
+    """A name for the dates' zone that a file can hold. One that has none goes by its offset."""
+    zone = dates.dt.tz
+    name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))
+    if is_zone(name):
+        return name
+    offset = pd.Timestamp("2000-01-01", tz=zone).strftime("%z")
+    return f"{offset[:3]}:{offset[3:5]}"
+
+
+def is_zone(name: str) -> bool:
+    if not re.fullmatch(r"[\w+:-]+(/[\w+-]+){0,2}", name, re.ASCII) or name.startswith("dateutil"):
+        return False
+    try:
+        pd.Timestamp(0, tz=name)
+    except (LookupError, ValueError, TypeError, OSError):
+        return False
+    return True
 
 
 def _from_columns(data: Any, argument: str) -> pd.DataFrame:

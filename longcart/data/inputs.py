@@ -1,24 +1,31 @@
 """Which columns a formula reads, and how a later table's labels are matched with the first one's."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, Column
-from longcart._common.errors import LongCARTError, examples, suggestion
+from longcart._common.errors import LongCARTError, examples, silence, suggestion
+from longcart.data.averages import add_group_mean
 from longcart.data.frame import Frame
 from longcart.formula.design import Design
-from longcart.formula.learning import Use, is_constant, look_up, uses
+from longcart.formula.factor import from_column
+from longcart.formula.learning import Use, is_constant, learn_factor, look_up, uses
+from longcart.formula.missing import may_forgive, missing_rows
 
 
 def columns_of(factors: list[str], frame: Frame, caller: Mapping[str, Any]) -> dict[str, Use]:
     """The columns that these factors read, each with what holds for all its uses."""
     found: dict[str, Use] = {}
     for factor in factors:
-        named = uses(factor)
+        named = uses(factor, caller)
         for use in named:
+            if use.mean_of:
+                add_group_mean(frame, use.name, use.mean_of)
             if use.name not in frame:
                 value = look_up(use.name, caller)
                 if _is_vector(use.name, value, frame):
@@ -28,9 +35,7 @@ def columns_of(factors: list[str], frame: Frame, caller: Mapping[str, Any]) -> d
                 else:
                     raise frame.not_found(use.name, "The formula's")
             before = found.get(use.name, use)
-            found[use.name] = Use(
-                use.name, before.as_labels and use.as_labels, before.may_be_missing and use.may_be_missing
-            )
+            found[use.name] = replace(use, as_labels=before.as_labels and use.as_labels)
         if not named:
             raise LongCARTError(
                 f"{factor[:200]} in the formula reads no column. A column whose name is a number needs "
@@ -39,6 +44,23 @@ def columns_of(factors: list[str], frame: Frame, caller: Mapping[str, Any]) -> d
         if not any(use.name in frame for use in named):
             raise frame.not_found(named[0].name, "The formula's")
     return found
+
+
+def lacking_rows(
+    text: str, columns: Mapping[str, Column], caller: Mapping[str, Any], is_response: bool
+) -> Array:
+    """Tell in which rows a factor that is not yet learnt will be missing."""
+    own = [use for use in uses(text, caller) if use.name in columns]
+    lacking = np.zeros(len(columns[own[0].name].values), dtype=bool)
+    for use in own:
+        if not use.may_be_missing:
+            lacking |= np.isnan(columns[use.name].values)
+    if is_response or not lacking.any() or not may_forgive(text):
+        return lacking
+    with silence():  # It is learnt again, from the rows that are used.
+        values = {use.name: from_column(columns[use.name]) for use in own}
+        factor = learn_factor(text, values, len(lacking), caller)[0]
+    return missing_rows(factor, columns)
 
 
 def _is_vector(name: str, value: Any, frame: Frame) -> bool:

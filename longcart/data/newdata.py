@@ -10,8 +10,10 @@ from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER, Column, match
 from longcart._common.errors import LongCARTError, count, silence, warn
 from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL
+from longcart.data import binary
+from longcart.data.averages import add_group_mean
 from longcart.data.column import check_finite, read
-from longcart.data.dataset import ReadingOptions, Rows
+from longcart.data.dataset import ReadingOptions, Rows, read_outcome, reading_of_response, response_labels
 from longcart.data.frame import Frame
 from longcart.data.inputs import as_learnt
 from longcart.data.patvars import Patvars, Variable, Visits, baseline_values, encode
@@ -35,6 +37,7 @@ class NewData:
         origin: Any = None,
     ) -> None:
         self.frame, self.design, self.reading, self.known, self.origin = frame, design, reading, known, origin
+        frame.zones = dict(reading.zones) | frame.zones
         named = design.group in frame and (design.grouping.within or design.group) in frame
         self.subjects = read_subjects(frame, design.grouping) if named else None
         self._starts: dict[str, Array] = {}  # The first visits, by subject, that another table showed.
@@ -45,7 +48,8 @@ class NewData:
         `places` finds those subjects here.
         """
         for name, kind in self.design.inputs.items():
-            if kind in (DATE, DURATION) and self.origin is None and self.subjects and earlier.subjects:
+            is_clock = kind in (DATE, DURATION) and name not in self.design.lengths
+            if is_clock and self.origin is None and self.subjects and earlier.subjects:
                 column = _read_as(earlier.frame, name, kind, "The formula's")
                 if column.kind == kind:
                     earlier._starts[name] = earlier.subjects.lowest(column.values)
@@ -67,7 +71,9 @@ class NewData:
                     order = read(time, self.frame.series(time, "time"), 2)
             remedy = f"to predict for each row on its own, leave out the column {self.design.group!r}."
             values = self.subjects.spread(
-                baseline_values(column, Visits(self.subjects, order, self.reading.baseline), remedy)
+                baseline_values(
+                    column, Visits(self.subjects, order, self.reading.baseline, self.frame.index), remedy
+                )
             )
             column = column.holding(np.where(self.subjects.of_row < 0, column.values, values))
         return split_scale(variable, column)
@@ -75,10 +81,9 @@ class NewData:
     def columns(self, factors: list[str]) -> tuple[Array, dict[str, Column]]:
         """Which rows have all that these factors read, and those columns on those rows."""
         columns = {name: self.column(name) for name in self.design.reads(factors)}
-        complete = np.ones(len(self.frame), dtype=bool)
-        for name, column in columns.items():
+        for column in columns.values():
             check_finite(column)
-            complete &= self.design.may_be_missing(name) | ~np.isnan(column.values)
+        complete = ~self.design.lacking(factors, columns, len(self.frame))
         return complete, {name: column.take(complete) for name, column in columns.items()}
 
     def matrices(self, random: bool) -> tuple[Array, Matrices | None]:
@@ -87,19 +92,68 @@ class NewData:
         n = int(complete.sum())
         return complete, self.design.matrices(columns, n, random) if n else None
 
+    def trials(self, rows: Array) -> Array:
+        """Give the number of trials in some rows, for a response such as cbind(k, n - k).
+
+        The successes of a visit to come are not known, and are not needed if the total is the same without
+        them.
+        """
+        design = self.design
+        factor, totals = design.factors[design.response], []
+        given = {name: self.column(name).take(rows) for name in factor.columns() if name in self.frame}
+        for stand_in in (0.0, 1.0):
+            columns = {name: np.full(len(rows), stand_in) for name in factor.columns()}
+            columns |= {name: np.nan_to_num(column.values, nan=stand_in) for name, column in given.items()}
+            totals.append(np.asarray(factor.evaluate(columns, len(rows))).sum(axis=1))
+        if not np.allclose(totals[0], totals[1]) or not (np.round(totals[0]) >= 1).all():
+            raise LongCARTError(
+                "A prediction interval needs the number of trials, which is the sum of "
+                f"{design.response_label}. Give {self.frame.argument} values of "
+                f"{' and '.join(map(repr, factor.columns()))} that add up to it in every row. Only their "
+                "sum is used."
+            )
+        return np.round(totals[0])
+
     def column(self, name: str) -> Column:
-        """One of the formula's columns, as the fit read it."""
-        if name not in self.design.inputs:  # It is the response's.
-            return read(name, self.frame.series(name, "The response's"), 2)
-        kind = self.design.inputs[name]
+        """Read one of the formula's columns as the fit read it."""
+        design = self.design
+        if name in design.group_means and name not in self.frame:
+            self._add_group_mean(name)
+        if name not in design.inputs:  # It is the response's.
+            series = self.frame.series(name, "The response's")
+            column = read_outcome(name, series, reading_of_response(design, name), response_labels(design))
+            binary.check_labels(design, column)
+            return column
+        kind = design.inputs[name]
         column = _read_as(self.frame, name, kind, "The formula's")
         if not is_temporal(column):  # A number in place of a date is the time since the first visit.
-            return as_learnt(self.design, column)
+            return as_learnt(design, column)
         if column.kind != kind or self.reading.time_unit is None:
             raise _changed_kind(column, kind)
-        return Column(
-            name, NUMBER, (column.values - self._first_visits(column)) / DAYS[self.reading.time_unit]
-        )
+        if name in self.frame.zones and name not in dict(self.reading.zones):
+            warn(
+                f"{name!r} has a time zone, but the fit knows none for it, so its dates were read by their "
+                "own clock. If the fit's were on another, use .dt.tz_convert(...).dt.tz_localize(None) "
+                "first."
+            )
+        start = 0.0 if name in design.lengths else self._first_visits(column)
+        return Column(name, NUMBER, (column.values - start) / DAYS[self.reading.time_unit])
+
+    def _add_group_mean(self, name: str) -> None:
+        """A subject of the fit keeps their own mean. Any other has that of the rows given."""
+        columns, kept = self.design.group_means[name], np.full(len(self.frame), np.nan)
+        if self.known is not None and self.subjects is not None and columns[1:] == (self.design.group,):
+            own = Subjects(self.known.labels, self.known.subject)
+            values = (self.known.columns | self.known.response_columns)[name].values
+            kept = np.append(own.lowest(values), np.nan)[self.known_subjects()]
+        if np.isnan(kept).any():
+            add_group_mean(self.frame, name, columns)
+            kept = np.where(np.isnan(kept), self.frame.extra[name], kept)
+            warn(
+                f"{name} was worked out from the rows of {self.frame.argument} alone, where the fit had none "
+                f"for them. If those are not all the rows that it is to average, add a column named {name!r}."
+            )
+        self.frame.extra[name] = pd.Series(kept)
 
     def require_subjects(self, purpose: str) -> Subjects:
         if self.subjects is None:
@@ -112,7 +166,7 @@ class NewData:
     def _first_visits(self, column: Column) -> Array:
         """For each row, its subject's first visit."""
         if self.origin is not None:
-            return self._given_origin(column.kind)
+            return self._given_origin(column)
         subjects = self.require_subjects(f"to count {column.name!r} from each subject's first visit")
         first, places = subjects.lowest(column.values), self._places(subjects)
         shown = self._starts.get(column.name, np.full(len(first), np.nan))[: len(first)]
@@ -130,14 +184,14 @@ class NewData:
             )
         return subjects.spread(first)
 
-    def _given_origin(self, kind: str) -> Array:
-        origin = self.origin
+    def _given_origin(self, column: Column) -> Array:
+        origin, kind = self.origin, column.kind
         try:
             if isinstance(origin, str) and origin in self.frame:
                 series = self.frame.series(origin, "origin")
             else:
                 series = pd.Series([pd.Timestamp(origin) if isinstance(origin, str) else origin])
-            first = read("origin", series, None)
+            first = read("origin", self.frame.on_clock_of(column.name, series), None)
         except (ValueError, TypeError):
             first = None
         if first is None or first.kind != kind:

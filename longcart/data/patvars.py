@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from longcart._common import limits
 from longcart._common.arrays import Array
@@ -14,12 +15,14 @@ from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
 from longcart.data import text
 from longcart.data.column import check_finite, read
-from longcart.data.doubts import note_missing_codes
+from longcart.data.doubts import note_missing_codes, stray_label
 from longcart.data.frame import Frame
 from longcart.data.subjects import Subjects, chronological
 from longcart.formula import syntax
 from longcart.formula.design import Design
 from longcart.formula.parsing import unquote
+
+_FIRST_IF_TRUE = 'If it is a true change, pass baseline="first" to use each subject\'s earliest value.'
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Visits:
     subjects: Subjects
     time: Column | None
     baseline: str
+    index: pd.Index | None = None  # The rows' names, for messages.
 
 
 @dataclass(frozen=True)
@@ -155,6 +159,9 @@ def baseline_values(column: Column, visits: Visits, remedy: str = "") -> Array:
     if len(changed := np.flatnonzero(high - low > slack)):
         k = changed[0]
         values_seen = [column.show(low[k]), column.show(high[k])]
+        stray = "" if visits.index is None else stray_label(column, subjects.of_row, visits.index)
+        if stray:
+            raise LongCARTError(f"patvar {stray} If it is mistyped, correct it. {_FIRST_IF_TRUE}")
         if len({text.folded(str(value)) for value in values_seen}) == 1:
             remedy = f"if these are one level, merge them with {text.TIDY}."
         remedy = remedy or 'pass baseline="first" to use each subject\'s earliest.'
@@ -163,7 +170,8 @@ def baseline_values(column: Column, visits: Visits, remedy: str = "") -> Array:
             f"{subjects.labels.name} {examples([subjects.labels[k]])}: "
             f"{examples(values_seen)}). Partitioning variables are baseline "
             f"values: {remedy[0].lower()}{remedy[1:]} If different people share an id, as when ids "
-            f"start again in each site, write (1 | site:{subjects.labels.name}) in the formula instead."
+            f"start again in each site, write (1 | site:{subjects.labels.name}) in the formula instead. "
+            "If each row is another person, longcart cannot grow this tree: it parts whole subjects."
         )
     return _without_jitter(low, values, 2 * np.nanmax(high - low)) if (high > low).any() else low
 

@@ -72,9 +72,9 @@ def read_sites(frame: Frame, name: str, subjects: Subjects) -> Subjects:
         raise LongCARTError(
             f"{name!r} changes within {count(len(moved), 'subject')} (e.g. {group} "
             f"{examples([subjects.labels[k]])}: {examples(sites.labels[[int(low[k]), int(high[k])]])}), but "
-            "longcart takes no crossed effects. If ids start again in each site, write (1 | "
-            f"{name}/{group}), or (1 | {name}:{group}) for no site intercept. If subjects moved, give each "
-            "its first site."
+            f"longcart takes no crossed effects. If ids start again in each site, write {name}:{group} for "
+            f"{group} in every random term, as in (1 | {name}:{group}). If subjects moved, give each its "
+            "first site."
         )
     present, places = np.unique(low.astype(np.intp), return_inverse=True)
     return Subjects(sites.labels[present], places)

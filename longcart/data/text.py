@@ -67,12 +67,17 @@ def as_numbers(name: str, levels: Sequence[Any], many: int) -> Array | None:
         )
     if len(values) > 2:
         _refuse_dates(name, values)
+    return None
+
+
+def note_markers(name: str, levels: Sequence[Any]) -> None:
+    """Warn of a label such as "." or "NA" that stays a level."""
+    markers = [str(level).strip() for level in levels if MARKER.fullmatch(str(level).strip())]
     if markers:
         warn(
             f"Column {name!r} has the level {examples(markers)}, which was kept as a category. If it means "
             "missing, replace it with None, or read the file with na_values=."
         )
-    return None
 
 
 def _looks_measured(plain: list[str], odd: list[str], many: int) -> bool:

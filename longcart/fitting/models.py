@@ -6,7 +6,7 @@ import numpy as np
 
 from longcart._common import limits
 from longcart._common.arrays import Array
-from longcart._common.errors import LongCARTError, examples
+from longcart._common.errors import LongCARTError, count, examples
 from longcart._common.kinds import GAUSSIAN
 from longcart.data.dataset import Rows
 from longcart.data.subjects import Subjects
@@ -111,6 +111,12 @@ def no_maximum(rows: Rows, model: Model, subjects: Array) -> LongCARTError:
     """Why a model cannot be fitted to the whole cohort."""
     design = rows.design
     if isinstance(model, GeneralizedModel):
+        if problem := _level_without_both(rows):
+            return LongCARTError(
+                f"The model of {design.response_label!r} has no finite estimates, as {problem}. This is "
+                "separation. If that label is mistyped, correct it. Otherwise merge it with another, or take "
+                "the term out."
+            )
         names = [name for name, lost in zip(design.terms, model.runaway(subjects), strict=True) if lost]
         return LongCARTError(
             f"The model of {design.response_label!r} has no finite estimate for "
@@ -129,3 +135,21 @@ def no_maximum(rows: Rows, model: Model, subjects: Array) -> LongCARTError:
         f"account for {design.response_label!r} exactly. Check that the response changes between visits "
         "and is not computed from the terms."
     )
+
+
+def _level_without_both(rows: Rows) -> str:
+    """Describe the smallest level of a factor that has no events, or nothing but events, if any has."""
+    design = rows.design
+    factors = [design.factors[part.factor] for block in design.fixed for part in block if part.levels]
+    is_binary = bool(design.outcomes) or rows.trials is not None
+    others = (1.0 if rows.trials is None else rows.trials) - rows.y if is_binary else np.ones(len(rows.y))
+    found = []
+    for name in {factor.columns()[0] for factor in factors if factor.is_plain()}:
+        column = rows.columns[name]
+        for value in np.unique(column.values):
+            members = np.flatnonzero(column.values == value)
+            if not rows.y[members].any() or not others[members].any():
+                which = "nothing but events" if rows.y[members].any() else "no events"
+                where = f"{count(len(members), 'row')} (index {examples(rows.index[members], 5)})"
+                found.append((len(members), f"{name!r} is {column.show(value)!r} in {where}, with {which}"))
+    return min(found)[1] if found else ""

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from longcart._common import arguments as check
-from longcart._common.errors import LongCARTError, count, warn
+from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart._common.kinds import BINOMIAL, FAMILIES, GAUSSIAN, NEGBINOMIAL, POISSON
 from longcart._common.limits import MAX_REPLICATES
 from longcart.data.dataset import ReadingOptions
@@ -130,6 +130,14 @@ def _families(family: Any, n: int) -> list[str]:
 def _family(family: Any) -> str:
     if not getattr(family, "__module__", "").startswith("statsmodels"):
         return check.choice("family", family, FAMILIES)
+    from statsmodels.genmod.families import Family
+
+    kind = family if isinstance(family, type) else type(family)
+    if not issubclass(kind, Family) or kind is Family:
+        raise LongCARTError(
+            f"family must be a family, and statsmodels' {kind.__name__} is not one. Pass one of "
+            f"{examples(FAMILIES, 8)}, or one from statsmodels.api.families."
+        )
     family = family() if isinstance(family, type) else family
     key = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
     if key not in _STATSMODELS:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.errors import LongCARTError, count, silence, warn
+from longcart._common.errors import LongCARTError, silence, warn
 from longcart.data.dataset import Rows, prepare, prepare_again
 from longcart.data.frame import Frame
 from longcart.data.newdata import read_patvars_again
@@ -18,6 +18,7 @@ from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import options
 from longcart.fitting.models import Focus, Models, build, no_maximum
+from longcart.formula.design import Design
 from longcart.instability.pvalues import first_level
 from longcart.instability.scan import LEAST_IN_ARM
 from longcart.models.base import Fit, Model
@@ -96,7 +97,7 @@ def read_data(
 
 
 def read_again(record: FittedTree, data: Any) -> PreparedData:
-    frame, needed = Frame(data), record.root.split_variables()
+    frame, needed = Frame(data, zones=record.settings.reading.zones), record.root.split_variables()
     settings = [replace(part.settings, refitted=True) for part in record.responses]
     read = [
         prepare_again(part.design, part.settings.family, frame, part.settings.reading)
@@ -126,9 +127,11 @@ def _prepared(
         )
         sites = sites and read_sites(frame, str(sites.labels.name), visits.subjects)
     if sites is not None and len(sites) < FEWEST_SITES:
-        raise _too_few_sites(str(sites.labels.name), len(sites), FEWEST_SITES)
+        raise _too_few_sites(rows[0].design, settings[0], len(sites), FEWEST_SITES)
 
     patvars, models = get_patvars(visits), [build(own, one) for own, one in zip(rows, settings, strict=True)]
+    reading = replace(settings[0].reading, zones=tuple(frame.zones.items()))
+    settings = [replace(one, reading=reading) for one in settings]
     growing, arms = models, None
     if text := settings[0].focus:
         foci = [Focus.of(own, text) for own in rows]
@@ -185,12 +188,22 @@ def _arms(foci: list[Focus], places: list[Array]) -> Array | None:
     )
 
 
-def _too_few_sites(name: str, n: int, least: int) -> LongCARTError:
+def _too_few_sites(design: Design, settings: Settings, n: int, least: int) -> LongCARTError:
+    name, grouping = settings.reading.cluster or design.grouping.site, design.grouping
+    steps = ["leave out cluster"] if settings.reading.cluster else []
+    if grouping.site:
+        steps.append(f"write (1 | {name}:{grouping.subject}) for the random intercepts")
+    if settings.responses:
+        steps.append(f"add C({name}) to each formula")
+    else:
+        steps.append(f'pass shared="C({name})" in a tree, or add C({name}) to the formula of one model')
+    if n == 1:
+        return LongCARTError(
+            f"There is 1 site in {name!r}, so there are no sites to allow for. Leave it out."
+        )
     return LongCARTError(
-        f"There {'is' if n == 1 else 'are'} {count(n, 'site')} in {name!r}, and at least {least} are needed "
-        "for them to be the independent "
-        f'units here. Adjust for them instead: shared="C({name})" in a tree, or C({name}) in the formula of '
-        "one model."
+        f"There are {n:,} sites in {name!r}, and at least {least} are needed for them to be the independent "
+        f"units here. Adjust for them instead: {', and '.join(steps)}."
     )
 
 
@@ -203,8 +216,7 @@ def _check_tests(prepared: PreparedData) -> None:
         least = max(FEWEST_SITES_TO_TEST, tested + 3, int(2 - np.log2(level)))  # Flips give p ≥ 2 / 2^sites.
         least, n_sites = int(np.ceil(least / (settings.honest or 1))), int(sites.max()) + 1
         if n_sites < least:
-            design = prepared.responses[0].rows.design
-            raise _too_few_sites(str(settings.reading.cluster or design.grouping.site), n_sites, least)
+            raise _too_few_sites(prepared.responses[0].rows.design, settings, n_sites, least)
     if len(prepared.responses) > 1 and tested >= (room := control.minbucket or len(prepared.labels) // 2):
         raise LongCARTError(
             f"The responses have {tested} coefficients to test together, which a side of {room} "

@@ -70,12 +70,22 @@ def _factor(x: Value, levels: Any = None, labels: Any = None, ordered: bool | No
 
 
 def _coded(
-    x: Value, contrasts: Any = None, levels: Any = None, *, contr: Any = None, how_many: Any = None
+    x: Value,
+    contrasts: Any = None,
+    levels: Any = None,
+    *,
+    contr: Any = None,
+    how_many: Any = None,
+    base: Any = None,
 ) -> Learnt:
     if isinstance(levels, int | float):  # R's third argument is how.many, and patsy's is levels.
         levels, how_many = None, levels
     factor = _with_levels(x, levels)
     chosen = next((option for option in (contrasts, contr) if option is not None), factor.contrast)
+    if base is not None:  # R hands it on to contr.treatment(), with the number of levels.
+        if chosen not in (None, "treatment", "contr.treatment", Contrast("contr.treatment")):
+            raise ValueError("base is for treatment contrasts")
+        chosen = Contrast("contr.treatment", (len(factor.levels),), {"base": base})
     return "factor", {}, replace(factor, contrast=chosen, n_contrasts=whole(how_many, "how.many"))
 
 
@@ -122,7 +132,7 @@ def _cut(
     edges = sorted(float(edge) for edge in breaks)
     if len(set(edges)) < max(len(edges), 3):
         raise ValueError("it needs breaks that are all different and make at least two intervals")
-    if labels is None:
+    if labels is None or labels is False:
         labels = _intervals(edges, bool(right), bool(include_lowest), whole(dig_lab, "dig.lab"))
     if not isinstance(labels, list) or len(labels) != len(edges) - 1:
         raise ValueError(f"it needs {len(edges) - 1} labels")
@@ -146,6 +156,7 @@ LEARNING: dict[str, Callable[..., Learnt]] = {
     "C": _coded,
     "factor": _factor,
     "as.factor": _factor,
+    "droplevels": lambda x: _factor(x),
     "ordered": partial(_factor, ordered=True),
     "as.ordered": partial(_factor, ordered=True),
     "relevel": _relevel,

@@ -15,6 +15,7 @@ from longcart._common.column import CATEGORY, Column, match
 from longcart._common.errors import LongCARTError, count, examples
 from longcart.formula.expression import Expression
 from longcart.formula.factor import Factor, Value, as_factor, from_column
+from longcart.formula.missing import missing_rows
 from longcart.formula.syntax import Grouping
 
 INTERCEPT = "Intercept"
@@ -61,6 +62,11 @@ class Design:
     levels: dict[str, tuple[Any, ...]] = field(default_factory=dict)  # Of those that hold categories.
     shared: tuple[Block, ...] = ()
     outcomes: tuple[Any, ...] = ()  # The two labels of a binary response, with the event last.
+    # The labels of each column that the response compares with one of them, as in I(b == "yes").
+    response_levels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    # The columns behind each mean within groups, such as ave(x, id).
+    group_means: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    lengths: tuple[str, ...] = ()  # Durations that are exposures, and so do not count from the first visit.
 
     @property
     def group(self) -> str:
@@ -109,9 +115,12 @@ class Design:
             self.inputs
         )
 
-    def may_be_missing(self, name: str) -> bool:
-        """Whether every factor that reads a column asks is.na() of it."""
-        return all(name in f.given_to("is.na") for f in self.factors.values() if name in f.columns())
+    def lacking(self, factors: list[str], columns: Mapping[str, Column], n: int) -> Array:
+        """Tell in which of n rows some of these factors is missing, for want of a value in a column."""
+        lacking = np.zeros(n, dtype=bool)
+        for text in factors:
+            lacking |= missing_rows(self.factors[text], columns, is_response=text == self.response)
+        return lacking
 
     def needs(self, random: bool) -> list[str]:
         """The factors of the mean, and of the random effects too if asked."""

@@ -47,7 +47,7 @@ class Apply:
 
 Step = Read | Apply
 Functions = Mapping[str, Callable[..., Any]]
-_COMPARING = ("==", "!=", "%in%", ".isin", "np.isin")
+_COMPARING = ("==", "!=", "in", "%in%", ".isin", "np.isin")
 
 
 @dataclass(frozen=True)

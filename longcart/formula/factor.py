@@ -20,6 +20,7 @@ class Factor:
     ordered: bool = False
     contrast: Any = None
     n_contrasts: int | None = None
+    declared: bool = False  # Whether R would hold it as a factor, and not as text.
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -56,7 +57,8 @@ Value = Array | Factor  # Arrays hold floats or booleans, one or one row of them
 def from_column(column: Column) -> Value:
     if column.kind != CATEGORY:
         return column.values
-    factor = Factor(np.nan_to_num(column.values, nan=-1).astype(np.intp), column.levels, column.ordered)
+    codes = np.nan_to_num(column.values, nan=-1).astype(np.intp)
+    factor = Factor(codes, column.levels, column.ordered, declared=column.declared)
     if not column.boolean:
         return factor
     return factor.by_level(column.levels, np.nan if (factor.codes < 0).any() else False)

@@ -105,7 +105,13 @@ def _as_numeric(x: Any) -> Array:
     if not isinstance(x, Factor):
         return numbers(x)[0]
     x = x.used()
-    return x.by_level([float(level) for level in x.levels], np.nan)
+    try:
+        return x.by_level([float(level) for level in x.levels], np.nan)
+    except ValueError:
+        raise ValueError(
+            "it reads labels as the numbers that they spell, and these spell none. For R's codes, write "
+            f"as.numeric(factor(x, labels = 1:{len(x.levels)}))"
+        ) from None
 
 
 def _as_character(x: Value) -> Factor:
@@ -219,6 +225,19 @@ def _same(x: Any) -> Any:
     return x
 
 
+def _one_column(x: Any, number: int | None = None) -> Value:
+    """Column `number` of a matrix, counted from 1, or else the only one that it has."""
+    if not isinstance(x, np.ndarray) or x.ndim == 1:
+        if number not in (None, 1):
+            raise ValueError("it has only one column")
+        return x
+    if number is None and x.shape[1] > 1:
+        raise ValueError(f"it has {x.shape[1]} columns. Choose one, as in x[, 1]")
+    if number is not None and number not in range(1, x.shape[1] + 1):
+        raise ValueError(f"its columns are numbered from 1 to {x.shape[1]}")
+    return x[:, int(number or 1) - 1]
+
+
 _OPERATORS: dict[str, Function] = {
     "+": np.add,
     "-": np.subtract,
@@ -267,6 +286,8 @@ TYPED: dict[str, Function] = {
     **dict.fromkeys(("%in%", ".isin", "np.isin"), lambda x, values: _among(x, values)),
     "is.na": lambda x: x.codes < 0 if isinstance(x, Factor) else np.isnan(numbers(x)[0]),
     "as.character": _as_character,
+    "as.vector": lambda x: _one_column(x),
+    "drop": _same,
     "interaction": _interaction,
     "cbind": lambda *columns: np.column_stack(numbers(*columns)),
     ".between": _between,
@@ -278,6 +299,9 @@ APPLIED: dict[str, Function] = {
     **transforms.APPLIED,
     **{f"across.{summary}": _across(summary) for summary in ACROSS},
     "[]": lambda *items: list(items),
+    "in": lambda x, values: _among(x, values),  # A typed %in%, which is false and not missing for a blank.
+    "column": _one_column,
+    "codes": lambda x: np.where(as_factor(x).codes < 0, np.nan, as_factor(x).codes + 1.0),
     "factor": as_factor,
     "recode": _recode,
     "cut": _cut,

@@ -6,13 +6,13 @@ summaries such as mean(t), and the parameters of transforms.
 
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from longcart._common.column import match
-from longcart._common.errors import LongCARTError, examples, suggestion
+from longcart._common.errors import LongCARTError, examples, suggestion, warn
 from longcart.formula import categories, constants, functions, transforms
 from longcart.formula.expression import (
     Apply,
@@ -27,12 +27,16 @@ from longcart.formula.expression import (
     run,
 )
 from longcart.formula.factor import Factor, Value
-from longcart.formula.parsing import Call, Literal, Name, Node, parse, walk
+from longcart.formula.parsing import Call, Literal, Name, Node, children, parse, walk
 
 # Their functions of the same name as ours would not learn from the data, or not take a column.
 _LIBRARIES = ("builtins", "formulaic", "math", "numpy", "pandas", "patsy", "scipy", "sklearn", "statistics")
 _BUILT_IN = {*functions.TYPED, *transforms.LEARNING, *categories.LEARNING, *constants.SUMMARIES, "[]"}
-_BUILT_IN |= set(categories.CONTRASTS)
+_BUILT_IN |= {*categories.CONTRASTS, "column", "ave"}
+_INSTEAD = {
+    **dict.fromkeys(("paste", "paste0"), "To cross two factors, write interaction(a, b)."),
+    "ave": "It takes columns as they stand, as in ave(x, id), and gives their mean.",
+}
 _LABELLING = {*categories.LEARNING, "as.numeric", "as.integer", "as.character", "interaction"} - {"cut"}
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ABSENT = object()
@@ -45,12 +49,43 @@ class Use:
     name: str
     as_labels: bool  # Whether it is taken as labels, as in C(x) or x == "a".
     may_be_missing: bool  # Whether its factor asks is.na() of it.
+    mean_of: tuple[str, ...] = ()  # For a mean within groups: the column, and then those of the groups.
 
 
-def uses(text: str) -> list[Use]:
-    nodes = list(walk(parse(text)))
+def group_mean(node: Node, caller: Mapping[str, Any]) -> tuple[str, ...]:
+    """Give the columns x and id of R's ave(x, id), or nothing if the node is anything else.
+
+    A mean within groups is no function of one row, so the data supplies it as a column of its own.
+    """
+    if not isinstance(node, Call) or node.function != "ave" or callable(look_up("ave", caller)):
+        return ()
+    names = [item.name for item in node.arguments if isinstance(item, Name)]
+    is_mean = all(key == "FUN" and item.text == "mean" for key, item in node.options.items())
+    return tuple(names) if is_mean and len(names) == len(node.arguments) > 1 else ()
+
+
+def mean_name(columns: tuple[str, ...]) -> str:
+    return f"ave({', '.join(columns)})"
+
+
+def uses(text: str, caller: Mapping[str, Any]) -> list[Use]:
+    """List each appearance of a name in a factor."""
+    nodes, pending = list[Node](), [parse(text)]
+    means: dict[str, tuple[str, ...]] = {}
+    while pending:
+        node = pending.pop()
+        if columns := group_mean(node, caller):
+            node = Name(mean_name(columns))
+            means[node.name] = columns
+        nodes.append(node)
+        pending += reversed(children(node))
     labels, asked = set[int](), set[str]()
     for call in (node for node in nodes if isinstance(node, Call)):
+        if call.function == "ave" and not callable(look_up("ave", caller)):
+            raise LongCARTError(
+                f"Cannot compute {call.text[:200]} in the formula. {_INSTEAD['ave']} For anything else, add "
+                "the result to the data as a column."
+            )
         if call.function in _LABELLING:
             labels.update(map(id, call.arguments[: None if call.function == "interaction" else 1]))
         elif call.function in ("==", "!=", "%in%", ".isin", *_ORDER) and any(map(_is_text, walk(call))):
@@ -58,8 +93,15 @@ def uses(text: str) -> list[Use]:
         elif call.function == "is.na":
             asked.update(node.name for node in call.arguments if isinstance(node, Name))
     return [
-        Use(node.name, id(node) in labels, node.name in asked) for node in nodes if isinstance(node, Name)
+        Use(node.name, id(node) in labels, node.name in asked, means.get(node.name, ()))
+        for node in nodes
+        if isinstance(node, Name)
     ]
+
+
+def labels_named(text: str) -> list[Any]:
+    """List the labels that a factor's text spells out."""
+    return [node.value for node in walk(parse(text)) if isinstance(node, Literal)]
 
 
 def _is_text(node: Node) -> bool:
@@ -88,7 +130,7 @@ def learn_factor(
 ) -> tuple[Expression, Value]:
     """A factor's steps, and its value on the rows that it was learnt from."""
     learner = _Learner(columns, n, caller)
-    with explained(text, {use.name: columns.get(use.name) for use in uses(text)}):
+    with explained(text, {use.name: columns.get(use.name) for use in uses(text, caller)}):
         last = learner.learn(parse(text))
         check_rows(learner.value(last) if isinstance(last, Earlier) else None, n)
     steps = finished(learner.steps, last)
@@ -112,6 +154,8 @@ class _Learner:
             return node.value
         if isinstance(node, Name):
             return self._name(node.name)
+        if columns := group_mean(node, self.caller):
+            return self._name(mean_name(columns))
         arguments = tuple(map(self.learn, node.arguments))
         options = {key: self.learn(item) for key, item in node.options.items()}
         if self._is_callers(node.function):
@@ -157,10 +201,15 @@ class _Learner:
             self.own[name] = function
             return True
         if not known:
-            alike = (f for f in sorted(_BUILT_IN) if f.startswith("np.") == name.startswith("np."))
+            alike = [
+                f
+                for f in sorted(_BUILT_IN)
+                if f[0].isalpha() and f.startswith("np.") == name.startswith("np.")
+            ]
+            hint = f" {_INSTEAD[name]}" if name in _INSTEAD else suggestion(name, alike, closeness=0.75)
             raise LongCARTError(
-                f"The formula calls {name}(), which is neither a formula function nor one of yours."
-                + f"{suggestion(name, alike)} Define it, or add the result to the data as a column."
+                f"The formula calls {name}(), which is neither a formula function nor one of yours.{hint} "
+                "Define it, or add the result to the data as a column."
             )
         return False
 
@@ -175,6 +224,8 @@ class _Learner:
         options = {key: self.value(item) for key, item in step.options.items()}
         if name in categories.CONTRASTS:
             return categories.Contrast(name, tuple(arguments), options)
+        if name == "c" and len(arguments) == 1 and step.inputs:
+            return self._add(Apply("column", step.arguments))
         if name in ("[]", "c") and step.inputs:
             return self._add(Apply("[]", step.arguments))
         if (
@@ -191,6 +242,10 @@ class _Learner:
             return self._learning(step, arguments, options)
         if name in _ORDER and any(isinstance(value, Factor) and value.ordered for value in arguments):
             return self._ordered(step, arguments)
+        if name in ("as.numeric", "as.double", "as.integer"):
+            _note_codes(name, arguments[0])
+        if name == "%in%":
+            return self._add(replace(step, function="in"))
         return self._add(step)
 
     def _folded(self, name: str, arguments: list[Any], options: dict[str, Any]) -> Any:
@@ -209,8 +264,10 @@ class _Learner:
         if not step.arguments or step.inputs != [getattr(step.arguments[0], "step", None)]:
             raise ValueError("it takes one column, as its first argument")
         if step.function in categories.LEARNING:
+            as_codes = step.function == "cut" and options.get("labels", [*arguments, None, None][2]) is False
             name, learnt, factor = categories.LEARNING[step.function](*arguments, **options)
-            return self._add(Apply(name, step.arguments[:1], learnt), factor)
+            made = self._add(Apply(name, step.arguments[:1], learnt), replace(factor, declared=True))
+            return self._add(Apply("codes", (made,))) if as_codes else made
         (x,) = functions.numbers(arguments[0])
         if not np.isfinite(x).all():
             raise ValueError("what it is given is infinite or undefined in some rows")
@@ -228,3 +285,16 @@ class _Learner:
             level for k, level in enumerate(factor.levels) if (test(place, k) if side else test(k, place))
         ]
         return self._add(Apply("%in%", (step.arguments[side], passing)))
+
+
+def _note_codes(function: str, value: Any) -> None:
+    """Warn where R, which gives a factor's codes, would fit another model."""
+    if not isinstance(value, Factor) or not value.declared:
+        return
+    spelt = functions.APPLIED["as.numeric"](value)[value.codes >= 0]
+    if not np.array_equal(spelt, value.codes[value.codes >= 0] + 1):
+        warn(
+            f"{function}() of a factor gave the numbers that its labels spell ({examples(value.levels)}), "
+            f"where R gives its codes 1, 2, 3. To keep these numbers, write {function}(as.character(x)). "
+            f"For the codes, write {function}(factor(x, labels = 1:{len(value.used().levels)}))."
+        )

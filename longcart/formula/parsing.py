@@ -51,7 +51,10 @@ class Name:
 
 @dataclass(frozen=True)
 class Call:
-    """A function or an operator. ".mean" is a method, "()" parentheses, "[]" a list and "[" an index."""
+    """A function or an operator. ".mean" is a method, "()" parentheses, "[]" a list and "[" an index.
+
+    "column" is R's x[, k].
+    """
 
     function: str
     arguments: tuple["Node", ...]
@@ -142,7 +145,7 @@ class _Parser:
         node = self._spanning(self._atom(), start)
         while True:
             if self._skip("["):
-                node = Call("[", (node, self.expression(0)))
+                node = Call("column" if self._skip(",") else "[", (node, self.expression(0)))
                 self._expect("]")
             elif self._peek()[:1] == "." and self._peek(1) == "(":
                 node = self._call(self._next()[0], node)

@@ -115,14 +115,13 @@ def _separate_bars(right: str) -> tuple[list[str], Bars]:
     """The pieces of the fixed part, and the random effects."""
     fixed: list[str] = []
     bars: Bars = {}
-    for piece in split(right, "+"):
+    for piece in _pieces(right):
         head, *removed = split(piece, "-")
         head, inner = head.strip(), head.strip()[1:-1]
-        if not (
-            head.startswith("(") and _closing(head, 0) == len(head) and len(bar := split(inner, "|")) > 1
-        ):
+        if not _is_bar(head):
             fixed.append(piece)
             continue
+        bar = split(inner, "|")
         if not (terms := expand(bar[0])):
             raise LongCARTError(
                 f"({inner}) has no random effects. For a random intercept, write (1 |{bar[-1]})."
@@ -132,6 +131,23 @@ def _separate_bars(right: str) -> tuple[list[str], Bars]:
             bars.setdefault(columns, []).extend([(term,) for term in terms] if independent else [terms])
         fixed += [f"-{part}" for part in removed]
     return fixed, bars
+
+
+def _pieces(text: str, depth: int = 0) -> list[str]:
+    """The parts of a sum, with any parentheses opened that merely gather random effects."""
+    pieces = []
+    for piece in split(text, "+"):
+        bare = piece.strip()
+        inner = bare[1:-1] if bare.startswith("(") and _closing(bare, 0) == len(bare) else ""
+        gathers = "|" in inner and len(split(inner, "|")) == 1 and depth < 5
+        parts = _pieces(inner, depth + 1) if gathers else []
+        pieces += parts if any(map(_is_bar, parts)) else [piece]
+    return pieces
+
+
+def _is_bar(piece: str) -> bool:
+    bare = piece.strip()
+    return bare.startswith("(") and _closing(bare, 0) == len(bare) and len(split(bare[1:-1], "|")) > 1
 
 
 def _grouping_columns(text: str) -> list[tuple[str, ...]]:
@@ -154,7 +170,7 @@ def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[tuple[Term
         raise LongCARTError(
             "Name the column of subject ids: pass group='id', or add (1 | id) to the formula."
         )
-    bars = bars or {(str(group),): intercept}
+    bars = _with_one_name(bars) or {(str(group),): intercept}
     *outer, inner = sorted(bars, key=lambda key: (len(key), key == (group,), bars[key] != intercept))
     site = outer[0][0] if outer else None
     crossed = len(outer) > 1 or (
@@ -179,6 +195,15 @@ def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[tuple[Term
         )
     undecided = bool(outer) and len(inner) == 1 and group is None and bars[inner] == intercept
     return Grouping(subject, within[0] if within else None, site, undecided), tuple(bars[inner])
+
+
+def _with_one_name(bars: Bars) -> Bars:
+    """In (1 | site/id) + (0 + t | id), id and site:id must be the same subjects, so both become id."""
+    merged: Bars = {}
+    for columns, groups in bars.items():
+        is_twin = len(columns) == 2 and columns[:1] in bars and columns[1:] in bars
+        merged.setdefault(columns[1:] if is_twin else columns, []).extend(groups)
+    return merged
 
 
 def split(text: str, separator: str) -> list[str]:

@@ -97,3 +97,24 @@ def count_interval(family: str, found: Estimates, rows: Predictor, level: float)
                 low, high = np.where(enough, low, middle[:, 0]), np.where(enough, middle[:, 0], high)
             out[k, part] = high + 0 * mean[part]
     return out
+
+
+def share_interval(found: Estimates, rows: Predictor, trials: Array, level: float) -> Array:
+    """Give (4, n): the mean and SD of the share of events in some new trials, and its quantiles."""
+    spread = np.sqrt(rows.variance + found.error_of(rows.x) ** 2)
+    out = np.empty((4, len(trials)))
+    out[0] = mean_of(BINOMIAL, rows)
+    for part in blocks(len(trials), len(_Z)):
+        n = trials[part, None]
+        chances = scipy.special.expit(np.nan_to_num(rows.centre[part, None] + spread[part, None] * _Z))
+        between = chances**2 @ _WEIGHTS - (chances @ _WEIGHTS) ** 2
+        out[1, part] = np.sqrt(between.clip(0) + (chances * (1 - chances) / n) @ _WEIGHTS)
+        for k, share in ((2, 0.5 - level / 2), (3, 0.5 + level / 2)):
+            low, high = np.full(len(n), -1.0), trials[part]
+            while (high - low > 1).any():
+                middle = np.ceil((low + high) / 2)[:, None]
+                at_most = scipy.special.betainc(np.maximum(n - middle, 1), middle + 1, 1 - chances)
+                enough = np.where(middle < n, at_most, 1.0) @ _WEIGHTS >= share
+                low, high = np.where(enough, low, middle[:, 0]), np.where(enough, middle[:, 0], high)
+            out[k, part] = high / trials[part]
+    return np.where(np.isnan(out[0] + spread), np.nan, out)

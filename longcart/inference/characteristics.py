@@ -8,15 +8,17 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.column import NUMBER, Column
-from longcart._common.errors import LongCARTError, silence
+from longcart._common.errors import LongCARTError, count, examples, silence, warn
 from longcart._common.kinds import CONTINUOUS
 from longcart.data import text
 from longcart.data.column import read
+from longcart.data.dataset import Rows
 from longcart.data.frame import Frame
 from longcart.data.patvars import Variable, Visits, as_variable, parse_patvars
 from longcart.data.subjects import Subjects, chronological, read_subjects
 from longcart.fitted.aggregates import Description, describe
 from longcart.fitted.data import data_of, subjects_of
+from longcart.fitted.dependence import FEW_VALUES
 from longcart.fitted.tree import FittedTree
 
 
@@ -76,10 +78,10 @@ def characteristics(record: FittedTree, nodes: list[int], columns: Any, table: A
             changes = bool(
                 (visits.subjects.lowest(column.values) < -visits.subjects.lowest(-column.values)).any()
             )
+            if changes:
+                column = _first(column, visits)
             with silence():
-                variable, codes, scale = as_variable(
-                    _first(column, visits) if changes else column, as_factor, visits
-                )
+                variable, codes, scale = as_variable(column, as_factor, visits)
             values = np.append(np.append(scale, np.nan)[codes], np.nan)[
                 visits.subjects.labels.get_indexer(data.labels)
             ]
@@ -98,7 +100,16 @@ def _first(column: Column, visits: Visits) -> Column:
             f"{column.name!r} changes within subjects, and which visit is first is not known. Pass time= "
             "when you fit."
         )
-    first = order.values == visits.subjects.spread(visits.subjects.lowest(order.values))
+    starts = visits.subjects.lowest(order.values)
+    earliest = np.nanmin(starts)
+    late = int(np.count_nonzero(starts > earliest))
+    if 0 < 2 * late < len(starts) and len(np.unique(order.values)) <= FEW_VALUES:
+        warn(
+            f"The data has no row at {order.name} = {examples([order.show(earliest)])} for "
+            f"{count(late, 'subject')}, so their {column.name!r} is that of a later visit. To count them as "
+            "missing, add a column that holds the value at baseline alone, and pass the table as data=."
+        )
+    first = order.values == visits.subjects.spread(starts)
     return column.holding(np.where(first, column.values, np.nan))
 
 
@@ -113,17 +124,28 @@ def _gathered(variable: Variable, k: int, described: list[Description]) -> Chara
 
 
 def _from_fit(record: FittedTree, name: str) -> tuple[Column, Visits]:
+    """One of the model's columns, or its response, on all the rows of the fit's subjects."""
     for part in record.responses:
         data = data_of(part, "")
         rows, time = data.rows, data.typical.time
-        columns = {part.design.response_label: Column(name, NUMBER, rows.observed), **rows.columns}
-        if name in columns:
-            return columns[name], Visits(
-                Subjects(rows.labels, rows.subject), rows.columns[time] if time else None, "first"
-            )
+        if name in (*rows.columns, *rows.response_columns, part.design.response_label):
+            subjects = Subjects(rows.labels, np.append(rows.subject, rows.spare.subject))
+            order = None if time is None else _on_all_rows(rows, time)
+            return _on_all_rows(rows, name), Visits(subjects, order, "first")
     raise LongCARTError(
         f"The fit holds only the columns of its model, and {name!r} is not one. Pass the table as data=."
     )
+
+
+def _on_all_rows(rows: Rows, name: str) -> Column:
+    column = (rows.columns | rows.response_columns).get(name)
+    if column is None:  # A response that is computed, such as log(y), is known on the rows used alone.
+        return Column(name, NUMBER, np.append(rows.observed, np.full(len(rows.spare.subject), np.nan)))
+    spare = rows.spare.columns[name]
+    if not column.levels:
+        return column.holding(np.append(column.values, spare.values))
+    places = spare.places(column.levels)
+    return column.holding(np.append(column.values, np.where(places < 0, np.nan, places)))
 
 
 def _from_table(record: FittedTree, frame: Frame, name: str, as_factor: bool) -> tuple[Column, Visits]:

@@ -30,6 +30,7 @@ class History:
     def __init__(self, record: FittedTree, new: NewData, visits: Any) -> None:
         self.record, design, self.family = record, record.design, record.settings.family
         old = NewData(Frame(visits, "history"), design, new.reading, new.known, new.origin)
+        old.frame.zones = new.frame.zones  # Both tables must be read by one clock.
         if (old.subjects is None) != (new.subjects is None):
             (new if new.subjects is None else old).require_subjects("to tell whose visits are whose")
         self.of_new, owner = np.zeros(len(new.frame), dtype=np.intp), np.zeros(len(old.frame), dtype=np.intp)

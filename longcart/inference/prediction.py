@@ -17,7 +17,7 @@ from longcart.fitted import findings
 from longcart.fitted.data import FitData, data_of, subjects_of
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
-from longcart.inference.averaging import Predictor, count_interval, mean_interval, mean_of
+from longcart.inference.averaging import Predictor, count_interval, mean_interval, mean_of, share_interval
 from longcart.inference.grid import note_extrapolation
 from longcart.inference.history import History, random_part
 from longcart.inference.scales import Scale, scale_of
@@ -186,7 +186,7 @@ def predict(request: Request, kind: str) -> pd.Series:
 
 def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
     record, family, back = request.record, request.record.settings.family, request.back
-    if kind == "prediction" and family == BINOMIAL:
+    if kind == "prediction" and record.design.outcomes:
         raise LongCARTError(
             'A new binary outcome is 0 or 1, so it has no useful interval. Use kind="confidence" for its '
             "probability."
@@ -211,6 +211,8 @@ def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
             weights = record.settings.reading.weights
             noise = found.scale / (1.0 if weights is None else read_weights(rows.new.frame, weights, which))
             out[:, which] = _new_visit(record, node, predictor, noise, level)
+        elif family == BINOMIAL:
+            out[:, which] = share_interval(found, predictor, rows.new.trials(which), level)
         else:
             out[:, which] = count_interval(family, found, predictor, level)
     columns = {"estimate": back.undo(out[0]), "std_error": out[1] * back.slope(out[0])}

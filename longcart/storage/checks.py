@@ -9,6 +9,7 @@ from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER
 from longcart._common.errors import LongCARTError
 from longcart._common.kinds import CONTINUOUS, FAMILIES, GAUSSIAN, NOMINAL, ORDINAL
+from longcart.data.frame import is_zone
 from longcart.data.patvars import Variable
 from longcart.data.subjects import DAYS
 from longcart.fitted.aggregates import Description
@@ -111,6 +112,7 @@ def _check_settings(settings: Settings) -> None:
     }
     for key, (value, known) in choices.items():
         require(value in known, f"its {key} is unknown")
+    require(all(len(pair) == 2 and is_zone(pair[1]) for pair in reading.zones), "a time zone is unknown")
     require(0 < control.alpha < 1 and 0 < (settings.honest or 0.5) < 1, "alpha or honest is not a share")
     require(control.nsim <= limits.MAX_REPLICATES and (settings.n_points or 0) < 1000, "a count is too large")
     require(min(pruning.gamma or 0, pruning.chosen or 0) >= 0, "its γ is negative")

@@ -21,6 +21,7 @@ MAX_FACTORS = 2 * limits.MAX_COLUMNS
 
 def write_design(design: Design) -> dict[str, Any]:
     plain = "formula grouping response fixed shared random offsets inputs levels outcomes".split()
+    plain += ["response_levels", "group_means", "lengths"]
     factors = [{"text": text, "steps": write_steps(factor.steps)} for text, factor in design.factors.items()]
     return {key: fields(getattr(design, key)) for key in plain} | {"factors": factors}
 
@@ -54,6 +55,9 @@ def read_design(entry: dict[str, Any], functions: Functions) -> Design:
         "inputs": dict[str, str],
         "levels": dict[str, tuple[Any, ...]],
         "outcomes": tuple[Any, ...],
+        "response_levels": dict[str, tuple[Any, ...]],
+        "group_means": dict[str, tuple[str, ...]],
+        "lengths": tuple[str, ...],
     }
     design = Design(
         grouping=build(Grouping, entry["grouping"]),
@@ -130,6 +134,7 @@ def _check_terms(design: Design) -> None:
     )
     names = design.terms + design.shared_terms
     require(len(set(names)) == len(names), "two of its terms have one name")
+    require(all(len(columns) > 1 for columns in design.group_means.values()), "a mean has no groups")
     require(len(design.outcomes) in (0, 2), "its response does not have two labels")
 
 

@@ -39,7 +39,7 @@ KEYS: dict[type, str] = {
     Likelihood: "loglik n_subjects n_obs n_fixed n_variances converged",
     Part: "factor suffixes levels coding",
     Pruning: "gamma folds rule seed chosen",
-    ReadingOptions: "time time_unit baseline cluster weights",
+    ReadingOptions: "time time_unit baseline cluster weights zones",
     Settings: "control reading family reml vcov focus shared n_points responses honest refitted pruning",
     Split: "variable cutoff left right missing_left larger_left",
     Tests: "status n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "

@@ -14,7 +14,13 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
 
 def _response(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
     nodes = [node | {"estimates": _estimates(node["estimates"])} for node in response["nodes"]]
-    return response | {"typical": _typical(response, baseline), "nodes": nodes}
+    settings = response["settings"]
+    return response | {
+        "design": response["design"] | {"response_levels": {}, "group_means": {}, "lengths": []},
+        "settings": settings | {"reading": settings["reading"] | {"zones": []}},
+        "typical": _typical(response, baseline),
+        "nodes": nodes,
+    }
 
 
 def _estimates(estimates: dict[str, Any]) -> dict[str, Any]:

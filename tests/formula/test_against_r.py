@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from longcart import LongCARTError, lmm
+from longcart import LongCARTError, LongCARTWarning, glmm, lmm, load, longcart
 from tests.cohorts import quietly
 
 ROOT = Path(__file__).parents[2]
@@ -43,3 +43,29 @@ def test_formula(line, r):
         assert model.llf == pytest.approx(r["loglik"], abs=1e-5)
         alone = DATA.loc[model.predict().index[[-1]]]
         assert model.predict(alone).item() == pytest.approx(model.predict().iloc[-1], rel=1e-9)
+        if "gap" in line:
+            assert model.predict(DATA).dropna().index.equals(model.predict().index)
+
+
+def test_the_numbers_of_a_factor_are_warned_of_where_r_would_take_its_codes():
+    for formula, data in (("factor(dose)", DATA), ("dose", DATA.astype({"dose": "category"}))):
+        with pytest.warns(LongCARTWarning, match="where R gives its codes"):
+            lmm(f"y ~ as.numeric({formula})", data, group="id")
+    for formula in ("as.character(factor(dose))", "factor(t + 1)", "code"):
+        lmm(f"y ~ as.numeric({formula})", DATA, group="id")
+
+
+def test_a_missing_response_is_not_taken_for_no_event():
+    model = glmm("I(round(gap) %in% c(0, 1)) ~ t", DATA, family="binomial", group="id")
+    assert model.nobs == DATA["gap"].count()
+
+
+def test_a_subjects_mean_is_the_fits_own_or_else_warned_of():
+    tree = quietly(longcart, "y ~ x + ave(x, id)", DATA, group="id", patvars="age")
+    stranger = DATA[:2].assign(id=999)
+    with pytest.warns(LongCARTWarning, match="from the rows of newdata alone"):
+        found = tree.predict(stranger)
+    given = stranger.assign(**{"ave(x, id)": stranger["x"].mean()})
+    tree.save("tree.json")
+    pd.testing.assert_series_equal(load("tree.json").predict(given), found)
+    assert quietly(load("tree.json").refit, DATA).llf == pytest.approx(tree.llf)

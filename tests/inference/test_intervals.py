@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from longcart import LongCARTError, lmm
+from longcart import LongCARTError, glmm, lmm
 from longcart.models.estimates import critical
 from tests import oracles
-from tests.cohorts import clinic, grow, messy
+from tests.cohorts import clinic, grow, messy, scheduled
 
 DATA = messy(1, n=80, visits=(2, 7), shift=0)
 MODEL = lmm("y ~ t + (t | id)", DATA)
@@ -70,3 +70,23 @@ def test_many_quantiles_at_once(level):
     found, tail = critical(df, level), 0.5 - level / 2
     assert (stats.t.sf(found * (1 + 1e-9), df) < tail).all()
     assert (stats.t.sf(found * (1 - 1e-9), df) > tail).all()
+
+
+def test_a_new_share_of_several_trials_has_a_prediction_interval():
+    data = scheduled(range(3), n=2000)
+    data["k"] = np.random.default_rng(0).binomial(20, 1 / (1 + np.exp(-data["level"])))
+    data["misses"] = 20 - data["k"]
+    old, new = data[data["id"] < 400], data[(data["id"] >= 400) & (data["t"] == 2)]
+    model = glmm("cbind(k, 20 - k) ~ t", old, family="binomial", group="id")
+    for history in (None, data[(data["id"] >= 400) & (data["t"] < 2)]):
+        found = model.predict_interval(new[["id", "t"]], kind="prediction", level=0.8, history=history)
+        share = new["k"] / 20
+        # The ends are whole numbers of events, so the interval covers too much with them, and too little
+        # without.
+        assert share.between(found["low"], found["high"], "neither").mean() < 0.8
+        assert share.between(found["low"], found["high"]).mean() > 0.8
+        assert ((share - found["estimate"]) / found["std_error"]).std() == pytest.approx(1, abs=0.06)
+    by_both = glmm("cbind(k, misses) ~ t", old, family="binomial", group="id")
+    with pytest.raises(LongCARTError, match="needs the number of trials"):
+        by_both.predict_interval({"t": 2}, kind="prediction")
+    pd.testing.assert_frame_equal(*(m.predict_interval(new, kind="prediction") for m in (model, by_both)))

@@ -1,6 +1,7 @@
 """Every option with every member of the result: it works, or it is refused in so many words."""
 
 import functools
+import re
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ OPTIONS = {
     "shared": {"shared": "dose + age"},
     "honest shared": {"shared": "dose", "honest": 0.5, "focus": "t:arm"},
     "cluster": {"cluster": "site", "honest": 0.5},
+    "honest shared cluster": {"shared": "dose", "cluster": "site", "honest": 0.5},
     "nested": {"formula": FORMULA + " + (1 | site/id)", "reml": True},
     "weights": {"weights": "dose", "formula": FORMULA + " + (t | id)"},
     "binomial": {"formula": "event ~ t * arm", "family": "binomial", "test": "classic"},
@@ -57,17 +59,17 @@ def finite(*frames):
 def text(fit, path):
     shown = [fit.summary(), fit.tests().summary(), *map(fit.table, longcart.report.tables.KINDS)]
     for table in shown:
-        assert "nan" not in str(table).lower().split()
+        assert not re.search(r"\bnan\b", str(table), re.IGNORECASE)
         assert all(map(len, (table.to_latex(), table.to_html(), table.to_markdown())))
+    assert not re.search(r"\bnan\b", repr(fit) + str(fit.means()), re.IGNORECASE)
     assert "sex" in repr(fit)
     assert "sex" in fit._repr_html_()
     assert "It has 2 subgroups." in fit.methods()
 
 
 def frames(fit, path):
-    finite(
-        fit.coef(), fit.tidy().drop(columns="df").dropna(axis=1), fit.fittedvalues.dropna(), fit.prune_path()
-    )
+    finite(fit.coef(), fit.tidy().drop(columns="df"), fit.fittedvalues, fit.prune_path())
+    assert (fit.tidy()["df"] > 0).all()  # They are infinite for a z test.
     assert fit.importance()["share"].to_dict() == {"sex": 1.0, "age": 0.0}
     assert fit.resid.shape == fit.fittedvalues.shape
     assert set(fit.subgroups) == {2, 3}

@@ -39,7 +39,7 @@ def to_docx(document: Document) -> bytes:
 
 
 def checked(file: Any) -> Any:
-    if not hasattr(file, "add_paragraph"):
+    if not hasattr(file, "sections"):  # A header or a cell has no page to lay a table out on.
         raise LongCARTError(
             f"add_to() takes a docx.Document() from python-docx, not a {type(file).__name__}."
         )

@@ -1,0 +1,102 @@
+"""Slips in ordinary data: each gets its right value, or a message that names it."""
+
+import datetime
+import unicodedata
+
+import docx
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+from longcart import LongCARTError, LongCARTWarning, glmm, lmm, load
+from tests.cohorts import clinic, events, grow, multicentre, quietly, scheduled
+
+
+def test_a_few_ids_that_move_site():
+    data = scheduled(range(3)).assign(site=lambda d: d["id"] % 20)
+    lmm("y ~ t + (1 | site/id)", data.assign(id=data["id"] // 20))
+    data.loc[(data["id"] < 5) & (data["t"] == 2), "site"] += 1
+    with pytest.warns(LongCARTWarning, match="5 values of 'id'.*may be subjects who moved"):
+        lmm("y ~ t + (1 | site/id)", data)
+
+
+@pytest.mark.parametrize("other", ["UTC", "Asia/Tokyo", datetime.timezone(datetime.timedelta(hours=-7))])
+def test_the_same_instants_in_another_time_zone(other):
+    data = scheduled(range(4), lambda t: 5 * t, n=80)
+    start = pd.Timestamp("2021-03-12 22:00", tz="America/New_York") + pd.to_timedelta(data["id"], unit="h")
+    data = data.assign(start=start, t=start + pd.to_timedelta(data["t"], unit="D"))
+    data["y"] += 9 * (data["id"] > 39)
+    fit = grow(data, patvars="start", time_unit="days")
+    fit.save("tree.json")
+    moved = data.assign(**{name: data[name].dt.tz_convert(other) for name in ("t", "start")})
+    assert fit.n_leaves == 2
+    assert_allclose(fit.predict(moved), fit.predict())
+    assert_allclose(fit.predict(moved, history=data), fit.fittedvalues)
+    assert_allclose(load("tree.json").predict(data.assign(t=moved["t"]), origin="start"), fit.predict())
+    assert_allclose(load("tree.json").refit(moved).coef(), fit.coef())
+
+
+def test_an_exposure_that_is_a_duration():
+    data = events(0, "poisson").assign(days=lambda d: 7.0 + 7 * (d["id"] % 3) + d["t"])
+    held = data.assign(days=pd.to_timedelta(data["days"], unit="D"))
+    options = {"formula": "y ~ t + offset(log(days))", "family": "poisson", "group": "id"}
+    right = quietly(glmm, data=data, **options)
+    with pytest.raises(LongCARTError, match=r"exposure in days, use data\['days'\] / pandas.Timedelta"):
+        glmm(data=held, **options)
+    converted = quietly(glmm, data=held, time_unit="days", **options)
+    assert_allclose(converted.params, right.params)
+    assert_allclose(converted.predict(held[:3]), right.predict(data[:3]))
+    with pytest.raises(LongCARTError, match="no exposure says nothing about a rate"):
+        glmm(data=data.assign(days=data["t"]), **options)
+
+
+def test_counts_that_miss_a_whole_number_by_rounding():
+    data = events(0, "poisson")
+    exact, nearly = (glmm(f"{y} ~ t", data, family="poisson", group="id") for y in ("y", "I(y * 0.1 / 0.1)"))
+    assert (data["y"] * 0.1 / 0.1 != data["y"]).any()
+    assert nearly.llf == exact.llf
+
+
+def test_a_mistyped_arm_is_named():
+    data = multicentre()
+    data.loc[17, "arm"] = data.loc[17, "arm"] + "l"
+    with pytest.raises(LongCARTError, match=r"'arm' is '\w+l' in 1 row \(index 17\).*mistyped"):
+        glmm("event ~ t + arm", data, family="binomial", group="id")
+    with pytest.warns(LongCARTWarning, match=r"'arm' has the label '\w+l' in 1 row \(index 17\)"):
+        lmm("y ~ t + arm", data, group="id")
+
+
+@pytest.mark.parametrize(
+    ("slip", "shown"),
+    [
+        (" féminin ", "' féminin '"),
+        ("FÉMININ", "'FÉMININ'"),
+        (unicodedata.normalize("NFD", "féminin"), "u0301"),
+    ],
+)
+def test_a_mistyped_partitioning_variable_is_named(slip, shown):
+    data = clinic().replace({"sex": {"f": "féminin"}})
+    row = data.index[data["sex"] == "féminin"][1]
+    data.loc[row, "sex"] = slip
+    with pytest.raises(LongCARTError, match=rf"'sex' has the label .*{shown}.* in 1 row \(index {row}\)"):
+        grow(data)
+
+
+def test_people_measured_once_in_clinics_are_not_called_wide():
+    data = multicentre().query("t == 0")
+    with pytest.raises(LongCARTError, match=r"each measured once.*\(1 \| site\) as the only") as error:
+        grow(data, "y ~ arm + (1 | site/id)", "age")
+    assert "wide" not in str(error.value)
+    assert lmm("y ~ arm + (1 | site)", data).nobs == 400
+
+
+def test_arguments_of_an_unexpected_type():
+    fit = grow(clinic())
+    assert "bootstrap samples" in str(fit.stability(2, replace=np.True_, seed=1))
+    assert len(fit.plot_diagnostics(by_leaf=np.True_).axes) == 4 * fit.n_leaves
+    with pytest.raises(LongCARTError, match="Poisson is not one"):
+        grow(clinic(), family=sm.Poisson)
+    with pytest.raises(LongCARTError, match=r"takes a docx\.Document"):
+        fit.table().add_to(docx.Document().sections[0].header)
