@@ -59,6 +59,38 @@ def answers() -> Iterator[Row]:
         }
 
 
+def sandwich() -> Iterator[Row]:
+    """Robust errors of a tree with six leaves and 24 columns, once it is grown."""
+    variants = {
+        "cluster": ("", {"cluster": "site"}),
+        "cluster and shared": ("", {"cluster": "site", "shared": "age"}),
+        "(1 | site/id)": (" + (1 | site/id)", {"vcov": "robust"}),
+    }
+    for n in (2000, 20_000):
+        rng, subjects = np.random.default_rng(1), np.arange(n)
+        people = pd.DataFrame({"id": subjects, "site": subjects // 10, "age": rng.normal(size=n)})
+        people = people.assign(arm=rng.integers(0, 3, n), x=rng.integers(0, 6, n))
+        level = 4 * people["x"] + people["age"] + rng.normal(size=n) + rng.normal(0, 0.5, n)[people["site"]]
+        data = people.assign(level=level).merge(pd.DataFrame({"time": range(8)}), how="cross")
+        data["y"] = data["level"] + rng.normal(size=len(data))
+        for name, (random, options) in variants.items():
+            grow = tree(f"y ~ factor(time) * factor(arm){random}", data, ["x"], **options)
+            seconds = []
+            for _ in range(3):
+                fit = grow()
+                start = time.perf_counter()
+                fit.tidy()
+                seconds.append(time.perf_counter() - start)
+            yield {
+                "subjects": f"{n:,}",
+                "sites": f"{n // 10:,}",
+                "options": name.replace("|", "\\|"),
+                "leaves": str(fit.n_leaves),
+                "tidy(), s": f"{np.median(seconds):.2f}",
+                "peak, MB": f"{peak(grow().tidy) / 1e6:.0f}",
+            }
+
+
 def options() -> Iterator[Row]:
     """The cohort of the other sections, with two arms, two covariates and sites of 20 subjects."""
     cases: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
@@ -156,4 +188,4 @@ def responses() -> Iterator[Row]:
             }
 
 
-SECTIONS = {section.__name__: section for section in (answers, options, families, responses)}
+SECTIONS = {section.__name__: section for section in (answers, sandwich, options, families, responses)}

@@ -2,9 +2,9 @@
 
     python -m benchmarks.speed [--actg FILE] [SECTION ...]
 
-The sections are actg, peers, compiled, scale, cliffs, robust, imports, answers, options, families and
-responses. FILE is the ACTG 175 trial in long
-form, which is not distributed here. Peak memory is what a call allocates, traced in a separate run.
+The sections are actg, peers, compiled, scale, cliffs, robust, imports, answers, sandwich, options, families
+and responses. FILE is the ACTG 175 trial in long form, which is not distributed here. Peak memory is what a
+call allocates, traced in a separate run.
 """
 
 import argparse
