@@ -10,7 +10,6 @@ from longcart import storage
 from longcart._common import arguments as check
 from longcart._common.arguments import Seed
 from longcart._common.errors import LongCARTError, gathering, warn
-from longcart._common.kinds import GAUSSIAN
 from longcart._common.progress import Progress
 from longcart.fitting import options, steps
 from longcart.fitting.prepared import read_data
@@ -221,7 +220,7 @@ def glmm(
         responses = options.responses(
             _one(formula), group, reading, family=family, vcov=vcov, n_points=n_points
         )
-        if responses[0][1].family == GAUSSIAN:
+        if responses[0][1].family.is_linear:
             raise LongCARTError("glmm() is for binary responses and counts. For a Gaussian one, use lmm().")
         record = steps.fit_root(read_data(responses, data, None, _caller()))
         note_missing_errors(record, [1])

@@ -1,6 +1,7 @@
 """Imports point down the layers, and slow libraries load only when they are used."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import longcart
+from longcart.families import FAMILIES
 
 PACKAGE = Path(longcart.__file__).parent
 # From the top down. A module may import from its own part and from the rows below, but not sideways.
@@ -19,6 +21,8 @@ LAYERS = [
     "inference",
     "fitting resampling storage",
     "fitted",
+    "families",
+    "covariances",
     "tree",
     "instability",
     "models data",
@@ -78,3 +82,18 @@ def test_importing_loads_nothing_slow():
 def test_growth_knows_no_particular_model(part):
     names = {name for path in PACKAGE.glob(f"{part}/*.py") for name in imports(path)}
     assert {name.split(".")[2] for name in names if name.startswith("longcart.models.")} <= {"base", "sets"}
+
+
+def test_only_the_families_know_their_names():
+    """Elsewhere a name may be a default, a choice in a type, or part of a message, but is never compared."""
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("families/*.py")):
+        assert not [
+            name
+            for name in imports(path)
+            if re.match(r"longcart\.families\.(gaussian|binomial|counts)", name)
+        ]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Compare):
+                constants = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
+                assert not constants & set(FAMILIES), (path, node.lineno)
+                assert "family.name" not in ast.unparse(node), (path, node.lineno)

@@ -89,15 +89,17 @@ def _means_unknown(label: Any) -> bool:
     return isinstance(label, str) and bool(UNKNOWN.fullmatch(text.folded(label)))
 
 
-def note_negative_event(name: str, outcomes: tuple[Any, ...]) -> None:
-    """Warn if the event is a label such as "No", which comes last only by the order of the labels."""
+def negative_event(name: str, outcomes: tuple[Any, ...]) -> list[str]:
+    """Give a warning if the event is a label such as "No", which comes last only by the labels' order."""
     other, event = (text.folded(spelling(label)) for label in outcomes)
-    if (NEGATIVE.fullmatch(event) or (other, event) == ("t", "f")) and not NEGATIVE.fullmatch(other):
-        warn(
-            f"The event of {name!r} is {outcomes[1]!r}, as it is the later of its two labels, so all "
-            f"probabilities and odds are those of {outcomes[1]!r}. For the other, write "
-            f"I({name} == {outcomes[0]!r})."
-        )
+    is_negative = NEGATIVE.fullmatch(event) or (other, event) == ("t", "f")
+    if not is_negative or NEGATIVE.fullmatch(other):
+        return []
+    return [
+        f"The event of {name!r} is {outcomes[1]!r}, as it is the later of its two labels, so all "
+        f"probabilities and odds are those of {outcomes[1]!r}. For the other, write I({name} == "
+        f"{outcomes[0]!r})."
+    ]
 
 
 def without_blanks(column: Column, named: Collection[Any]) -> Column:

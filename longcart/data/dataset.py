@@ -17,7 +17,7 @@ from longcart.data.column import check_finite, read
 from longcart.data.frame import RESHAPE, Frame
 from longcart.data.inputs import as_learnt, columns_of, lacking_rows
 from longcart.data.patvars import Visits
-from longcart.data.response import read_response
+from longcart.data.response import Response, ResponseReader, read_response
 from longcart.data.subjects import (
     DAYS,
     Subjects,
@@ -68,8 +68,7 @@ class Rows:
     """The rows used. Nothing here shares memory with the caller's data."""
 
     design: Design
-    y: Array
-    trials: Array | None
+    response: Response
     weights: Array | None
     matrices: Matrices
     subject: Array  # (n,) each row's place in `labels`
@@ -88,13 +87,21 @@ class Rows:
         return np.arange(len(self.y)) if isinstance(self.used, slice) else self.used
 
     @property
+    def y(self) -> Array:
+        return self.response.y
+
+    def weights_of(self, rows: Array) -> Array:
+        return np.ones(len(rows)) if self.weights is None else self.weights[rows]
+
+    @property
     def observed(self) -> Array:
         """The response on the scale of its mean: for a binomial, the share of events."""
-        return self.y if self.trials is None else self.y / np.where(self.trials > 0, self.trials, np.nan)
+        trials = self.response.trials
+        return self.y if trials is None else self.y / np.where(trials > 0, trials, np.nan)
 
 
 def prepare(
-    syntax: Syntax, family: str, frame: Frame, reading: ReadingOptions, caller: Mapping[str, Any]
+    syntax: Syntax, family: ResponseReader, frame: Frame, reading: ReadingOptions, caller: Mapping[str, Any]
 ) -> tuple[Rows, Visits]:
     """Drop incomplete rows, learn the design from the rest, and check that a model makes sense."""
     if syntax.response in syntax.predictors:
@@ -134,7 +141,9 @@ def prepare(
     return reader.finish(design, family, response, matrices)
 
 
-def prepare_again(design: Design, family: str, frame: Frame, reading: ReadingOptions) -> tuple[Rows, Visits]:
+def prepare_again(
+    design: Design, family: ResponseReader, frame: Frame, reading: ReadingOptions
+) -> tuple[Rows, Visits]:
     """Read another cohort with the transforms, levels and contrasts already learnt."""
     for name, columns_averaged in design.group_means.items():
         add_group_mean(frame, name, columns_averaged)
@@ -260,7 +269,9 @@ class _Reader:
                 if stray:
                     warn(f"Column {stray} It was kept as a level of its own. If it is mistyped, correct it.")
 
-    def finish(self, design: Design, family: str, value: Value, matrices: Matrices) -> tuple[Rows, Visits]:
+    def finish(
+        self, design: Design, family: ResponseReader, value: Value, matrices: Matrices
+    ) -> tuple[Rows, Visits]:
         outcomes = design.reads([design.response])
         response = read_response(design, value, family, blanks=self.dropped.missing.get(outcomes[0], 0))
         names = design.terms + design.shared_terms + design.random_terms
@@ -271,8 +282,7 @@ class _Reader:
         site = self.reading.cluster or design.grouping.site
         rows = Rows(
             design=replace(design, outcomes=response.outcomes),
-            y=response.y,
-            trials=response.trials,
+            response=response,
             weights=None
             if self.reading.weights is None
             else read_weights(self.frame, self.reading.weights, self.used),

@@ -13,7 +13,14 @@ from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL
 from longcart.data import binary
 from longcart.data.averages import add_group_mean
 from longcart.data.column import check_finite, read
-from longcart.data.dataset import ReadingOptions, Rows, read_outcome, reading_of_response, response_labels
+from longcart.data.dataset import (
+    ReadingOptions,
+    Rows,
+    read_outcome,
+    read_weights,
+    reading_of_response,
+    response_labels,
+)
 from longcart.data.frame import Frame
 from longcart.data.inputs import as_learnt
 from longcart.data.patvars import Patvars, Variable, Visits, baseline_values, encode
@@ -92,6 +99,11 @@ class NewData:
         n = int(complete.sum())
         return complete, self.design.matrices(columns, n, random) if n else None
 
+    def weights(self, rows: Array) -> Array:
+        """Read the weights of some rows, which are 1 if the model has none."""
+        name = self.reading.weights
+        return np.ones(len(rows)) if name is None else read_weights(self.frame, name, rows)
+
     def trials(self, rows: Array) -> Array:
         """Give the number of trials in some rows, for a response such as cbind(k, n - k).
 
@@ -99,6 +111,11 @@ class NewData:
         them.
         """
         design = self.design
+        if design.outcomes:
+            raise LongCARTError(
+                'A new binary outcome is 0 or 1, so it has no useful interval. Use kind="confidence" for its '
+                "probability."
+            )
         factor, totals = design.factors[design.response], []
         given = {name: self.column(name).take(rows) for name in factor.columns() if name in self.frame}
         for stand_in in (0.0, 1.0):

@@ -1,17 +1,15 @@
-"""A response as its family needs it, or an error that says why it does not suit."""
+"""A response once its family has read it, and the checks that several families share."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from longcart._common import limits
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, examples, warn
-from longcart._common.kinds import BINOMIAL, GAUSSIAN
-from longcart.data import binary
-from longcart.formula.design import Design, single
-from longcart.formula.factor import Factor, Value
+from longcart.formula.design import Design
+from longcart.formula.factor import Value
 
 
 @dataclass(frozen=True)
@@ -22,24 +20,31 @@ class Response:
     trials: Array | None = None
     outcomes: tuple[Any, ...] = ()  # The two labels of a binary response, with the event last.
 
+    @property
+    def n_trials(self) -> Array:
+        return np.ones(len(self.y)) if self.trials is None else self.trials
 
-def read_response(design: Design, value: Value, family: str, blanks: int) -> Response:
+    def take(self, rows: Array) -> "Response":
+        return Response(self.y[rows], None if self.trials is None else self.trials[rows], self.outcomes)
+
+
+class ResponseReader(Protocol):
+    """The part of a family that reading the data needs."""
+
+    def read(self, design: Design, value: Value) -> Response: ...
+
+    def concerns_about(self, design: Design, response: Response) -> list[str]: ...
+
+
+def read_response(design: Design, value: Value, family: ResponseReader, blanks: int) -> Response:
     """Read the response of a fit, which must vary. It was missing in `blanks` further rows."""
-    name = design.response_label
-    response = response_values(design, value, family)
+    response = family.read(design, value)
     y = response.y if response.trials is None else response.y / np.maximum(response.trials, 1)
     low, high = y.min(), y.max()
     if low == high:
         raise _constant(design, response, low, blanks)
-    limits.check_magnitude(f"The response {name!r}", max(-low, high))
-    if family == GAUSSIAN and all(((part == low) | (part == high)).all() for part in (y[:100], y)):
-        warn(
-            f"The response {name!r} has only two values ({examples([low, high])}), but the model is "
-            'Gaussian. Its p-values and variances may mislead: use family="binomial", in longcart() or '
-            "glmm()."
-        )
-    if response.outcomes and not design.outcomes:
-        binary.note_negative_event(name, response.outcomes)
+    limits.check_magnitude(f"The response {design.response_label!r}", max(-low, high))
+    warn(*family.concerns_about(design, response))
     return response
 
 
@@ -57,31 +62,15 @@ def _constant(design: Design, response: Response, value: float, blanks: int) -> 
     )
 
 
-def response_values(design: Design, value: Value, family: str) -> Response:
-    """Read a response's values on any rows, by the labels that the fit learnt."""
-    name = design.response_label
-    if family == GAUSSIAN:
-        return Response(single(name, value).copy())
-    if family != BINOMIAL:
-        remedy = "For a rate, model the count with offset(log(exposure))."
-        return Response(_counts(name, single(name, value), family, remedy))
-    if not isinstance(value, Factor) and value.ndim == 2 and value.shape[1] == 2:
-        counts = _counts(name, value, BINOMIAL, "Write cbind(successes, failures).")
-        return Response(counts[:, 0].copy(), counts.sum(axis=1))
-    events, outcomes = binary.events(
-        name, value if isinstance(value, Factor) else _whole(single(name, value)), design.outcomes
-    )
-    return Response(events, outcomes=outcomes)
-
-
-def _whole(values: Array) -> Array:
-    """With the numbers that miss a whole one by rounding alone put right."""
-    nearest = np.round(values) + 0.0
+def rounded(values: Array) -> Array:
+    """Put right the numbers that miss a whole one by rounding alone."""
+    nearest = np.round(values) + 0.0  # Adding zero turns −0 into 0.
     return np.where(np.abs(values - nearest) <= 1e-9 + 1e-14 * np.abs(values), nearest, values)
 
 
-def _counts(name: str, values: Array, family: str, remedy: str) -> Array:
-    values = _whole(values)
+def as_counts(name: str, values: Array, family: str, remedy: str) -> Array:
+    """Give the values as whole numbers, or say why they are not counts."""
+    values = rounded(values)
     odd = np.unique(values[(values < 0) | (values != np.floor(values))])
     if len(odd):
         raise LongCARTError(

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from longcart._common.kinds import GAUSSIAN
+from longcart import families
 from longcart.data.dataset import ReadingOptions
+from longcart.families.base import Family
 from longcart.tree.grow import GrowthSettings
 
 
@@ -26,7 +27,7 @@ class Pruning:
 class Settings:
     control: GrowthSettings
     reading: ReadingOptions
-    family: str = GAUSSIAN
+    family: Family = families.DEFAULT
     reml: bool = False
     vcov: str = "model"
     focus: str | None = None

@@ -6,8 +6,12 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from longcart._common.errors import LongCARTError, examples
+from longcart.covariances.base import Covariance
+from longcart.covariances.independent import Independent
 from longcart.data.dataset import Dropped
 from longcart.data.patvars import Variable
+from longcart.families import scales
+from longcart.families.base import Family, Inference
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.settings import Pruning, Settings
 from longcart.formula.building import columns_of
@@ -68,6 +72,28 @@ class FittedTree:
     def site(self) -> str | None:
         """The column of sites, if they are the independent units."""
         return self.settings.reading.cluster or self.design.grouping.site
+
+    @property
+    def family(self) -> Family:
+        return self.settings.family
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """The form of the errors' covariance within a subject."""
+        return Independent()
+
+    @property
+    def inference(self) -> Inference:
+        settings = self.settings
+        return Inference(reml=settings.reml, vcov=settings.vcov, site=self.site, n_points=settings.n_points)
+
+    def scale_of_means(self, scale: str) -> scales.Scale:
+        """Give the scale that a user asks for by name, from that of the linear predictor."""
+        return scales.MODEL if scale == "model" else self.family.original_scale(self.design)
+
+    def scale_of_predictions(self, scale: str) -> scales.Scale:
+        """Give that scale from the response's own. Only a transform in the response is left to undo."""
+        return self.scale_of_means(scale) if self.family.is_linear else scales.MODEL
 
     @cached_property
     def focus_columns(self) -> list[int]:

@@ -9,10 +9,11 @@ from typing import Any
 
 from longcart._common import arguments as check
 from longcart._common.errors import LongCARTError, count, examples, warn
-from longcart._common.kinds import BINOMIAL, FAMILIES, GAUSSIAN, NEGBINOMIAL, POISSON
 from longcart._common.limits import MAX_REPLICATES
 from longcart.data.dataset import ReadingOptions
 from longcart.data.subjects import DAYS
+from longcart.families import DEFAULT, FAMILIES
+from longcart.families.base import Family
 from longcart.fitted.settings import Settings
 from longcart.formula import syntax
 from longcart.instability.outcome import TESTS
@@ -20,12 +21,6 @@ from longcart.instability.pvalues import ADJUSTMENTS
 from longcart.tree.grow import GrowthSettings
 
 Response = tuple[syntax.Syntax, Settings]
-_STATSMODELS = {
-    ("Gaussian", "identity"): GAUSSIAN,
-    ("Binomial", "logit"): BINOMIAL,
-    ("Poisson", "log"): POISSON,
-    ("NegativeBinomial", "log"): NEGBINOMIAL,
-}
 
 
 def reading(
@@ -46,7 +41,7 @@ def responses(
     reading: ReadingOptions,
     *,
     control: GrowthSettings | None = None,
-    family: Any = GAUSSIAN,
+    family: Any = DEFAULT.name,
     test: Any = "auto",
     adjust: Any = "hochberg",
     nsim: Any = 0,
@@ -67,9 +62,10 @@ def responses(
     focus, shared = _terms("focus", focus), _terms("shared", shared)
     if len(formulas) != 1:
         _check_several(formulas, shared, reading)
-    if check.flag("reml", reml) and GAUSSIAN not in families:
+    if check.flag("reml", reml) and not any(family.is_linear for family in families):
         raise LongCARTError(
-            f"reml=True is for Gaussian responses. A {families[0]} model is fitted by ML: leave reml out."
+            f"reml=True is for Gaussian responses. A {families[0].name} model is fitted by ML: leave reml "
+            "out."
         )
     for one, kind in zip(formulas, families, strict=True):
         _check_family(one, kind, reading)
@@ -101,7 +97,7 @@ def responses(
     return [
         (
             one.sharing(shared) if shared else one,
-            replace(settings, family=kind, reml=bool(reml) and kind == GAUSSIAN),
+            replace(settings, family=kind, reml=bool(reml) and kind.is_linear),
         )
         for one, kind in zip(formulas, families, strict=True)
     ]
@@ -117,7 +113,7 @@ def _terms(name: str, value: Any) -> str | None:
     return value
 
 
-def _families(family: Any, n: int) -> list[str]:
+def _families(family: Any, n: int) -> list[Family]:
     given = family if isinstance(family, list | tuple) else [family] * n
     if len(given) != n:
         raise LongCARTError(
@@ -127,52 +123,63 @@ def _families(family: Any, n: int) -> list[str]:
     return [_family(one) for one in given]
 
 
-def _family(family: Any) -> str:
-    if not getattr(family, "__module__", "").startswith("statsmodels"):
-        return check.choice("family", family, FAMILIES)
-    from statsmodels.genmod.families import Family
+def _family(family: Any) -> Family:
+    if getattr(family, "__module__", "").startswith("statsmodels"):
+        return _from_statsmodels(family)
+    return FAMILIES[check.choice("family", family, FAMILIES)]
 
-    kind = family if isinstance(family, type) else type(family)
-    if not issubclass(kind, Family) or kind is Family:
+
+def _from_statsmodels(given: Any) -> Family:
+    from statsmodels.genmod import families
+
+    kind = given if isinstance(given, type) else type(given)
+    if not issubclass(kind, families.Family) or kind is families.Family:
         raise LongCARTError(
             f"family must be a family, and statsmodels' {kind.__name__} is not one. Pass one of "
             f"{examples(FAMILIES, 8)}, or one from statsmodels.api.families."
         )
-    family = family() if isinstance(family, type) else family
-    key = type(family).__name__, type(getattr(family, "link", None)).__name__.lower()
-    if key not in _STATSMODELS:
-        raise LongCARTError(
-            f"family {key[0]} with the {key[1]} link is not available. Use the binomial with its logit "
-            "link, or the Poisson or negative binomial with its log link."
-        )
-    if getattr(family, "alpha", 1.0) != 1.0:
-        warn("The family's alpha was not used, as each node estimates its own. Its scale is 1 / alpha.")
-    return _STATSMODELS[key]
+    given = given() if isinstance(given, type) else given
+    link = type(given.link).__name__.lower()
+    for family in FAMILIES.values():
+        if (family.in_statsmodels, family.link.name) == (kind.__name__, link):
+            if getattr(given, "alpha", 1.0) != 1.0:
+                warn(
+                    "The family's alpha was not used, as each node estimates its own. Its scale is 1 / alpha."
+                )
+            return family
+    available = [f"{family.in_statsmodels} with the {family.link.name} link" for family in FAMILIES.values()]
+    raise LongCARTError(
+        f"family {kind.__name__} with the {link} link is not available. Use {', or '.join(available)}."
+    )
 
 
-def _test(test: Any, reasons: dict[str, bool], families: list[str]) -> str:
+def _test(test: Any, reasons: dict[str, bool], families: list[Family]) -> str:
+    """The test to use, given the reasons that there may be for the robust one."""
+    test = check.choice("test", test, ("auto", *TESTS))
     needed = [reason for reason, holds in reasons.items() if holds]
-    if check.choice("test", test, ("auto", *TESTS)) == "classic" and needed:
+    if test == "classic" and needed:
         raise LongCARTError(
             f'test="classic" does not keep its level with {needed[0]}. Leave test out, or pass "robust".'
         )
-    return ("robust" if needed or set(families) != {GAUSSIAN} else "classic") if test == "auto" else str(test)
+    if test != "auto":
+        return str(test)
+    return "robust" if needed else families[0].default_test
 
 
-def _check_family(formula: syntax.Syntax, family: str, reading: ReadingOptions) -> None:
+def _check_family(formula: syntax.Syntax, family: Family, reading: ReadingOptions) -> None:
     site = formula.grouping.site
     if site and reading.cluster not in (None, site, *[formula.grouping.subject] * formula.grouping.undecided):
         raise LongCARTError(
             f"The formula's sites are {site!r} but cluster={reading.cluster!r}. There is one level of sites: "
             "name the same column in both."
         )
-    if family != GAUSSIAN and site:
+    if not family.is_linear and site:
         raise LongCARTError(
-            f"A {family} model has no random intercept for sites. Write (1 | "
+            f"A {family.name} model has no random intercept for sites. Write (1 | "
             f"{site}:{formula.grouping.subject}) and pass cluster={site!r}, which allows for them in the "
             "tests and errors."
         )
-    if family != GAUSSIAN and reading.weights:
+    if not family.is_linear and reading.weights:
         raise LongCARTError(
             "weights are for Gaussian responses. For several trials a row, write cbind(successes, "
             "failures); for unequal exposure, add offset(log(exposure))."

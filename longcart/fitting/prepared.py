@@ -14,10 +14,11 @@ from longcart.data.frame import Frame
 from longcart.data.newdata import read_patvars_again
 from longcart.data.patvars import Patvars, Variable, Visits, read_patvars
 from longcart.data.subjects import read_sites, read_subjects
+from longcart.families.base import Models
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import options
-from longcart.fitting.models import Focus, Models, build, no_maximum
+from longcart.fitting.models import Focus, build
 from longcart.formula.design import Design
 from longcart.instability.pvalues import first_level
 from longcart.instability.scan import LEAST_IN_ARM
@@ -68,7 +69,7 @@ class PreparedData:
                 break
         else:
             response = self.responses[-1]
-        raise no_maximum(
+        raise response.settings.family.no_maximum(
             response.rows, response.models.model, response.place[subjects][response.place[subjects] >= 0]
         )
 

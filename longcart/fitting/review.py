@@ -2,12 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from longcart._common.errors import examples, warn
-from longcart._common.kinds import POISSON
 from longcart.fitted import findings
 from longcart.fitted.data import FitData, JointData, data_of, subjects_of
 from longcart.fitted.tree import FittedTree
@@ -15,7 +13,6 @@ from longcart.fitting.prepared import PreparedData
 from longcart.instability.spread import excess_spread
 from longcart.tree.alternation import Grown
 
-OVERDISPERSED = 3.5  # A z score
 FEW_SITES_IN_LEAF = 4
 
 
@@ -49,8 +46,7 @@ def of_estimates(record: FittedTree, prepared: PreparedData) -> list[str]:
             concerns += findings.aliased(part.design.terms, data.model.scores(root, root.subjects[:1]).keep)
         if isinstance(data, JointData):
             concerns += _of_joint(part, data)
-        if part.settings.family == POISSON:
-            concerns += _of_poisson(part, data)
+        concerns += _of_family(part, data)
         if data.reporting.robust and data.reporting.sites is not None:
             sizes = {
                 leaf: len(np.unique(data.reporting.sites[data.fits[leaf].subjects])) for leaf in part.leaves
@@ -84,13 +80,10 @@ def _of_joint(record: FittedTree, data: JointData) -> list[str]:
     return concerns
 
 
-def _of_poisson(record: FittedTree, data: FitData) -> list[str]:
-    model: Any = data.conditional if isinstance(data, JointData) else data.model
-    fits = [data.fits[leaf] for leaf in record.leaves]
-    if isinstance(data, JointData):
+def _of_family(record: FittedTree, data: FitData) -> list[str]:
+    """What the family has to say of the leaves, given any shared coefficients."""
+    model, fits = data.model, [data.fits[leaf] for leaf in record.leaves]
+    if isinstance(data, JointData) and record.family.reviews_fits:
+        model = data.conditional
         fits = [fit for fit in model.fit([fit.subjects for fit in fits]) if fit is not None]
-    return [
-        f"The counts of {record.design.response_label!r} vary more than a Poisson model allows, so its "
-        "errors are too "
-        'small. Use the negative binomial: family="negbinomial".'
-    ] * bool(fits and model.overdispersion(fits) > OVERDISPERSED)
+    return record.family.concerns_about_fits(record.design, model, fits) if fits else []

@@ -90,6 +90,11 @@ class Design:
         return [self.names(group) for group in self.random]
 
     @property
+    def random_sizes(self) -> tuple[int, ...]:
+        """The number of random effects in each group of correlated ones."""
+        return tuple(map(len, self.random_groups))
+
+    @property
     def random_terms(self) -> list[str]:
         return [name for group in self.random_groups for name in group]
 

@@ -8,15 +8,12 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY
 from longcart._common.errors import LongCARTError, warn
-from longcart._common.kinds import BINOMIAL, GAUSSIAN
+from longcart.families.forecast import population
 from longcart.fitted import findings
 from longcart.fitted.data import data_of
 from longcart.fitted.tree import FittedTree
 from longcart.inference import following
-from longcart.inference.averaging import mean_interval
 from longcart.inference.grid import crossed, known_name, levels_of, matrices_at, names_in, read_axes
-from longcart.inference.prediction import population
-from longcart.inference.scales import scale_of
 from longcart.models.estimates import critical
 
 POINTS = 101
@@ -44,7 +41,7 @@ class Curves:
     def __init__(
         self, record: FittedTree, at: Any = None, by: Any = None, scale: str = "model", guess: bool = False
     ) -> None:
-        self.record, typical, self.family = record, record.source.typical, record.settings.family
+        self.record, typical, self.family = record, record.source.typical, record.family
         if typical.time is None:
             raise LongCARTError("Trajectories need a time axis. Pass time= when you fit.")
         self.time, self.ticks = typical.time, typical.ticks
@@ -52,7 +49,7 @@ class Curves:
             any(isinstance(t, str | bool) for t in self.ticks)
             or record.design.inputs.get(self.time) == CATEGORY
         )
-        self.back = scale_of(record, scale if self.family == GAUSSIAN else "model")
+        self.back = record.scale_of_predictions(scale)
         self.guessed = by is None and guess
         names = [known_name(record, "by", name) for name in names_in("by", None if by is False else by)]
         given = read_axes(record, at, {"by": names})
@@ -100,11 +97,14 @@ class Curves:
     def of(self, node: int, series: Series, level: float | None) -> Curve:
         """On the response's scale, a generalised model's mean is averaged over the random effects."""
         x, times = self._times(node)
-        matrices = matrices_at(self.record, {self.time: times}, self.held | series, self.family != GAUSSIAN)
+        random = not self.family.is_linear
+        matrices = matrices_at(self.record, {self.time: times}, self.held | series, random)
         found = self.record.source.estimates(node)
         if not self.guessed or not series:
             warn(*findings.not_estimable(node, found, matrices.x, "point"))
-        mean, _, low, high = mean_interval(self.family, found, population(found, matrices), level or 0.0)
+        mean, _, low, high = self.family.mean_interval(
+            found, population(found, matrices, random), level or 0.0
+        )
         return Curve(x, *map(self.back.undo, (mean, low, high)))
 
     def _times(self, node: int) -> tuple[Array, list[Any]]:
@@ -172,7 +172,7 @@ class Curves:
         )
 
     def _possible(self, values: Array) -> Array:
-        return values if self.family == GAUSSIAN else values.clip(0, 1 if self.family == BINOMIAL else None)
+        return values.clip(*self.family.bounds)
 
     def _smooth(self, time: Array, y: Array) -> Curve:
         from statsmodels.nonparametric.smoothers_lowess import lowess
@@ -191,7 +191,7 @@ class Curves:
         for name, value in levels.items():
             rows = rows[columns[name].take(rows).places((value,)) == 0]
         column, y = columns[self.time].take(rows), data.rows.observed[rows]
-        if self.family not in (GAUSSIAN, BINOMIAL) and self.record.design.offsets and len(rows):
+        if self.family.has_exposure and self.record.design.offsets and len(rows):
             drawn = matrices_at(
                 self.record,
                 {self.time: [column.show(v) for v in np.unique(column.values)]},

@@ -12,6 +12,8 @@ import scipy
 from longcart._common.arrays import Array
 from longcart._common.column import match
 from longcart._common.errors import LongCARTError, examples, warn
+from longcart.families import scales
+from longcart.families.scales import Scale
 from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.inference import following, precision
@@ -27,7 +29,6 @@ from longcart.inference.grid import (
     read_axes,
     reference_grid,
 )
-from longcart.inference.scales import Scale, for_differences, scale_of
 from longcart.inference.slopes import slope_grid
 from longcart.instability import pvalues
 from longcart.models.estimates import critical, narrowed, ratio, row_norms, two_sided
@@ -151,7 +152,7 @@ def f_tail(statistic: float, df: float, denominator: float) -> float:
 def means(record: FittedTree, nodes: list[int], at: Any, by: Any, scale: str, level: float) -> Effects:
     grid = reference_grid(record, read_axes(record, at, {"by": names_in("by", by)}))
     note_doubts(record, grid)
-    return evaluate(record, "means", nodes, grid, level, scale_of(record, scale))
+    return evaluate(record, "means", nodes, grid, level, record.scale_of_means(scale))
 
 
 def slopes(record: FittedTree, nodes: list[int], at: Any, by: Any, level: float) -> Effects:
@@ -159,7 +160,7 @@ def slopes(record: FittedTree, nodes: list[int], at: Any, by: Any, level: float)
     time = str(record.source.typical.time)
     others = {name: value for name, value in grid.held.items() if name != time}
     note_doubts(record, replace(grid, axes={time: []} | grid.axes, held=others), [time])
-    return evaluate(record, "slopes", nodes, grid, level, Scale(mean="slope"))
+    return evaluate(record, "slopes", nodes, grid, level, scales.SLOPES)
 
 
 def contrasts(
@@ -196,7 +197,7 @@ def contrasts(
             f"{' together' if len(within) > 1 else ''}, so this difference is zero whatever the data say. "
             f"To estimate it, add {':'.join(within)} to the formula."
         )
-    found = evaluate(record, "contrasts", nodes, grid, level, for_differences(record, scale))
+    found = evaluate(record, "contrasts", nodes, grid, level, _for_differences(record, scale))
     found = replace(found, adjust=adjust, by_default=method == "reference" and reference is None)
     return _across_nodes(found, method, references) if NODE in names else found
 
@@ -221,6 +222,17 @@ def _references(record: FittedTree, compared: list[str], reference: Any, method:
     if stray := [name for name in given if name not in compared]:
         raise LongCARTError(f"reference names {stray[0]!r}, which is not compared. Add it to of.")
     return given
+
+
+def _for_differences(record: FittedTree, scale: str) -> Scale:
+    found = record.scale_of_means(scale).for_differences
+    if found is None:
+        raise LongCARTError(
+            f"A difference in {record.design.response_label} has no counterpart on the original scale, as "
+            'only a plain log turns differences into ratios. Use scale="model" here, and '
+            'means(scale="original").'
+        )
+    return found
 
 
 def _difference(a: Array, b: Array) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, match
 from longcart._common.errors import examples, warn
-from longcart._common.kinds import BINOMIAL, GAUSSIAN
 from longcart.fitted.tree import FittedTree
 
 
@@ -91,7 +90,7 @@ def note_held(record: FittedTree, held: Collection[str], chosen: Collection[str]
 def note_growing_exposure(record: FittedTree) -> None:
     """Warn if time itself is an exposure, since a comparison of times is then not one of rates."""
     time = record.source.typical.time
-    if time in record.design.offset_columns and record.settings.family not in (GAUSSIAN, BINOMIAL):
+    if time in record.design.offset_columns and record.family.has_exposure:
         warn(
             f"The offset is computed from {time!r}, so these results take in the growing exposure, and are "
             "for counts and not for rates. For rates, give the exposure a column of its own."
@@ -102,4 +101,4 @@ def _is_exposure(record: FittedTree, name: str) -> bool:
     """Whether a column is read by the offset of a count alone, which a rate holds fixed by definition."""
     design = record.design
     in_terms = design.reads([text for text in design.needs(random=False) if text not in design.offsets])
-    return name not in in_terms and record.settings.family not in (GAUSSIAN, BINOMIAL)
+    return name not in in_terms and record.family.has_exposure

@@ -1,43 +1,46 @@
-"""What a subject's visits so far say about their random effects."""
+"""Subjects' visits so far, from which their own course is predicted."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from longcart._common.arrays import Array, group_sums
+from longcart._common.arrays import Array
 from longcart._common.column import match
 from longcart._common.errors import LongCARTError, count, warn
-from longcart._common.kinds import GAUSSIAN
-from longcart.data.dataset import read_weights
+from longcart.covariances.base import Occasions
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
-from longcart.data.response import response_values
+from longcart.data.response import Response
+from longcart.families.forecast import FollowUp, Predictor, Prior, with_site
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
-from longcart.inference.averaging import Predictor
 from longcart.inference.sites import known_sites, site_intercepts
 from longcart.models.estimates import Estimates
-from longcart.models.generalized.posterior import posterior
 
 
+@dataclass(frozen=True)
 class History:
-    """Earlier visits, matched with the subjects of the rows to predict for.
+    """Earlier visits, matched with the subjects of the rows to predict for."""
 
-    Without ids, all are one subject's.
-    """
+    record: FittedTree
+    of_new: Array  # The subject of each row to predict for.
+    owner: Array  # The subject of each visit, in the same numbering.
+    response: Response
+    matrices: Matrices
+    weights: Array
+    sites: Array  # Each visit's place among the sites of the fit, or −1.
+    counted: Array  # Whether each visit is of a subject whom a site's intercept rests on.
+    likeliest: bool = False  # Whether to take the likeliest random effects, as fitted values do.
 
-    def __init__(self, record: FittedTree, new: NewData, visits: Any) -> None:
-        self.record, design, self.family = record, record.design, record.settings.family
+    @classmethod
+    def given(cls, record: FittedTree, new: NewData, visits: Any) -> "History":
+        """Read the user's table of visits. Without ids, all are one subject's."""
+        design = record.design
         old = NewData(Frame(visits, "history"), design, new.reading, new.known, new.origin)
         old.frame.zones = new.frame.zones  # Both tables must be read by one clock.
-        if (old.subjects is None) != (new.subjects is None):
-            (new if new.subjects is None else old).require_subjects("to tell whose visits are whose")
-        self.of_new, owner = np.zeros(len(new.frame), dtype=np.intp), np.zeros(len(old.frame), dtype=np.intp)
-        if old.subjects is not None and new.subjects is not None:
-            places = match(old.subjects.labels.tolist(), new.subjects.labels.tolist())
-            self.of_new, owner = new.subjects.of_row, np.append(places, -1)[old.subjects.of_row]
-            new.start_clocks_with(old, places)
+        of_new, owner = _matched(new, old)
         complete, columns = old.columns([design.response, *design.needs(random=True)])
         used = complete & (owner >= 0)
         if not used.any():
@@ -47,64 +50,81 @@ class History:
             )
         if skipped := int((~complete & (owner >= 0)).sum()):
             warn(f"history has {count(skipped, 'row')} with missing values, which went unused.")
-        columns, n = {name: column.take(used[complete]) for name, column in columns.items()}, int(used.sum())
-        self.owner, self.matrices = owner[used], design.matrices(columns, n)
-        self.response = response_values(design, design.evaluate(design.response, columns, n), self.family)
-        weights = new.reading.weights
-        self.weights = (
-            np.ones(n) if weights is None else read_weights(old.frame, weights, np.flatnonzero(used))
-        )
-        self.sites = known_sites(record, old)[used]
-        self.counted = np.zeros(n, dtype=bool)  # The visits of subjects whom the sites' intercepts rest on.
+        columns = {name: column.take(used[complete]) for name, column in columns.items()}
+        n = int(used.sum())
+        counted = np.zeros(n, dtype=bool)
         if isinstance(record.source, FitData) and design.grouping.site and old.subjects is not None:
-            self.counted = np.append(record.source.membership([1]), 0)[old.known_subjects()[used]] > 0
+            counted = np.append(record.source.membership([1]), 0)[old.known_subjects()[used]] > 0
+        return cls(
+            record=record,
+            of_new=of_new,
+            owner=owner[used],
+            response=record.family.read(design, design.evaluate(design.response, columns, n)),
+            matrices=design.matrices(columns, n),
+            weights=old.weights(np.flatnonzero(used)),
+            sites=known_sites(record, old)[used],
+            counted=counted,
+        )
+
+    @classmethod
+    def of_growers(cls, record: FittedTree, data: FitData, subjects: Array) -> "History | None":
+        """Take the visits of those who grew an honest tree, and so have no part in its estimates.
+
+        `subjects` are the places in the fit of the rows to predict for, or −1.
+        """
+        rows = data.rows
+        used = np.flatnonzero(np.isin(rows.subject, subjects) & (data.membership([1])[rows.subject] == 0))
+        if not len(used):
+            return None
+        return cls(
+            record=record,
+            of_new=subjects,
+            owner=rows.subject[used],
+            response=rows.response.take(used),
+            matrices=rows.matrices.take(used),
+            weights=rows.weights_of(used),
+            sites=np.full(
+                len(used), -1
+            ),  # Whole sites grow the tree, so theirs have no intercept in the fit.
+            counted=np.zeros(len(used), dtype=bool),
+            likeliest=True,
+        )
 
     def has_visits(self, rows: Array) -> Array:
         return np.isin(self.of_new[rows], self.owner)
 
-    def predictor(self, node: int, rows: Array, new: Matrices, new_sites: Array) -> Predictor:
+    def predictor(self, node: int, rows: Array, new: Matrices, sites: Array, weights: Array) -> Predictor:
         """Predict for these rows of the new data, which all have visits and lie in one node."""
         found = self.record.source.estimates(node)
         subjects, of_new = np.unique(self.of_new[rows], return_inverse=True)
         visits = np.flatnonzero(np.isin(self.owner, subjects))
-        old, owner = self.matrices.take(visits), np.searchsorted(subjects, self.owner[visits])
-        prior, z = random_part(found, old.z)
-        z_new = random_part(found, new.z)[1]
-        fixed, y = found.mean(old.x) + old.offset, self.response.y[visits]
-
-        def by_subject(values: Array) -> Array:
-            return np.moveaxis(group_sums(values, owner, len(subjects)), -1, 0)
-
-        if self.family == GAUSSIAN:
-            weights = self.weights[visits] / found.scale
-            gram = by_subject(z[:, None] * z * weights)
-            priors, means = np.tile(prior, (len(subjects), 1, 1)), np.zeros((len(subjects), len(prior)))
-            if found.site_variance is not None:
-                sites = np.full(len(subjects), -1)
-                np.maximum.at(sites, np.append(owner, of_new), np.append(self.sites[visits], new_sites))
-                means[:, -1], priors[:, -1, -1] = site_intercepts(self.record, node, sites)
-            covariance = np.linalg.solve(np.eye(len(prior)) + priors @ gram, priors)
-            # Visits that a site's intercept already rests on must not move it a second time.
-            priors[np.unique(owner[self.counted[visits]]), -1, -1] = 0.0
-            gain = np.linalg.solve(np.eye(len(prior)) + priors @ gram, priors)
-            surprise = y - fixed - (z * means[owner].T).sum(axis=0)
-            effects = means + np.einsum("nij,nj->ni", gain, by_subject(z * weights * surprise))
-        else:
-            trials = 1.0 if self.response.trials is None else self.response.trials[visits]
-            effects, covariance, weights = posterior(self.family, found, z, (y, trials, fixed), owner)
-        # An error in the coefficients is partly made good by the subject's own effects.
-        x = new.x - np.einsum(
-            "in,nip->pn", z_new, (covariance @ by_subject(z[:, None] * old.x * weights))[of_new]
+        owner = np.searchsorted(subjects, self.owner[visits])
+        own_sites = np.full(len(subjects), -1)
+        np.maximum.at(own_sites, np.append(owner, of_new), np.append(self.sites[visits], sites))
+        follow_up = FollowUp(
+            response=self.response.take(visits),
+            past=self.matrices.take(visits),
+            past_occasions=Occasions(owner, self.weights[visits]),
+            future=new,
+            future_occasions=Occasions(of_new, weights),
+            prior=self._prior(found, node, own_sites, np.bincount(owner, self.counted[visits]) > 0),
         )
-        centre = found.mean(new.x) + new.offset + np.einsum("in,ni->n", z_new, effects[of_new])
-        return Predictor(centre, x, np.einsum("in,nij,jn->n", z_new, covariance[of_new], z_new).clip(0))
+        return self.record.family.forecast(found, self.record.covariance, follow_up, self.likeliest)
+
+    def _prior(self, found: Estimates, node: int, sites: Array, settled: Array) -> Prior:
+        common = with_site(found, np.empty((len(found.cov_re), 0)))[0]
+        mean, covariance = np.zeros((len(sites), len(common))), np.tile(common, (len(sites), 1, 1))
+        if found.site_variance is not None:
+            mean[:, -1], covariance[:, -1, -1] = site_intercepts(self.record, node, sites)
+        return Prior(mean, covariance, settled)
 
 
-def random_part(found: Estimates, z: Array) -> tuple[Array, Array]:
-    """The covariance and the columns of all that a new subject draws, a new site's intercept included."""
-    prior = np.nan_to_num(found.cov_re)
-    if found.site_variance is None:
-        return prior, z
-    prior = np.pad(prior, (0, 1))
-    prior[-1, -1] = found.site_variance
-    return prior, np.vstack([z, np.ones(z.shape[1])])
+def _matched(new: NewData, old: NewData) -> tuple[Array, Array]:
+    """Number the subjects of both tables alike. One who is not in the new table is −1."""
+    if new.subjects is None and old.subjects is None:
+        return np.zeros(len(new.frame), dtype=np.intp), np.zeros(len(old.frame), dtype=np.intp)
+    purpose = "to tell whose visits are whose"
+    new_subjects, old_subjects = new.require_subjects(purpose), old.require_subjects(purpose)
+    places = match(old_subjects.labels.tolist(), new_subjects.labels.tolist())
+    new.start_clocks_with(old, places)
+    return new_subjects.of_row, np.append(places, -1)[old_subjects.of_row]

@@ -6,7 +6,6 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError
-from longcart._common.kinds import NEGBINOMIAL, POISSON
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
 from longcart.models.base import Likelihood
@@ -57,10 +56,7 @@ def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
     spanned = _spans(small, large)
     nested = _named_within(small, large) if spanned is None else spanned
     inner, outer = small.record, large.record
-    nested &= (inner.settings.family, outer.settings.family) in {
-        (POISSON, NEGBINOMIAL),
-        (outer.settings.family,) * 2,
-    }
+    nested &= outer.family.contains(inner.family)
     nested &= inner.settings.reading.weights == outer.settings.reading.weights
     nested &= inner.design.grouping.site in (None, outer.design.grouping.site)
     nested &= len(small.leaves) == 1 or not set(inner.design.terms) & set(outer.design.shared_terms)

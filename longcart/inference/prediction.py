@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,18 @@ import pandas as pd
 
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, warn
-from longcart._common.kinds import BINOMIAL, GAUSSIAN
-from longcart.data.dataset import read_weights
+from longcart.covariances.base import Occasions
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
+from longcart.families.forecast import NewVisits, Predictor, population
+from longcart.families.scales import Scale
 from longcart.fitted import findings
 from longcart.fitted.data import FitData, data_of, subjects_of
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
-from longcart.inference.averaging import Predictor, count_interval, mean_interval, mean_of, share_interval
 from longcart.inference.grid import note_extrapolation
-from longcart.inference.history import History, random_part
-from longcart.inference.scales import Scale, scale_of
+from longcart.inference.history import History
 from longcart.inference.sites import known_sites, site_intercepts
-from longcart.models.estimates import Estimates, critical
 from longcart.tree.node import Node
 
 
@@ -46,107 +45,130 @@ class Request:
 
     @property
     def back(self) -> Scale:
-        """A generalised model's predictions are on the response's scale already."""
-        return scale_of(self.record, self.scale if self.record.settings.family == GAUSSIAN else "model")
+        return self.record.scale_of_predictions(self.scale)
 
 
-class _Rows:
+@dataclass(frozen=True)
+class _Piece:
+    """Some rows of one node, with their predictor."""
+
+    node: int
+    rows: Array
+    predictor: Predictor
+    has_history: bool
+
+
+class _Targets:
     """The rows to predict for: the new ones, or those of the fit."""
 
     def __init__(self, request: Request) -> None:
-        self.request, record = request, request.record
+        self.request, self.record = request, request.record
         self.new: NewData | None = None
-        self.history: History | None = None
+        self.histories: list[History] = []
         if request.newdata is None:
-            if request.history is not None:
-                raise LongCARTError(
-                    "history holds earlier visits of the subjects in newdata. Pass newdata too."
-                )
-            data = data_of(record, "predict() without newdata")
-            leaf = data.membership(request.leaves)[data.rows.subject]
-            self.used = np.flatnonzero(leaf)
-            self.index, self.leaf = data.rows.index[self.used], leaf[self.used]
-            return
+            self._take_fitted_rows()
+        else:
+            self._read_new_rows()
+
+    def _take_fitted_rows(self) -> None:
+        if self.request.history is not None:
+            raise LongCARTError("history holds earlier visits of the subjects in newdata. Pass newdata too.")
+        data = data_of(self.record, "predict() without newdata")
+        leaf = data.membership(self.request.leaves)[data.rows.subject]
+        self.used = np.flatnonzero(leaf)
+        self.index, self.leaf = data.rows.index[self.used], leaf[self.used]
+
+    def _read_new_rows(self) -> None:
+        request, record = self.request, self.record
         known = record.source.rows if isinstance(record.source, FitData) else None
-        self.new = new = NewData(
-            Frame(request.newdata, "newdata"), record.design, record.settings.reading, known, request.origin
-        )
-        values = {k: new.split_values(record.variables[k]) for k in request.top.split_variables()}
-        self.index, (self.leaf, unmet) = (
-            new.frame.index,
-            request.top.assign(values, np.arange(len(new.frame))),
-        )
+        frame = Frame(request.newdata, "newdata")
+        self.new = NewData(frame, record.design, record.settings.reading, known, request.origin)
+        values = {k: self.new.split_values(record.variables[k]) for k in request.top.split_variables()}
+        self.index = frame.index
+        self.leaf, unmet = request.top.assign(values, np.arange(len(frame)))
         warn(*(findings.unmet(record.variables[k].name, by_node, "row") for k, by_node in unmet.items()))
         if request.history is not None:
-            self.history = History(record, new, request.history)
+            self.histories.append(History.given(record, self.new, request.history))
 
-    def predictors(
-        self, random: bool, own_effects: bool = False
-    ) -> Iterator[tuple[int, Array, Predictor, bool]]:
-        """Yield, by node: some rows, their predictor, and whether that is for their own subjects."""
-        record = self.request.record
-        personal = own_effects or self.history is not None
+    def pieces(self, random: bool, own_effects: bool = False, weighted: bool = False) -> Iterator[_Piece]:
+        """Work out the predictors, node by node.
+
+        `random` asks for the variance of the random effects, `own_effects` for those of the fit's subjects,
+        and `weighted` for the rows' own weights.
+        """
+        record, histories = self.record, list(self.histories)
+        personal = own_effects or bool(histories)
         rows, matrices = self._matrices(random or personal)
         if matrices is None:
             return
-        effects, known = self._own_effects(rows) if own_effects else (None, np.zeros(len(rows), dtype=bool))
-        followed = np.zeros_like(known) if self.history is None else self.history.has_visits(rows)
+        effects, known = None, np.zeros(len(rows), dtype=bool)
+        if own_effects:
+            effects, known = self._own_effects(rows, histories)
+        source = np.full(len(rows), -1)  # The first history that has each row's subject.
+        for k, history in reversed(list(enumerate(histories))):
+            source[history.has_visits(rows)] = k
         sites = self._sites()[rows] if personal else np.full(len(rows), -1)
-        if own_effects and not (known | followed).any():
+        if own_effects and not (known | (source >= 0)).any():
             warn(findings.no_known_subject(record.design.group, at_known_sites=bool((sites >= 0).any())))
         for node in self.request.leaves:
             found, here = record.source.estimates(node), self.leaf[rows] == node
             if self.new is not None:
                 warn(*findings.not_estimable(node, found, matrices.x[:, here], "row"))
-            which = np.flatnonzero(here & followed)
-            if self.history is not None and len(which):
-                predictor = self.history.predictor(node, rows[which], matrices.take(which), sites[which])
-                yield node, rows[which], predictor, True
-            which = np.flatnonzero(here & ~followed)
-            if not len(which):
-                continue
-            some = matrices.take(which)
-            predictor = population(found, some)
-            centre, variance = predictor.centre, predictor.variance
-            if personal and found.site_variance is not None:
-                at_site, doubt = site_intercepts(record, node, sites[which])
-                centre, variance = centre + at_site, variance - found.site_variance + doubt
-            if effects is not None:
-                centre = centre + np.einsum("qn,qn->n", some.z, effects[:, which])
-                variance = np.where(known[which], 0.0, variance)
-            yield node, rows[which], replace(predictor, centre=centre, variance=variance), False
-
-    def _sites(self) -> Array:
-        """Each row's place among the sites that have an intercept, or −1."""
-        record = self.request.record
-        if self.new is not None:
-            return known_sites(record, self.new)
-        rows = data_of(record, "").rows
-        return (
-            np.full(len(self.used), -1) if rows.sites is None else rows.sites.of_row[rows.subject[self.used]]
-        )
+            for k in np.unique(source[here]).tolist():
+                which = np.flatnonzero(here & (source == k))
+                some = matrices.take(which)
+                if k >= 0:
+                    weights = self.new.weights(rows[which]) if self.new and weighted else np.ones(len(which))
+                    predictor = histories[k].predictor(node, rows[which], some, sites[which], weights)
+                else:
+                    predictor = population(found, some, random or personal)
+                    if personal:
+                        predictor = self._at_sites(predictor, node, sites[which])
+                    if effects is not None:
+                        predictor = _with_effects(predictor, some.z, effects[:, which], known[which])
+                yield _Piece(node, rows[which], predictor, has_history=k >= 0)
 
     def _matrices(self, random: bool) -> tuple[Array, Matrices | None]:
         if self.new is None:
-            return np.arange(len(self.used)), data_of(self.request.record, "").rows.matrices.take(self.used)
+            return np.arange(len(self.used)), data_of(self.record, "").rows.matrices.take(self.used)
         complete, matrices = self.new.matrices(random)
         return np.flatnonzero(complete), matrices
 
-    def _own_effects(self, rows: Array) -> tuple[Array, Array]:
-        """These rows' random effects, and whether their subjects are known."""
-        data = data_of(self.request.record, 'predict(type="subject")')
-        places = data.rows.subject[self.used] if self.new is None else self.new.known_subjects()[rows]
-        known = np.append(data.membership(self.request.leaves), 0)[places] > 0
-        return np.nan_to_num(data.random_effects(self.request.leaves))[:, places], known
+    def _own_effects(self, rows: Array, histories: list[History]) -> tuple[Array, Array]:
+        """These rows' random effects, and whether their subjects have them in the fit.
+
+        Those who grew an honest tree have none there, so their visits are added to the `histories`.
+        """
+        data, leaves = data_of(self.record, 'predict(type="subject")'), self.request.leaves
+        places = data.rows.subject[self.used] if self.new is None else self.new.known_subjects()
+        if growers := History.of_growers(self.record, data, places):
+            histories.append(growers)
+        known = np.append(data.membership(leaves), 0)[places[rows]] > 0
+        return np.nan_to_num(data.random_effects(leaves))[:, places[rows]], known
+
+    def _sites(self) -> Array:
+        """Each row's place among the sites that have an intercept, or −1."""
+        if self.new is not None:
+            return known_sites(self.record, self.new)
+        rows = data_of(self.record, "").rows
+        if rows.sites is None:
+            return np.full(len(self.used), -1)
+        return rows.sites.of_row[rows.subject[self.used]]
+
+    def _at_sites(self, predictor: Predictor, node: int, sites: Array) -> Predictor:
+        """A predictor with what the fit knows of these sites' intercepts."""
+        unknown = self.record.source.estimates(node).site_variance
+        if unknown is None:
+            return predictor
+        mean, variance = site_intercepts(self.record, node, sites)
+        return replace(
+            predictor, centre=predictor.centre + mean, variance=predictor.variance - unknown + variance
+        )
 
 
-def population(found: Estimates, matrices: Matrices) -> Predictor:
-    """For subjects of whom nothing more is known. Their variance is 0 if the random columns were left out."""
-    centre = found.mean(matrices.x) + matrices.offset
-    if not len(matrices.z):
-        return Predictor(centre, matrices.x, np.zeros(len(centre)))
-    prior, z = random_part(found, matrices.z)
-    return Predictor(centre, matrices.x, (z * (prior @ z)).sum(axis=0).clip(0), matrices.z)
+def _with_effects(predictor: Predictor, z: Array, effects: Array, known: Array) -> Predictor:
+    centre = predictor.centre + np.einsum("qn,qn->n", z, effects)
+    return replace(predictor, centre=centre, variance=np.where(known, 0.0, predictor.variance))
 
 
 def predict_each(request: Request, kind: str) -> pd.Series | pd.DataFrame:
@@ -170,65 +192,56 @@ def side_by_side(record: FittedTree, top: Node, parts: list[pd.Series]) -> pd.Da
 
 
 def predict(request: Request, kind: str) -> pd.Series:
-    record, family = request.record, request.record.settings.family
+    """Give one response's predictions of one `type`."""
+    record = request.record
     if kind == "subject":
         data_of(record, 'predict(type="subject")')
     if kind in ("link", "node") and request.scale != "model":
         raise LongCARTError(f'type="{kind}" has no other scale. Leave out scale, or use type="response".')
-    rows, back = _Rows(request), request.back
+    targets, back = _Targets(request), request.back
     if kind == "node":
-        return pd.Series(rows.leaf, rows.index, name="node")
-    values = np.full(len(rows.leaf), np.nan)
-    for _, which, predictor, _ in rows.predictors(family != GAUSSIAN and kind != "link", kind == "subject"):
-        values[which] = predictor.centre if kind == "link" else mean_of(family, predictor)
-    return pd.Series(back.undo(values), rows.index, name=back.of or record.design.response_label)
+        return pd.Series(targets.leaf, targets.index, name="node")
+    values = np.full(len(targets.leaf), np.nan)
+    is_averaged = kind != "link" and not record.family.is_linear
+    for piece in targets.pieces(random=is_averaged, own_effects=kind == "subject"):
+        values[piece.rows] = piece.predictor.centre if kind == "link" else record.family.mean(piece.predictor)
+    return pd.Series(back.undo(values), targets.index, name=back.of or record.design.response_label)
 
 
 def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
-    record, family, back = request.record, request.record.settings.family, request.back
-    if kind == "prediction" and record.design.outcomes:
-        raise LongCARTError(
-            'A new binary outcome is 0 or 1, so it has no useful interval. Use kind="confidence" for its '
-            "probability."
-        )
+    """Give one response's intervals, for its mean or for a new visit."""
+    record, family, back = request.record, request.record.family, request.back
     if request.newdata is None:
         raise LongCARTError("predict_interval() needs newdata: the rows to predict for.")
-    rows = _Rows(request)
-    assert rows.new is not None
-    time = record.source.typical.time
-    times = (
-        rows.new.column(time).values
-        if time and time in record.design.reads(record.design.needs(False))
-        else None
-    )
-    out = np.full((4, len(rows.leaf)), np.nan)
-    for node, which, predictor, own in rows.predictors(random=family != GAUSSIAN or kind == "prediction"):
-        found = record.source.estimates(node)
-        note_extrapolation(record, node, np.empty(0) if times is None else times[which])
-        if kind == "confidence":
-            out[:, which] = mean_interval(family, found, predictor, level, predictor.variance * own)
-        elif family == GAUSSIAN:
-            weights = record.settings.reading.weights
-            noise = found.scale / (1.0 if weights is None else read_weights(rows.new.frame, weights, which))
-            out[:, which] = _new_visit(record, node, predictor, noise, level)
-        elif family == BINOMIAL:
-            out[:, which] = share_interval(found, predictor, rows.new.trials(which), level)
+    targets = _Targets(request)
+    new, time = targets.new, record.source.typical.time
+    assert new is not None
+    in_mean = record.design.reads(record.design.needs(random=False))
+    times = new.column(time).values if time is not None and time in in_mean else None
+    out, for_visit = np.full((4, len(targets.leaf)), np.nan), kind == "prediction"
+    for piece in targets.pieces(random=for_visit or not family.is_linear, weighted=for_visit):
+        found, predictor = record.source.estimates(piece.node), piece.predictor
+        if times is not None:
+            note_extrapolation(record, piece.node, times[piece.rows])
+        if for_visit:
+            visits = NewVisits(
+                fitted_to=record.source.likelihood(piece.node),
+                noise=partial(_noise, record, new, piece),
+                trials=partial(new.trials, piece.rows),
+            )
+            out[:, piece.rows] = family.new_visit(found, predictor, visits, level)
         else:
-            out[:, which] = count_interval(family, found, predictor, level)
-    columns = {"estimate": back.undo(out[0]), "std_error": out[1] * back.slope(out[0])}
-    return pd.DataFrame(columns | {"low": back.undo(out[2]), "high": back.undo(out[3])}, rows.index)
+            doubt = predictor.variance if piece.has_history else 0.0
+            out[:, piece.rows] = family.mean_interval(found, predictor, level, doubt)
+    estimate, error, low, high = out
+    columns = {"estimate": back.undo(estimate), "std_error": error * back.slope(estimate)}
+    return pd.DataFrame(columns | {"low": back.undo(low), "high": back.undo(high)}, targets.index)
 
 
-def _new_visit(record: FittedTree, node: int, rows: Predictor, noise: Array | float, level: float) -> Array:
-    """The error of the mean, the random effects and the residual each count with their own degrees
-    of freedom."""
-    found, size = record.source.estimates(node), record.source.likelihood(node)
-    parts = np.array(np.broadcast_arrays(found.error_of(rows.x) ** 2, rows.variance, noise))
-    shares, error = parts / parts.sum(axis=0), np.sqrt(parts.sum(axis=0))
-    doubt = np.nan_to_num(shares[0] ** 2 / found.df_of(rows.x)) + shares[1] ** 2 / max(size.n_subjects - 1, 1)
-    doubt += shares[2] ** 2 / max(size.n_obs - size.n_subjects, size.n_subjects - 1, 1)
-    half = critical(1 / doubt, level) * error
-    return np.array([rows.centre, error + 0 * rows.centre, rows.centre - half, rows.centre + half])
+def _noise(record: FittedTree, new: NewData, piece: _Piece) -> Array:
+    """The variance of the errors of some new rows, each of a subject of their own."""
+    occasions = Occasions(np.arange(len(piece.rows)), new.weights(piece.rows))
+    return record.covariance.variances(record.source.estimates(piece.node), occasions)
 
 
 def fitted(record: FittedTree, top: Node) -> Any:

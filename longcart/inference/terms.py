@@ -7,7 +7,6 @@ import pandas as pd
 
 from longcart._common.arrays import Array
 from longcart._common.errors import warn
-from longcart._common.kinds import BINOMIAL, GAUSSIAN
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Design, width
 from longcart.inference import precision
@@ -41,7 +40,7 @@ def type_three(record: FittedTree, node: int) -> pd.DataFrame:
                     f"{where} has too few subjects or sites for a robust test of all of {name}, so it is NaN."
                 )
         p_value = f_tail(statistic, df, denominator)
-        if record.settings.family != GAUSSIAN and denominator > 1e9:
+        if denominator > 1e9:  # The covariance is taken as known, and the test is a χ² test.
             statistic *= df
         rows[name] = (statistic, df, denominator, p_value)
     columns = ["statistic", "df", "df_denominator", "p_value"]
@@ -123,8 +122,8 @@ def _wald(found: Estimates, x: Array, robust: bool) -> tuple[float, float]:
 
 def intraclass_correlation(record: FittedTree, node: int) -> float:
     found, names = record.source.estimates(node), record.design.random_terms
-    noise = {GAUSSIAN: found.scale, BINOMIAL: np.pi**2 / 3}.get(record.settings.family)
-    if noise is None or INTERCEPT not in names:
+    noise = record.family.error_variance(found, record.covariance)
+    if INTERCEPT not in names:
         return np.nan
     between = found.cov_re[(k := names.index(INTERCEPT)), k] + (found.site_variance or 0.0)
     return float(between / (between + noise))

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from longcart._common.column import NUMBER, Column
-from longcart._common.kinds import BINOMIAL, GAUSSIAN
 from longcart.formula.design import Design
 from longcart.formula.expression import Apply, Read
 from longcart.formula.factor import as_factor
@@ -74,7 +73,7 @@ def _add_bands(remarks: Remarks, found: Effects, words: Wording) -> None:
 def exposure(found: Effects) -> float | None:
     """Give the exposure for which the means of a count are, or NaN if that differs from row to row."""
     record = found.record
-    if found.kind != "means" or not record.design.offsets or record.settings.family in (GAUSSIAN, BINOMIAL):
+    if found.kind != "means" or not record.design.offsets or not record.family.has_exposure:
         return None
     offsets = found.grid.offset[~np.isnan(found.grid.offset)]
     return float(np.exp(offsets[0])) if len(offsets) and np.ptp(offsets) < 1e-12 else np.nan

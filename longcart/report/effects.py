@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcart._common.kinds import GAUSSIAN
 from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.inference.effects import NODE, Difference, Effects, labelled
@@ -20,27 +19,17 @@ from longcart.report.tables.shared import Built, inference_note, rule_notes
 from longcart.report.tables.structure import ADJUSTMENTS
 from longcart.report.wording import Wording
 
-MEANINGS = {
-    "geometric mean": "A geometric mean is the mean of the logs, transformed back. It is near the median.",
-    "back-transformed mean": "The mean on the model's scale was transformed back. It is near the median.",
-    "squared mean root": "The mean of the square roots was squared. It is near the median, and below "
-    "the mean.",
-    "probability": "Probabilities are for a subject whose random effects are zero.",
-    "rate": "Rates are for a subject whose random effects are zero.",
-    "odds ratio": "Ratios compare subjects with the same random effects.",
-}
-
 
 def is_ratio(found: Effects) -> bool:
-    return "ratio" in found.scale.mean
+    return found.scale.is_ratio
 
 
 def quantity(found: Effects, words: Wording) -> str:
     """Name what is estimated, such as "Difference in CD4" or "Odds ratio for ascites"."""
-    family, kind = found.record.settings.family, found.scale.mean
+    kind = found.scale.name
     response = words.name(found.scale.of) if found.scale.of else words.outcome
-    if kind in ("mean", "difference", "slope") and family != GAUSSIAN:
-        response = f"the log {'odds' if family == 'binomial' else 'rate'} of {response}"
+    if found.scale.is_model:
+        response = found.record.family.link.quantity.format(response)
     joint = "in" if kind == "difference" else "for" if is_ratio(found) else "of"
     name = f"{kind.capitalize()} {joint} {response}"
     exposure = conditions.exposure(found)
@@ -108,7 +97,7 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
     first, sentences, advice = results[0], [], []
     for found in results:
         own = conditions.remarks_on(found, Wording(found.record, labels), several=len(results) > 1)
-        sentences += [*own.notes, MEANINGS.get(found.scale.mean, ""), inference_note(found.record)]
+        sentences += [*own.notes, found.scale.meaning, inference_note(found.record)]
         advice += own.advice
         if (np.isnan(found.std_error) & ~np.isnan(found.estimate)).any():
             sentences.append(findings.no_error(found.record.site))
@@ -171,7 +160,7 @@ def f_columns(tests: pd.DataFrame, statistic: str, always: bool = False) -> list
 
 
 def terms(record: FittedTree, node: int, tests: pd.DataFrame) -> Built:
-    wald = record.settings.family != GAUSSIAN and not (tests["df_denominator"] < 1e9).any()
+    wald = not record.family.is_linear and not (tests["df_denominator"] < 1e9).any()
     grid = Grid([Column("Term", list(tests.index), numeric=False), *f_columns(tests, "χ²" if wald else "F")])
     remarks = [
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",

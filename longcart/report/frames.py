@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.column import NUMBER
-from longcart._common.kinds import GAUSSIAN
 from longcart.fitted.tree import FittedTree
 from longcart.instability.outcome import SKIPPED_BECAUSE, TESTED, Tests
 from longcart.report.wording import Wording
@@ -148,8 +147,8 @@ def by_response(
 
 
 def with_ratios(record: FittedTree, frame: pd.DataFrame) -> pd.DataFrame:
-    """A generalised model's `tidy` frame with its odds or rate ratios."""
-    if record.settings.family == GAUSSIAN:
+    """Add odds or rate ratios to a `tidy` frame, if the link has them."""
+    if record.family.link.ratio is None:
         return frame
     with np.errstate(over="ignore"):
         return frame.assign(

@@ -1,7 +1,6 @@
 """A paragraph for a manuscript that is true of one fit."""
 
 from longcart._common.errors import count
-from longcart._common.kinds import BINOMIAL, GAUSSIAN, NEGBINOMIAL, POISSON
 from longcart._version import __version__
 from longcart.fitted.tree import FittedTree
 from longcart.report.tables.structure import ADJUSTMENTS
@@ -11,7 +10,6 @@ CITATION = (
     "Kundu and Harezlak, 2019, Regression trees for longitudinal data with baseline covariates, "
     "Biostatistics & Epidemiology 3(1), 1–22"
 )
-MODELS = {GAUSSIAN: "linear", BINOMIAL: "logistic", POISSON: "Poisson", NEGBINOMIAL: "negative binomial"}
 
 
 def describe(words: Wording) -> str:
@@ -57,7 +55,7 @@ def _model(words: Wording) -> str:
     weighted = f" Error variances were inversely proportional to {words.name(weights)}." if weights else ""
     where = "Each node held" if record.variables else "We fitted"
     return (
-        f"{where} a {MODELS[record.settings.family]} mixed model for {words.response}{event}, with "
+        f"{where} a {record.family.model_word} mixed model for {words.response}{event}, with "
         f"{fixed}, and {random}.{weighted}"
     )
 
@@ -135,18 +133,7 @@ def _sample(words: Wording) -> str:
 
 
 def _estimation(record: FittedTree) -> str:
-    settings = record.settings
-    robust = f"robust standard errors by {record.site or 'subject'}"
-    if settings.family != GAUSSIAN:
-        errors = robust if settings.vcov == "robust" else "model-based standard errors"
-        points = f" of {count(settings.n_points, 'point')}" if settings.n_points else ""
-        return (
-            "Generalised models were fitted by maximum likelihood with adaptive Gauss–Hermite "
-            f"quadrature{points}, and have {errors}."
-        )
-    errors = f"CR2 {robust}" if settings.vcov == "robust" else "model-based standard errors"
-    method = "restricted maximum likelihood" if settings.reml else "maximum likelihood"
-    return f"Linear models were fitted by {method}, and have {errors} and Satterthwaite's degrees of freedom."
+    return record.family.methods(record.inference)
 
 
 def _selection(record: FittedTree) -> list[str]:

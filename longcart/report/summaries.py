@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from longcart import families
 from longcart._common.column import CATEGORY
 from longcart._common.errors import count
-from longcart._common.kinds import BINOMIAL, CONTINUOUS, GAUSSIAN, NEGBINOMIAL, NOMINAL, ORDINAL
+from longcart._common.kinds import CONTINUOUS, NOMINAL, ORDINAL
 from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
@@ -14,7 +15,6 @@ from longcart.report import frames, numbers
 from longcart.report.comparison import caveat, no_chi_square
 from longcart.report.document import Column, Document, Grid, Text
 from longcart.report.formats.plain import printable
-from longcart.report.methods import MODELS
 from longcart.report.table import Table, one_line
 from longcart.report.tables.coefficients import correlations
 from longcart.report.tables.shared import inference_note
@@ -83,9 +83,7 @@ def tree(words: Wording) -> Table:
     notes = caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it") + list(
         record.notes
     )
-    unusual = (
-        part for part in record.responses if (part.settings.family, part.settings.vcov) != (GAUSSIAN, "model")
-    )
+    unusual = filter(_needs_inference_note, record.responses)
     notes = [*dict.fromkeys(map(inference_note, unusual)), *notes]
     title = f"LongCART tree with {count(len(record.leaves), 'subgroup')}" + ", REML estimates" * any(
         part.settings.reml for part in record.responses
@@ -140,11 +138,10 @@ def model(record: FittedTree, node: int, brief: bool = False) -> Table:
     blocks.append(Text(f"Log-likelihood: {fit.loglik:.2f}; AIC: {fit.aic:.2f}; BIC: {fit.bic:.2f}"))
     blocks += [Text(" ".join(words.equation(node)))] if brief else _estimates(words, node, shared=True)
     notes = [] if brief or node == 1 else caveat(record, "These p-values ignore", "honest=0.5 allows for it")
-    notes += [inference_note(record)] * (
-        not brief and (record.settings.family, record.settings.vcov) != (GAUSSIAN, "model")
-    )
+    if not brief and _needs_inference_note(record):
+        notes.append(inference_note(record))
     frame = frames.tidy(record, [node], 0.95, shared=True).drop(columns="node")
-    kind = MODELS[record.settings.family]
+    kind = record.family.model_word
     return Table(
         Document(f"{kind[0].upper()}{kind[1:]} mixed model, fitted by {method}", blocks, notes), frame
     )
@@ -199,6 +196,11 @@ def _headline(record: FittedTree) -> str:
     )
 
 
+def _needs_inference_note(record: FittedTree) -> bool:
+    """A linear model's own errors and t tests are what a reader assumes."""
+    return not record.family.is_linear or record.settings.vcov != "model"
+
+
 def _test_line(test: Comparison) -> str:
     if not test.has_chi_square:
         return (
@@ -216,10 +218,9 @@ def _call(record: FittedTree) -> str:
     settings, control, default = record.settings, record.settings.control, GrowthSettings()
     as_factor = [v.kind == NOMINAL and v.source != CATEGORY and len(v.levels) > 2 for v in record.variables]
     names = [f"C({v.name})" if wrap else v.name for v, wrap in zip(record.variables, as_factor, strict=True)]
-    families, formulas = (
-        [*values]
-        for values in zip(*((p.settings.family, p.design.formula) for p in record.responses), strict=True)
-    )
+    formulas = [part.design.formula for part in record.responses]
+    kinds = [part.family.name for part in record.responses]
+    is_default = all(part.family == families.DEFAULT for part in record.responses)
     arguments: dict[str, object] = {
         "group": record.design.group,
         "time": settings.reading.time,
@@ -233,7 +234,7 @@ def _call(record: FittedTree) -> str:
         "baseline": None if settings.reading.baseline == "strict" else settings.reading.baseline,
         "time_unit": settings.reading.time_unit,
         "honest": settings.honest,
-        "family": None if set(families) == {GAUSSIAN} else families if record.parts else families[0],
+        "family": None if is_default else kinds if record.parts else kinds[0],
         "focus": settings.focus,
         "shared": settings.shared,
         "cluster": settings.reading.cluster,
@@ -241,7 +242,7 @@ def _call(record: FittedTree) -> str:
         "vcov": None if (settings.vcov == "robust") == bool(settings.reading.cluster) else settings.vcov,
         "seed": control.seed if control.nsim or settings.honest or (record.site and control.seed) else None,
     }
-    if set(families) != {GAUSSIAN}:
+    if not is_default:
         arguments["test"] = control.test
     given = ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None)
     return f"longcart({formulas if record.parts else formulas[0]!r}, data, {given})"
@@ -281,9 +282,10 @@ def _pruning(record: FittedTree) -> list[Text]:
 def _estimates(words: Wording, node: int, shared: bool = False) -> list[Grid | Text]:
     """A node's coefficients and variance components."""
     found = words.record.source.estimates(node)
-    flags = []
-    if words.record.settings.family == NEGBINOMIAL:
-        flags.append(f"Size θ: {numbers.short(found.scale)} (the variance is μ + μ²/θ)")
+    family = words.record.family
+    components = family.components(found, words.record.covariance)
+    flags = [f"{part.name}: {numbers.short(part.value)}" for part in components if not part.is_variance]
+    flags += family.remarks(found)
     if not found.converged:
         flags.append("The fit did not converge.")
     if found.singular:
@@ -315,10 +317,10 @@ def _fixed(words: Wording, node: int, terms: slice) -> Grid:
         Column("z" if by_z else "t", cells(numbers.fixed(t, 2) for t in frame["statistic"])),
         Column("p", cells(map(numbers.exact_pvalue, frame["p_value"]))),
     ]
-    if "ratio" in frame:
+    if (ratio := record.family.link.ratio) is not None:
         columns.append(
             Column(
-                "Odds ratio" if record.settings.family == BINOMIAL else "Rate ratio",
+                f"{ratio.of.capitalize()} ratio",
                 cells(map(numbers.short, frame["ratio"])),
             )
         )
@@ -333,8 +335,10 @@ def _random(words: Wording, node: int) -> Grid:
             [*names, f"Intercept of {record.design.grouping.site}"],
             [*variances, found.site_variance],
         )
-    if record.settings.family == GAUSSIAN:
-        names, variances = [*names, "Residual"], [*variances, found.scale]
+    for part in record.family.components(found, record.covariance):
+        if part.is_variance:
+            names.append(part.name.removesuffix(" variance"))
+            variances.append(part.value)
     columns = [
         Column("Random effect", names, numeric=False),
         Column("Variance", [numbers.NOT_ESTIMABLE if np.isnan(v) else numbers.short(v) for v in variances]),

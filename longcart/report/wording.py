@@ -7,7 +7,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.kinds import BINOMIAL, GAUSSIAN
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Part
 from longcart.formula.expression import Apply
@@ -168,7 +167,7 @@ class Wording:
                     else f" {(self.readable_terms if readable else self.terms)[j]}"
                 )
             )
-        link = {GAUSSIAN: "{}", BINOMIAL: "logit P({})"}.get(self.record.settings.family, "log E({})")
+        link = self.record.family.link.equation
         return [
             f"{link.format(self.outcome)} =",
             *(pieces or ["0"]),
@@ -186,13 +185,14 @@ class Wording:
         record, columns, out = self.record, self.record.focus_columns, []
         if len(columns) > MOST_EFFECTS and (ticks := record.source.typical.ticks):
             columns = [j for j in columns if f"[T.{ticks[-1]}]" in record.design.terms[j]] or columns
-        ratio = np.positive if record.settings.family == GAUSSIAN else np.exp
+        as_ratio = record.family.link.ratio
+        ratio = np.positive if as_ratio is None else np.exp
         with np.errstate(over="ignore"):
             values = {
                 k: ratio([(e := record.source.estimates(k)).beta, *e.interval(level)])
                 for k in {node, *record.leaves}
             }
-        suffix = {GAUSSIAN: "", BINOMIAL: ", OR"}.get(record.settings.family, ", RR")
+        suffix = "" if as_ratio is None else f", {as_ratio.abbreviation}"
         for j in columns:
             _, lows, highs = np.array([three[:, j] for three in values.values()]).T
             estimate, low, high = values[node][:, j]

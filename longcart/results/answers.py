@@ -9,13 +9,13 @@ from longcart._common import arguments as check
 from longcart._common.errors import gathering
 from longcart.fitted.tree import FittedTree
 from longcart.inference import effects, prediction
-from longcart.inference.scales import SCALES
 from longcart.instability.pvalues import ADJUSTMENTS
 from longcart.report import frames
 from longcart.report.labels import LabelsLike
 from longcart.results.effects import EffectsResult
 from longcart.tree.node import Node
 
+SCALES = ("model", "original")
 Names = str | Sequence[str] | None
 
 

@@ -5,16 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from longcart._common import arguments as check
 from longcart._common.errors import LongCARTError, gathering
-from longcart._common.kinds import GAUSSIAN
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
 from longcart.inference.curves import Curves
 from longcart.inference.diagnostics import diagnostics
-from longcart.inference.scales import SCALES
 from longcart.report import frames
 from longcart.report.labels import LabelsLike
 from longcart.report.wording import Wording
-from longcart.results.answers import Answers
+from longcart.results.answers import SCALES, Answers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -179,7 +177,7 @@ def _artists(
     from longcart.report.figures.curves import CurveArtist
 
     def by_default(record: FittedTree) -> bool:
-        return record.settings.family != GAUSSIAN and isinstance(record.source, FitData)
+        return not record.family.is_linear and isinstance(record.source, FitData)
 
     scale = check.choice("scale", scale, SCALES)
     curves = [Curves(part.record, at, by, scale, guess) for part in words.responses]

@@ -8,7 +8,7 @@ from longcart._common import limits
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER
 from longcart._common.errors import LongCARTError
-from longcart._common.kinds import CONTINUOUS, FAMILIES, GAUSSIAN, NOMINAL, ORDINAL
+from longcart._common.kinds import CONTINUOUS, NOMINAL, ORDINAL
 from longcart.data.frame import is_zone
 from longcart.data.patvars import Variable
 from longcart.data.subjects import DAYS
@@ -67,7 +67,7 @@ def _check_response(record: FittedTree) -> None:
         "its shared terms and its settings disagree",
     )
     require(
-        record.settings.family == GAUSSIAN or len(record.design.random_terms) <= 3,
+        len(record.design.random_terms) <= record.family.most_random_effects,
         "it has too many random effects",
     )
     _check_likelihood(record.likelihood)
@@ -104,7 +104,6 @@ def _check_settings(settings: Settings) -> None:
     choices: dict[str, tuple[Any, Any]] = {
         "test": (control.test, TESTS),
         "adjust": (control.adjust, ADJUSTMENTS),
-        "family": (settings.family, FAMILIES),
         "vcov": (settings.vcov, ("model", "robust")),
         "baseline": (reading.baseline, ("strict", "first")),
         "time_unit": (reading.time_unit, (None, *DAYS)),

@@ -12,6 +12,8 @@ import pandas as pd
 
 from longcart.data.dataset import Dropped, ReadingOptions
 from longcart.data.patvars import Variable
+from longcart.families import FAMILIES
+from longcart.families.base import Family
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.course import Course
 from longcart.fitted.settings import Pruning, Settings
@@ -64,6 +66,8 @@ def require(condition: Any, problem: str) -> None:
 
 def fields(value: Any) -> Any:
     """A value with the objects in it as dicts."""
+    if isinstance(value, Family):
+        return value.name
     if isinstance(value, Sampling):
         value = value.summary()
     if type(value) in KEYS:
@@ -84,6 +88,9 @@ def typed(kind: Any, value: Any, key: str) -> Any:
     outer, inner = get_origin(kind), get_args(kind)
     if outer in (UnionType, Union):
         return None if value is None else typed(inner[0], value, key)
+    if kind is Family:
+        require(isinstance(value, str) and value in FAMILIES, "its family is unknown")
+        return FAMILIES[value]
     if kind in KEYS:
         return build(kind, value)
     if outer is tuple and isinstance(value, list):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from longcart._common.column import CATEGORY
-from longcart._common.kinds import GAUSSIAN, ORDINAL
+from longcart._common.kinds import ORDINAL
 from longcart.storage.formulas import write_steps
 from longcart.storage.version1_formula import steps_of
 
@@ -20,7 +20,7 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     grouping = {"subject": design["group"], "within": None, "site": None}
     settings = {key: content[key] for key in ("control", "reml", "honest", "refitted", "pruning")}
     settings |= {
-        "family": GAUSSIAN,
+        "family": "gaussian",
         "vcov": "model",
         "focus": None,
         "shared": None,

@@ -12,12 +12,17 @@ REFERENCE = program_0_1.REFERENCE
 RECORDED = {v: json.loads((REFERENCE / f"release-{v}.json").read_text()) for v in ("0.1", "0.2")}
 
 
-# Recorded answers that were wrong. Release 0.2 ignored a known site's intercept, which test_sites.py checks.
-CORRECTED = {("version2/shared", "history")}
+# Recorded answers that were wrong, each with the test that checks the right one.
+CORRECTED = {
+    "version2/shared/history": "test_a_fits_own_rows_as_history_give_its_subjects_values",
+    "trees/honest/subject": "test_those_who_grew_an_honest_tree_get_their_own_effects",
+}
 
 
 def assert_kept(now, then, where):
     """A later release may add keys, and must keep the rest. Optimisers stop within about 1e-6."""
+    if where in CORRECTED:
+        return
     if isinstance(then, dict):
         for key, value in then.items():
             assert_kept(now[key], value, f"{where}/{key}")
@@ -39,5 +44,4 @@ def test_release_0_2(name):
     fit, then = program_0_2.grow(name), RECORDED["0.2"][name]
     for tree in (fit, longcart.load(REFERENCE / f"{name}.json")):
         assert_kept(quietly(program_0_2.answers, tree), then["answers"], name)
-    kept = {key: value for key, value in then["resampled"].items() if (name, key) not in CORRECTED}
-    assert_kept(quietly(program_0_2.resampled, fit), kept, name)
+    assert_kept(quietly(program_0_2.resampled, fit), then["resampled"], name)

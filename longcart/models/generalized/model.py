@@ -1,12 +1,12 @@
 """The generalised linear mixed model of a cohort, which can be fitted to any set of its subjects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.kinds import BINOMIAL, NEGBINOMIAL
 from longcart._common.linalg import quadratic_form, triangle, unpack
 from longcart.models import contenders
 from longcart.models.base import BestCut, Fit, JointFit, Likelihood, Predicted, Reporting, Scores, Tick
@@ -17,10 +17,11 @@ from longcart.models.coordinates import (
     symmetric_standardiser,
 )
 from longcart.models.estimates import Estimates
+from longcart.models.generalized.density import Density
 from longcart.models.generalized.estimates import Bases, estimate, inverted, solution
 from longcart.models.generalized.quadrature import Parameters, Terms
 from longcart.models.generalized.search import LADDERS, Peak, Problem, Separated
-from longcart.models.generalized.visits import Batch, Visits
+from longcart.models.generalized.visits import Batch, Outcomes, SortedRows
 from longcart.models.sets import Sets
 
 
@@ -43,7 +44,7 @@ class GeneralizedFit(Fit):
 class GeneralizedModel:
     """link(mean) = Xβ + Zb + offset. The last `n_shared` columns of X are common to a whole tree."""
 
-    visits: Visits
+    visits: SortedRows
     bases: Bases
     n_shared: int = 0
     n_points: int | None = None
@@ -51,22 +52,22 @@ class GeneralizedModel:
     @classmethod
     def from_rows(
         cls,
-        family: str,
+        density: Density,
         x: Array,
         z: Array,
         group_sizes: tuple[int, ...],
         subject: Array,
-        response: tuple[Array, Array | float, Array | float],
+        outcomes: Outcomes,
         n_shared: int = 0,
         n_points: int | None = None,
     ) -> "GeneralizedModel":
-        """`response` is the events or counts, the trials, and the offset."""
+        """Read (p, n) and (q, n) columns. Successive groups of z's columns are independent."""
         x, z = np.array(x, order="C"), np.array(z, order="C")
-        basis, (groups, random_basis) = orthonormalise(x), orthonormalise_groups(z, group_sizes)
-        visits = Visits.of(family, np.concatenate([x, z]), len(x), subject, response)
-        return cls(
-            visits, Bases(basis, random_basis, groups, np.count_nonzero(x, axis=1) == 0), n_shared, n_points
-        )
+        basis = orthonormalise(x)
+        groups, random_basis = orthonormalise_groups(z, group_sizes)
+        visits = SortedRows.of(density, np.concatenate([x, z]), len(x), subject, outcomes)
+        bases = Bases(basis, random_basis, groups, dropped=np.count_nonzero(x, axis=1) == 0)
+        return cls(visits, bases, n_shared, n_points)
 
     def fit(self, sets: list[Array], near: GeneralizedFit | None = None) -> list[GeneralizedFit | None]:
         """A set with no events, with nothing else, or with separation gives None."""
@@ -148,13 +149,15 @@ class GeneralizedModel:
         )
         return [visits.n_obs[subjects], pattern[subjects].round(6), visits.outcomes[0, subjects]]
 
-    def overdispersion(self, fits: list[GeneralizedFit]) -> float:
-        """For a Poisson model: a cautious z score for counts that vary more than it allows."""
-        parts = [
-            Batch(self.visits, fit.subjects).overdispersion(fit.at, self._ladder[fit.rough]) for fit in fits
-        ]
-        score, variance = np.sum(parts, axis=0)
-        return float(score / np.sqrt(variance))
+    def posterior_total(self, fits: list[Fit], terms: Callable[[Array, Array, Array], Array]) -> Array:
+        """Sum the posterior means of some functions of each row's y, trials and η, over these fits' rows."""
+        totals = []
+        for fit in fits:
+            assert isinstance(fit, GeneralizedFit)
+            totals.append(
+                Batch(self.visits, fit.subjects).posterior_total(fit.at, self._ladder[fit.rough], terms)
+            )
+        return np.sum(totals, axis=0)
 
     def runaway(self, subjects: Array) -> Array:
         """For a set with separation: which coefficients have no finite estimate."""
@@ -205,14 +208,14 @@ class GeneralizedModel:
 
     @cached_property
     def _first_guess(self) -> Array:
-        """A regression of the linked responses, moderate variances, and for a negative binomial θ = e."""
-        visits, (rows, cols) = self.visits, self._template.entries
-        linked = np.log(visits.y + 0.5) - (
-            np.log(visits.trials - visits.y + 0.5) if visits.family == BINOMIAL else 0.0
-        )
+        """A regression of the linked responses, moderate variances, and any dispersion's first value."""
+        visits = self.visits
+        rows, cols = self._template.entries
+        linked = visits.density.first_predictor(visits.y, visits.trials)
         beta = visits.columns[: visits.p] @ (linked - visits.offset) / (len(linked) - 1)
-        spread = (rows == cols) * np.where(rows == 0, 1.0 if visits.family == BINOMIAL else 0.6, 0.3)
-        return np.concatenate([beta, spread, [1.0] * (visits.family == NEGBINOMIAL)])
+        spread = np.where(rows == cols, np.where(rows == 0, visits.density.first_sd, 0.3), 0.0)
+        dispersion = [] if visits.dispersion is None else [visits.dispersion.first]
+        return np.concatenate([beta, spread, dispersion])
 
     def _problem(self, sets: list[Array]) -> Problem:
         return Problem(

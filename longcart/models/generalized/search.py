@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.kinds import NEGBINOMIAL
 from longcart._common.linalg import independent
 from longcart.models.coordinates import within_groups
+from longcart.models.generalized.density import Dispersion
 from longcart.models.generalized.quadrature import Parameters
 from longcart.models.generalized.visits import Batch
 from longcart.models.layout import Layout
@@ -21,8 +21,6 @@ LADDERS = {
 }
 MAX_STEPS = 100
 LARGEST_SD = 25.0  # On the link's scale. A variance that passes this is on its way to infinity.
-POISSON_SIZE = 1e5  # With this θ, or this many times a large mean count, a negative binomial is a Poisson.
-SMALL_COUNT = 20
 
 
 @dataclass(frozen=True)
@@ -53,9 +51,8 @@ class Problem:
         self.grams = [batch.gram() for batch in batches]
         self.n_obs = sum(int(batch.visits.n_obs[batch.subjects].sum()) for batch in batches)
         self.keep = self.layout.estimable([gram[:p, :p] for gram in self.grams], self.n_obs)
-        self.has_size = batches[0].visits.family == NEGBINOMIAL
-        mean = batches[0].visits.mean_count
-        self.largest_log_size = float(np.log(POISSON_SIZE * (mean if mean > SMALL_COUNT else 1.0)))
+        self.has_size = batches[0].visits.dispersion is not None
+        self.dispersion = batches[0].visits.dispersion or Dispersion(0.0, np.inf, np.inf)
         self.n_fixed = self.size = int(self.keep.sum())
         numbers = np.where(self.keep, np.cumsum(self.keep) - 1, -1)
         self.places, self.groups = (
@@ -87,9 +84,7 @@ class Problem:
             pull[columns[:-1]] += gram[:p, :p] @ vector[:p]
         gram = self.layout.summed([gram[:p, :p] for gram in self.grams])
         out[: self.n_fixed] = np.linalg.solve(gram[self.keep][:, self.keep], pull[self.keep])
-        out[self.sizes] = np.minimum(
-            out[self.sizes], 4.0
-        )  # Beyond that the likelihood is too flat to steer by.
+        out[self.sizes] = np.minimum(out[self.sizes], self.dispersion.largest_start)
         return out[:-1]
 
     def evaluate(self, vector: Array, points: int, tolerance: float = 1e-3) -> tuple[float, Array, Array]:
@@ -99,7 +94,7 @@ class Problem:
             loglik += own[0]
             score[places] += own[1]
             information[places[:, None], places] += own[2]
-        held = self.sizes[(vector[self.sizes] >= self.largest_log_size) & (score[self.sizes] > -1e-6)]
+        held = self.sizes[(vector[self.sizes] >= self.dispersion.largest) & (score[self.sizes] > -1e-6)]
         score[held], information[held], information[:, held] = 0.0, 0.0, 0.0
         information[held, held] = 1.0
         return loglik, score[:-1], information[:-1, :-1]
@@ -178,7 +173,7 @@ class Problem:
 
     def _moved(self, vector: Array, step: Array) -> Array:
         moved = vector + step
-        moved[self.sizes] = np.minimum(moved[self.sizes], self.largest_log_size)
+        moved[self.sizes] = np.minimum(moved[self.sizes], self.dispersion.largest)
         return moved
 
     def _factors(self, vector: Array) -> Array:

@@ -1,23 +1,31 @@
 """A cohort's rows for a generalised model, and their grouping into blocks of bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from longcart._common import arrays
 from longcart._common.arrays import Array
-from longcart._common.kinds import BINOMIAL
+from longcart.models.generalized.density import Counts, Density, Dispersion
 from longcart.models.generalized.quadrature import Block, Parameters, Terms
 
 
 @dataclass(frozen=True)
-class Visits:
-    """Rows in the order of their subjects, and a last row of zeros to pad with."""
+class Outcomes:
+    """Each row's events or count, its trials, and the fixed part of its linear predictor."""
 
-    family: str
+    y: Array
+    trials: Array
+    offset: Array
+
+
+@dataclass(frozen=True)
+class SortedRows:
+    """A cohort's rows in the order of their subjects, and a last row of zeros to pad with."""
+
+    density: Density
     columns: Array  # (p + q, n + 1) orthonormal
     p: int
     y: Array
@@ -26,25 +34,16 @@ class Visits:
     n_obs: Array  # (N,)
 
     @classmethod
-    def of(
-        cls,
-        family: str,
-        columns: Array,
-        p: int,
-        subject: Array,
-        response: tuple[Array, Array | float, Array | float],
-    ) -> "Visits":
-        """`response` is the events or counts, the trials, and the offset."""
+    def of(cls, density: Density, columns: Array, p: int, subject: Array, outcomes: Outcomes) -> "SortedRows":
         order = np.argsort(subject, kind="stable")
-        y, trials, offset = (np.append(np.broadcast_to(part, len(order))[order], 0.0) for part in response)
         return cls(
-            family,
-            np.pad(columns.take(order, axis=1), ((0, 0), (0, 1))),
-            p,
-            y,
-            trials,
-            offset,
-            np.bincount(subject),
+            density=density,
+            columns=np.pad(columns.take(order, axis=1), ((0, 0), (0, 1))),
+            p=p,
+            y=np.append(outcomes.y[order], 0.0),
+            trials=np.append(outcomes.trials[order], 0.0),
+            offset=np.append(outcomes.offset[order], 0.0),
+            n_obs=np.bincount(subject),
         )
 
     @cached_property
@@ -52,8 +51,8 @@ class Visits:
         return np.cumsum(self.n_obs) - self.n_obs
 
     @cached_property
-    def mean_count(self) -> float:
-        return float(self.y[:-1].mean())
+    def dispersion(self) -> Dispersion | None:
+        return self.density.dispersion(self.y[:-1])
 
     def by_subject(self, values: Array) -> Array:
         return np.add.reduceat(values[..., :-1], self.starts, axis=-1)
@@ -61,23 +60,15 @@ class Visits:
     @cached_property
     def constant(self) -> Array:
         """The part of each subject's log-likelihood that no parameter changes."""
-        if self.y.max() <= 1 and self.trials.max() <= 1:
-            return np.zeros(len(self.n_obs))
-        log_factorial = scipy.special.gammaln
-        ways = (
-            log_factorial(self.trials + 1) - log_factorial(self.trials - self.y + 1)
-            if self.family == BINOMIAL
-            else 0.0
-        )
-        return self.by_subject(ways - log_factorial(self.y + 1))
+        return self.by_subject(self.density.constant(self.y, self.trials))
 
     @cached_property
     def outcomes(self) -> Array:
-        """(2, N) each subject's events, and their non-events or rows. A set needs some of both."""
-        return self.by_subject(np.array([self.y, self.trials - self.y * (self.family == BINOMIAL)]))
+        """(2, N) each subject's events and non-events. A set needs some of both."""
+        return self.by_subject(np.array([self.y, self.density.non_events(self.y, self.trials)]))
 
     def blocks(self, subjects: Array, nodes: int) -> Iterator[tuple[Array, Block]]:
-        """Subjects with about the same number of visits go together. Yields their places and their block."""
+        """Put subjects with about the same number of visits together. Yields their places and their block."""
         order = np.argsort(-self.n_obs[subjects], kind="stable")
         room = max(arrays.BLOCK // (2 * nodes), 1)
         while len(order):
@@ -85,25 +76,18 @@ class Visits:
             places, order = np.split(order, [max(1, room // max(longest, len(self.columns) // 2))])
             own, visit = subjects[places], np.arange(longest)[:, None]
             rows = np.where(visit < self.n_obs[own], self.starts[own] + visit, -1)
-            y, trials, offset = (array.take(rows) for array in (self.y, self.trials, self.offset))
+            counts = Counts(self.y.take(rows), self.trials.take(rows))
+            columns = self.columns.take(rows, axis=1)
             yield (
                 places,
-                Block(
-                    self.family,
-                    self.columns.take(rows, axis=1),
-                    self.p,
-                    y,
-                    trials,
-                    offset,
-                    self.constant[own],
-                ),
+                Block(self.density, columns, self.p, counts, self.offset.take(rows), self.constant[own]),
             )
 
 
 class Batch:
     """One set of subjects, which is evaluated many times."""
 
-    def __init__(self, visits: Visits, subjects: Array) -> None:
+    def __init__(self, visits: SortedRows, subjects: Array) -> None:
         self.visits, self.subjects = visits, subjects
         self._blocks: list[tuple[Array, Block]] = []
         self._nodes = 0
@@ -125,14 +109,15 @@ class Batch:
     def gram(self) -> Array:
         """The cross-products of the columns, over the rows that have trials."""
         flat = (
-            (block.columns * (block.trials > 0)).reshape(len(block.columns), -1) for _, block in self.blocks()
+            (block.columns * (block.counts.trials > 0)).reshape(len(block.columns), -1)
+            for _, block in self.blocks()
         )
         return np.sum([rows @ rows.T for rows in flat], axis=0)
 
     def largest_change(self, step: Array) -> float:
         """In any row's linear predictor, from this step in β."""
         return max(
-            float(np.abs(np.tensordot(step, block.x, axes=1) * (block.trials > 0)).max())
+            float(np.abs(np.tensordot(step, block.x, axes=1) * (block.counts.trials > 0)).max())
             for _, block in self.blocks()
         )
 
@@ -158,11 +143,13 @@ class Batch:
             )
         return out
 
-    def overdispersion(self, at: Parameters, points: int) -> Array:
-        """For a Poisson model: the score for a negative binomial's 1/θ at 0, and a bound on its variance."""
-        total = np.zeros(2)
+    def posterior_total(
+        self, at: Parameters, points: int, terms: Callable[[Array, Array, Array], Array]
+    ) -> Array:
+        """Sum the posterior means of some functions of each row's y, trials and η."""
+        totals = []
         for _, block in self.blocks(points**at.q):
-            _, eta, posterior = block.posterior(at, points)
-            y, mean = block.y[:, None], block.trials[:, None] * np.exp(eta)
-            total += [(posterior * part.sum(axis=0)).sum() / 2 for part in ((y - mean) ** 2 - y, mean**2)]
-        return total
+            nodes = block.posterior(at, points)
+            values = terms(block.counts.y[:, None], block.counts.trials[:, None], nodes.eta)
+            totals.append(np.einsum("jvkn,kn->j", values, nodes.weights))
+        return np.sum(totals, axis=0)

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from longcart._common.kinds import BINOMIAL, GAUSSIAN
 from longcart.inference.curves import Curves, Series
 from longcart.inference.grid import levels_of
 from longcart.report import numbers
@@ -35,9 +34,9 @@ class CurveArtist:
     @property
     def ylabel(self) -> str:
         back, words, family = self.curves.back, self.words, self.curves.family
-        if family != GAUSSIAN:
-            return f"{words.outcome}, {'probability' if family == BINOMIAL else 'mean'}"
-        return f"{words.name(back.of)}, {back.mean}" if back.of else words.response
+        if not family.is_linear:
+            return f"{words.outcome}, {family.mean_word}"
+        return f"{words.name(back.of)}, {back.name}" if back.of else words.response
 
     @property
     def notes(self) -> list[str]:

@@ -1,18 +1,19 @@
 """Residuals and random effects."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
 from longcart._common.arrays import Array
-from longcart._common.kinds import GAUSSIAN
 from longcart.inference.diagnostics import Diagnostics
 from longcart.report.figures import style
 from longcart.report.wording import Wording
 
 MOST_POINTS = 20_000
-DOTS = {"s": 7, "color": style.BLUE, "alpha": 0.45, "linewidths": 0, "rasterized": True}
+DOTS: dict[str, Any] = {"s": 7, "color": style.BLUE, "alpha": 0.45, "linewidths": 0, "rasterized": True}
 
 
 def draw(rows: list[tuple[str, Wording, Diagnostics]]) -> Figure:
@@ -32,7 +33,7 @@ def draw(rows: list[tuple[str, Wording, Diagnostics]]) -> Figure:
 def _draw_one(panels: list[Axes], words: Wording, found: Diagnostics) -> int:
     """Returns the number of panels used."""
     typical, unused = words.record.source.typical, iter(panels)
-    residual = "Residual / SD" if words.record.settings.family == GAUSSIAN else "Quantile residual"
+    residual = words.record.family.residual_word
     _scatter(ax := next(unused), found.fitted, found.residuals)
     ax.set(xlabel=style.literal(f"Fitted {words.response}", 28), ylabel=residual)
     if found.time is not None and typical.time is not None:
@@ -53,7 +54,7 @@ def _scatter(ax: Axes, x: Array, y: Array) -> None:
     """The points, or an even sample of very many, and the mean of each tenth."""
     order = np.argsort(x, kind="stable")[: np.count_nonzero(~np.isnan(x))]
     shown = order[:: max(1, -(-len(order) // MOST_POINTS))]
-    ax.scatter(x[shown], y[shown], **DOTS)  # type: ignore[arg-type]
+    ax.scatter(x[shown], y[shown], **DOTS)
     ax.axhline(0, color=style.GREY, lw=0.8)
     if len(order):
         bins = np.searchsorted(np.unique(np.quantile(x[order], np.arange(1, 10) / 10)), x[order])
@@ -68,7 +69,8 @@ def _normal_plot(ax: Axes, values: Array, name: str) -> None:
         ax.text(0.5, 0.5, "Zero variance", ha="center", transform=ax.transAxes)
         return
     ranks = np.unique(np.linspace(0, len(values) - 1, MOST_POINTS).astype(int))
-    ax.scatter(special.ndtri((ranks + 0.5) / len(values)), np.sort(values)[ranks], **DOTS)  # type: ignore[arg-type]
+
+    ax.scatter(special.ndtri((ranks + 0.5) / len(values)), np.sort(values)[ranks], **DOTS)
     lower, upper = np.quantile(values, [0.25, 0.75])
     ax.axline(
         (0, (lower + upper) / 2), slope=(upper - lower) / (2 * special.ndtri(0.75)), color=style.GREY, lw=0.8

@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from longcart._common.kinds import BINOMIAL, GAUSSIAN, NEGBINOMIAL
 from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.models.estimates import Estimates
@@ -136,8 +135,8 @@ def variance_components(
         components[f"Corr({names[j]}, {names[i]})"] = [correlations(record, e)[i, j] for e in found]
     if site := record.design.grouping.site:
         components[f"Var({site})"] = [e.site_variance or 0.0 for e in found]
-    if head := {GAUSSIAN: "Residual variance", NEGBINOMIAL: "Size, θ"}.get(record.settings.family):
-        components[head] = [e.scale for e in found]
+    for same in zip(*(record.family.components(e, record.covariance) for e in found), strict=True):
+        components[same[0].name] = [component.value for component in same]
     return components
 
 
@@ -197,14 +196,12 @@ def _notes(words: Wording, style: Style) -> list[str]:
 
 
 def ratio_note(words: Wording) -> str:
-    family = words.record.settings.family
-    if family == GAUSSIAN:
+    """Say that the estimates are ratios, if the link makes them so."""
+    ratio = words.record.family.link.ratio
+    if ratio is None:
         return ""
-    kind, event = (
-        "odds" if family == BINOMIAL else "rate",
-        f" (event: {words.event})" if words.record.design.outcomes else "",
-    )
+    event = f" (event: {words.event})" if words.record.design.outcomes else ""
     return (
-        f"Estimates for {words.response}{event} are {kind} ratios within a subject, and the intercept is "
-        f"the baseline {kind}."
+        f"Estimates for {words.response}{event} are {ratio.of} ratios within a subject, and the intercept is "
+        f"the baseline {ratio.of}."
     )

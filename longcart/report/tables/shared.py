@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from longcart._common.kinds import GAUSSIAN
 from longcart.fitted.tree import FittedTree
 from longcart.report import numbers
 from longcart.report.document import Document
@@ -59,14 +58,5 @@ def rule_notes(words: Wording, nodes: list[int] | None = None) -> list[str]:
 
 
 def inference_note(record: FittedTree) -> str:
-    """How the errors and tests were worked out."""
-    settings, site = record.settings, record.site
-    by = f"by {site}" if site else "by subject"
-    if settings.family == GAUSSIAN:
-        errors = f"CR2 robust standard errors {by} and " * (settings.vcov == "robust")
-        return f"{settings.method} estimates; {errors}t tests with Satterthwaite's degrees of freedom."
-    if settings.vcov == "model":
-        return "ML estimates by adaptive quadrature; z tests."
-    return (
-        f"ML estimates by adaptive quadrature; robust standard errors {by} and {'t' if site else 'z'} tests."
-    )
+    """Say how the errors and tests were worked out."""
+    return record.family.note(record.inference)

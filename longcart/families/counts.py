@@ -1,0 +1,106 @@
+"""Counts: the Poisson, and the negative binomial for those that vary more than it allows."""
+
+from functools import partial
+
+import numpy as np
+import scipy
+
+from longcart._common.arrays import Array, blocks
+from longcart.covariances.base import Component, Covariance
+from longcart.data.response import Response, as_counts
+from longcart.families.base import Family
+from longcart.families.canonical import LogLinear, Overdispersed
+from longcart.families.forecast import NewVisits, Predictor
+from longcart.families.generalized import Generalized, quantiles
+from longcart.families.links import NODES, WEIGHTS, Log
+from longcart.formula.design import Design, single
+from longcart.formula.factor import Value
+from longcart.models.base import Fit, Model
+from longcart.models.estimates import Estimates
+from longcart.models.generalized.model import GeneralizedModel
+
+OVERDISPERSED = 3.5  # A z score
+
+
+class Count(Generalized):
+    """A count with the mean μ and the variance μ + μ²·excess, given the random effects."""
+
+    link = Log()
+    bounds = (0.0, np.inf)
+    has_exposure = True
+    original_word = "rate"
+    original_meaning = "Rates are for a subject whose random effects are zero."
+
+    def excess(self, found: Estimates) -> float:
+        return 0.0
+
+    def read(self, design: Design, value: Value) -> Response:
+        name, remedy = design.response_label, "For a rate, model the count with offset(log(exposure))."
+        return Response(as_counts(name, single(name, value), self.name, remedy))
+
+    def new_visit(self, found: Estimates, rows: Predictor, visits: NewVisits, level: float) -> Array:
+        mean, variance = self.mean(rows), rows.variance + found.error_of(rows.x) ** 2
+        sd = np.sqrt(mean + mean**2 * (np.exp(variance) * (1 + self.excess(found)) - 1))
+        nodes, weights = NODES[::2], 2 * WEIGHTS[::2]
+        ends = np.empty((2, len(mean)))
+
+        def at_most(rates: Array, k: Array) -> Array:
+            return self.at_most(k[:, None], rates, np.ones(1), found) @ weights
+
+        for part in blocks(len(mean), len(NODES)):
+            eta = rows.centre[part, None] + np.sqrt(variance[part, None]) * nodes
+            rates = np.exp(np.nan_to_num(eta).clip(max=40))
+            for end, share in zip(ends, (0.5 - level / 2, 0.5 + level / 2), strict=True):
+                highest = np.ceil(rates @ weights / (1 - share)).clip(max=2.0**52)  # By Markov's inequality.
+                end[part] = quantiles(partial(at_most, rates), share, highest)
+        return np.array([mean, sd, *np.where(np.isnan(sd), np.nan, ends)])
+
+
+class Poisson(Count):
+    name = "poisson"
+    density = LogLinear()
+    reviews_fits = True
+    in_statsmodels = model_word = "Poisson"
+
+    def at_most(self, k: Array, mean: Array, trials: Array, found: Estimates) -> Array:
+        return scipy.special.pdtr(k, mean)
+
+    def concerns_about_fits(self, design: Design, model: Model, fits: list[Fit]) -> list[str]:
+        """Test the score for a negative binomial's 1/θ at 0, against a cautious bound on its variance."""
+        assert isinstance(model, GeneralizedModel)
+
+        def score_and_variance(y: Array, trials: Array, eta: Array) -> Array:
+            mean = trials * np.exp(eta)
+            return np.array([(y - mean) ** 2 - y, mean**2]) / 2
+
+        score, variance = model.posterior_total(fits, score_and_variance)
+        if score <= OVERDISPERSED * np.sqrt(variance):
+            return []
+        return [
+            f"The counts of {design.response_label!r} vary more than a Poisson model allows, so its errors "
+            'are too small. Use the negative binomial: family="negbinomial".'
+        ]
+
+
+class NegativeBinomial(Count):
+    """Its size θ is the `scale` of the estimates."""
+
+    name = "negbinomial"
+    density = Overdispersed()
+    in_statsmodels = "NegativeBinomial"
+    model_word = "negative binomial"
+
+    def excess(self, found: Estimates) -> float:
+        return 1 / found.scale
+
+    def contains(self, other: Family) -> bool:
+        return isinstance(other, NegativeBinomial | Poisson)
+
+    def at_most(self, k: Array, mean: Array, trials: Array, found: Estimates) -> Array:
+        return scipy.special.betainc(found.scale, k + 1, found.scale / (found.scale + mean))
+
+    def components(self, found: Estimates, covariance: Covariance) -> list[Component]:
+        return [Component("Size, θ", found.scale, is_variance=False)]
+
+    def remarks(self, found: Estimates) -> list[str]:
+        return ["Given the random effects, a count with the mean μ has the variance μ + μ²/θ."]

@@ -1,0 +1,159 @@
+"""A measurement with normal errors: the linear mixed model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from longcart._common import limits
+from longcart._common.arrays import Array
+from longcart._common.errors import LongCARTError, examples
+from longcart.covariances.base import Component, Covariance, Occasions
+from longcart.data.dataset import Rows
+from longcart.data.response import Response
+from longcart.families.base import Family, Inference, Models
+from longcart.families.forecast import FollowUp, NewVisits, Predictor, given_effects, with_site
+from longcart.families.links import Identity
+from longcart.families.scales import Scale, untransformed
+from longcart.formula.design import Design, single
+from longcart.formula.factor import Value
+from longcart.models.base import Model
+from longcart.models.estimates import Estimates, critical
+from longcart.models.gaussian.joint import GaussianSharing
+from longcart.models.gaussian.model import GaussianModel
+
+
+class Gaussian(Family):
+    name = "gaussian"
+    link = Identity()
+    in_statsmodels = "Gaussian"
+    is_linear = True
+    default_test = "classic"
+    most_random_effects = limits.MAX_RANDOM_EFFECTS
+    model_word = "linear"
+    residual_word = "Residual / SD"
+
+    def read(self, design: Design, value: Value) -> Response:
+        return Response(single(design.response_label, value).copy())
+
+    def concerns_about(self, design: Design, response: Response) -> list[str]:
+        low, high = response.y.min(), response.y.max()
+        for part in (response.y[:100], response.y):  # The first few rows settle it for most responses.
+            if not ((part == low) | (part == high)).all():
+                return []
+        return [
+            f"The response {design.response_label!r} has only two values ({examples([low, high])}), but the "
+            'model is Gaussian. Its p-values and variances may mislead: use family="binomial", in longcart() '
+            "or glmm()."
+        ]
+
+    def models(self, rows: Rows, x: Array, n_points: int | None) -> Models:
+        design, matrices = rows.design, rows.matrices
+        n_shared = len(design.shared_terms)
+        sites = rows.sites.of_row if rows.sites is not None and design.grouping.site else None
+        is_joint = bool(n_shared) or sites is not None
+        whole = GaussianModel.from_rows(
+            x,
+            rows.y - matrices.offset,
+            matrices.z,
+            design.random_sizes,
+            rows.subject,
+            rows.weights,
+            with_ones=is_joint,
+        )
+        if not is_joint:
+            return Models(whole, None, len(x))
+        sharing = GaussianSharing(whole, n_shared, sites)
+        return Models(sharing.given(np.zeros(n_shared)), sharing, len(x) - n_shared)
+
+    def no_maximum(self, rows: Rows, model: Model, subjects: Array) -> LongCARTError:
+        design = rows.design
+        if np.bincount(rows.subject).max() <= len(design.random_terms):
+            return LongCARTError(
+                "The model leaves no residual variance that can be told from the random effects, as no "
+                f"subject has more visits than there are random effects ({len(design.random_terms)}). Use "
+                f'fewer, such as (1 | {design.group}), with test="robust" and vcov="robust" to allow for any '
+                "other correlation."
+            )
+        return LongCARTError(
+            "The model leaves no residual variance: within each subject, its terms and random effects "
+            f"account for {design.response_label!r} exactly. Check that the response changes between visits "
+            "and is not computed from the terms."
+        )
+
+    def original_scale(self, design: Design) -> Scale:
+        return untransformed(design)
+
+    def new_visit(self, found: Estimates, rows: Predictor, visits: NewVisits, level: float) -> Array:
+        """The error of the mean, the random effects and the residual each have their own degrees of
+        freedom."""
+        noise = visits.noise() if rows.noise is None else rows.noise
+        parts = np.array([found.error_of(rows.x) ** 2, rows.variance, noise])
+        total = parts.sum(axis=0)
+        of_mean, of_effects, of_noise = parts / np.where(total > 0, total, np.inf)
+        n_subjects, n_obs = visits.fitted_to.n_subjects, visits.fitted_to.n_obs
+        doubt = np.nan_to_num(of_mean**2 / found.df_of(rows.x))
+        doubt += of_effects**2 / max(n_subjects - 1, 1)
+        doubt += of_noise**2 / max(n_obs - n_subjects, n_subjects - 1, 1)
+        error = np.where(np.isnan(rows.centre), np.nan, np.sqrt(total))
+        half = critical(1 / np.maximum(doubt, 1e-300), level) * error
+        return np.array([rows.centre, error, rows.centre - half, rows.centre + half])
+
+    def forecast(
+        self, found: Estimates, covariance: Covariance, visits: FollowUp, likeliest: bool
+    ) -> Predictor:
+        """The best linear prediction: the random effects first, and then what the errors carry over."""
+        past, future, prior = visits.past, visits.future, visits.prior
+        z, future_z = with_site(found, past.z)[1], with_site(found, future.z)[1]
+        residual = visits.response.y - found.mean(past.x) - past.offset
+        columns, edges = np.vstack([past.x, z, residual]), np.cumsum([len(past.x), len(z)])
+        white_x, white_z, (white_residual,) = np.split(
+            covariance.whiten(found, visits.past_occasions, columns), edges
+        )
+        carried, noise = covariance.carry(found, visits.past_occasions, visits.future_occasions, columns)
+        carried_x, carried_z, (carried_residual,) = np.split(carried, edges)
+
+        gram, unit = visits.by_subject(white_z[:, None] * white_z), np.eye(len(z))
+        posterior = np.linalg.solve(unit + prior.covariance @ gram, prior.covariance)
+        # Visits that a site's intercept already rests on must not move it a second time.
+        movable = prior.covariance.copy()
+        movable[prior.settled, -1:, -1:] = 0.0
+        gain = np.linalg.solve(unit + movable @ gram, movable)
+        surprise = visits.by_subject(white_z * white_residual) - np.einsum("nij,nj->ni", gram, prior.mean)
+        predictor = given_effects(
+            centre=found.mean(future.x) + future.offset + carried_residual,
+            x=future.x - carried_x,
+            z=future_z - carried_z,
+            subject=visits.future_occasions.subject,
+            effects=prior.mean + np.einsum("nij,nj->ni", gain, surprise),
+            covariance=posterior,
+            pull=visits.by_subject(white_z[:, None] * white_x),
+        )
+        return replace(predictor, noise=noise)
+
+    def residuals(
+        self, found: Estimates, covariance: Covariance, response: Response, fitted: Array, rows: Occasions
+    ) -> Array:
+        return covariance.whiten(found, rows, (response.y - fitted)[None])[0]
+
+    def error_variance(self, found: Estimates, covariance: Covariance) -> float:
+        return covariance.common_variance(found)
+
+    def components(self, found: Estimates, covariance: Covariance) -> list[Component]:
+        return covariance.components(found)
+
+    def note(self, how: Inference) -> str:
+        errors = f"CR2 robust standard errors by {how.site or 'subject'} and " if how.vcov == "robust" else ""
+        return (
+            f"{'REML' if how.reml else 'ML'} estimates; {errors}t tests with Satterthwaite's degrees of "
+            "freedom."
+        )
+
+    def methods(self, how: Inference) -> str:
+        method = "restricted maximum likelihood" if how.reml else "maximum likelihood"
+        errors = "model-based standard errors"
+        if how.vcov == "robust":
+            errors = f"CR2 robust standard errors by {how.site or 'subject'}"
+        return (
+            f"Linear models were fitted by {method}, and have {errors} and Satterthwaite's degrees of "
+            "freedom."
+        )
