@@ -3,6 +3,7 @@ coefficients."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy
@@ -25,6 +26,28 @@ class Aliasing:
         return np.abs(self.directions @ x).max(axis=0) <= 1e-7 * np.abs(x / self.sizes[:, None]).max(axis=0)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Coefficients:
+    """The coefficients of one fit, which may be that of several nodes together."""
+
+    solution: Array  # (P,)
+    named: Array  # (P,) those that mean what their names say
+    cov_root: Array  # (P, K)
+    loglik: float
+    converged: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variances:
+    """One node's parameters beside its coefficients, as Estimates has them."""
+
+    cov_re: Array
+    scale: float
+    singular: bool
+    site_variance: float | None = None
+    cov_re_root: Array | None = None
+
+
 @dataclass(frozen=True)
 class Estimates:
     """One node's model. Any shared coefficients come last. What the node cannot estimate is NaN."""
@@ -41,9 +64,27 @@ class Estimates:
     aliasing: Aliasing | None = None  # None, as is `freedom`, if read from a version 1 file.
     freedom: Sampling | None = None
     site_variance: float | None = None
-    cov_re_root: Array | None = (
-        None  # (q, q, K) rows of cov_re beside cov_root's, where the mean depends on it
-    )
+    # (q, q, K) rows of cov_re beside cov_root's, where the mean depends on it
+    cov_re_root: Array | None = None
+
+    @classmethod
+    def of(
+        cls, fit: Coefficients, places: Array, variances: Variances, aliasing: Aliasing, freedom: Sampling
+    ) -> Self:
+        """Put together the estimates of the node whose coefficients are at these places in a fit."""
+        named = fit.named[places]
+        has_any = bool(freedom.root.size)
+        return cls(
+            beta=np.where(named, fit.solution[places], np.nan),
+            solution=fit.solution[places],
+            cov_root=fit.cov_root[places],
+            df=np.where(named, freedom.of(np.eye(len(places))), np.nan),
+            loglik=fit.loglik,
+            converged=fit.converged,
+            aliasing=aliasing,
+            freedom=freedom if has_any else None,
+            **vars(variances),
+        )
 
     @cached_property
     def std_error(self) -> Array:

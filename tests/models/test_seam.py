@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from longcart.fitted.settings import Pruning
+from longcart.fitted.selection import Pruning
 from longcart.models.base import BestCut, Fit, Likelihood, Scores
 from longcart.resampling.crossvalidation import cross_validate
 from longcart.resampling.replicates import Regrower, Replication

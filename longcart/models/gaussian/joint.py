@@ -10,7 +10,7 @@ from longcart._common.arrays import Array
 from longcart._common.linalg import triangle, unpack
 from longcart.models.base import JointFit, Likelihood, Predicted, Reporting
 from longcart.models.coordinates import Coordinates, is_singular, random_to_user, restrict
-from longcart.models.estimates import Estimates, narrowed
+from longcart.models.estimates import Coefficients, Estimates, Variances, narrowed
 from longcart.models.freedom import Freedom, Sampling, UnitFreedom
 from longcart.models.gaussian import joint_sandwich
 from longcart.models.gaussian.joint_deviance import JointDeviance, JointSearch, Leaf
@@ -117,6 +117,13 @@ class GaussianSharing:
         loglik = self._loglik(best, subjects)
         if best.reml:
             loglik -= np.linalg.slogdet(place.columns[:, kept])[1]
+        fit = Coefficients(
+            solution=solution,
+            named=named,
+            cov_root=cov_root,
+            loglik=float(loglik),
+            converged=search.converged,
+        )
         out = []
         for k, (leaf, freedom) in enumerate(zip(best.leaves, freedoms, strict=True)):
             places = best.layout.places[k][:-1]
@@ -125,20 +132,13 @@ class GaussianSharing:
             )
             factor = unit * to_effects @ leaf.factor
             no_site_variance = bool(best.n_sites) and best.site_sd**2 < 1e-8 * leaf.variance
-            found = Estimates(
-                beta=np.where(named, solution, np.nan)[places],
-                solution=solution[places],
-                cov_root=cov_root[places],
-                df=np.where(named[places], freedom.of(np.eye(len(places))), np.nan),
+            variances = Variances(
                 cov_re=leaf.variance * factor @ factor.T,
                 scale=float(unit**2 * leaf.variance),
-                loglik=float(loglik),
-                converged=search.converged,
                 singular=is_singular(leaf.factor, leaf.groups) or no_site_variance,
-                aliasing=best.layout.aliasing(k, place),
-                freedom=freedom,
                 site_variance=float((unit * best.site_sd) ** 2) if best.n_sites else None,
             )
+            found = Estimates.of(fit, places, variances, best.layout.aliasing(k, place), freedom)
             pull = leaf.products.pull(leaf.factor, np.append(best.residual[best.layout.places[k]], 0.0))
             sites = None
             if leaf.sites is not None:

@@ -16,7 +16,7 @@ from longcart.models.coordinates import (
     restrict,
     symmetric_standardiser,
 )
-from longcart.models.estimates import Estimates, narrowed
+from longcart.models.estimates import Coefficients, Estimates, Variances, narrowed
 from longcart.models.freedom import Freedom, Sampling, UnitFreedom, UnitGroup
 from longcart.models.gaussian import intercept, screen
 from longcart.models.gaussian.newton import objective_for, optimise, random_gram
@@ -174,22 +174,23 @@ class GaussianModel:
         to_effects = random_to_user(
             self.random_basis, random_gram(objective.products), self.groups, fit.groups
         )
-        factor, named = unit * to_effects @ profile.factor, place.named(self.dropped)
-        solution = self.coefficients(profile.gls, fit.keep)
+        factor = unit * to_effects @ profile.factor
         loglik = self.loglik(profile.deviance, objective.dof, fit.subjects)
-        estimates = Estimates(
-            beta=np.where(named, solution, np.nan),
-            solution=solution,
+        if reporting.reml:  # The restricted likelihood is that of the user's own columns.
+            loglik -= float(np.linalg.slogdet(place.columns[:, fit.keep])[1])
+        coefficients = Coefficients(
+            solution=self.coefficients(profile.gls, fit.keep),
+            named=place.named(self.dropped),
             cov_root=cov_root,
-            df=np.where(named, freedom.of(np.eye(len(named))), np.nan),
+            loglik=loglik,
+            converged=converged,
+        )
+        variances = Variances(
             cov_re=variance * factor @ factor.T,
             scale=float(unit**2 * variance),
-            loglik=float(loglik - reporting.reml * np.linalg.slogdet(place.columns[:, fit.keep])[1]),
-            converged=converged,
             singular=is_singular(profile.factor, fit.groups),
-            aliasing=place.aliasing,
-            freedom=freedom if fit.keep.any() else None,
         )
+        estimates = Estimates.of(coefficients, np.arange(len(fit.keep)), variances, place.aliasing, freedom)
         pull = objective.products.pull(profile.factor, residual_weights(profile.swept))
         return estimates, Predicted(factor @ profile.factor.T @ pull)
 

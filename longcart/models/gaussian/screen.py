@@ -1,9 +1,10 @@
-"""The best of many cuts under random slopes, without refitting them all.
+"""Limits on what refitting a cut could gain under random slopes, for the search in `contenders`.
 
-Running sums at one D give every side's deviance there, its gradient in D and Fisher's information,
-and so a limit on what refitting could gain. Each exact refit supplies a new D, whose limits are
-tight for similar cuts. The search ends when no cut that is left could beat the best refitted one.
+Running sums at one D give every side's deviance there, its gradient in D and Fisher's information. The limit
+follows from those, and is tight for cuts whose own D is near.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from longcart._common.linalg import (
     triangle,
     unpack,
 )
-from longcart.models.base import TIE, BestCut, Tick
+from longcart.models import contenders
+from longcart.models.base import BestCut, Tick
 from longcart.models.gaussian.newton import objective_for, optimise
 from longcart.models.gaussian.products import ZERO_PER_ROW, Products, estimable
 from longcart.models.gaussian.profile import n_covariances
@@ -32,57 +34,43 @@ TOO_FEW = 4
 REFIT_BUDGET = 7200
 
 
+@dataclass(frozen=True)
+class _Anchor:
+    factor: Array
+    gradient: Array  # Of the deviance in D, which need not vanish on the boundary.
+
+
+@dataclass(frozen=True)
+class _Screen:
+    products: Products
+    groups: tuple[Array, ...]
+    has_bounds: bool = True
+
+    @property
+    def most_refits(self) -> float:
+        free = n_covariances(self.groups)
+        return np.inf if free < 6 else max(4, REFIT_BUDGET // free**2)
+
+    def forecast(self, sets: Sets, anchor: _Anchor) -> tuple[Array, Array, Array]:
+        return expected_deviances(self.products, self.groups, sets, anchor.factor, anchor.gradient)
+
+    def refit(self, members: Array, nearest: _Anchor, best: _Anchor) -> contenders.Refit[_Anchor] | None:
+        objective = objective_for(self.products.take(members), self.groups)
+        if objective is None:
+            return None
+        profile, converged = optimise(objective, nearest.factor)
+        return contenders.Refit(_Anchor(profile.factor, profile.derivatives[0]), profile.deviance, converged)
+
+
 def best_cut(
-    products: Products,
-    groups: tuple[Array, ...],
-    sides: tuple[Sets, Sets],
-    start: Array,
-    tick: Tick,
+    products: Products, groups: tuple[Array, ...], sides: tuple[Sets, Sets], start: Array, tick: Tick
 ) -> BestCut:
-    """The cut with the lowest deviance, which is infinite if none leaves residual variance on both sides."""
+    """Find the cut with the lowest deviance, which is infinite if none leaves residual variance on both
+    sides."""
     alive = np.flatnonzero(_bounded(products, sides[0]) & _bounded(products, sides[1]))
-    shape = (2, len(sides[0]))
-    floor, guess, doubt = np.full(shape, -np.inf), np.zeros(shape), np.full(shape, np.inf)
-    anchors = [(start, np.zeros_like(start))] * 2
-    nearest = np.zeros(shape, dtype=int)  # For each side, the factor that left least to gain.
-    factors: list[Array] = []
-    best, lowest, converged, improved = 0, np.inf, True, True
-    refits = np.inf if n_covariances(groups) < 6 else max(4, REFIT_BUDGET // n_covariances(groups) ** 2)
-    while len(alive) and (refits > 0 or np.isinf(lowest)):
-        refits -= 1
-        for s, (factor, gradient) in enumerate(anchors):
-            value, gain, limit = expected_deviances(
-                products, groups, sides[s].select(alive), factor, gradient
-            )
-            floor[s, alive] = np.maximum(floor[s, alive], value - limit)
-            closer = gain <= doubt[s, alive]
-            which = alive[closer]
-            guess[s, which], doubt[s, which] = (value - gain)[closer], gain[closer]
-            nearest[s, which] = len(factors)
-            factors.append(factor)
-        alive = alive[floor[:, alive].sum(axis=0) < lowest + TIE]
-        if not len(alive):
-            break
-        # Follow the most promising cut while that pays; then go where the limits are loosest.
-        priority = (guess if improved or len(alive) > refits else floor)[:, alive].sum(axis=0)
-        ties = alive[priority == priority.min()]
-        k = int(ties[len(ties) // 2])
-        total = 0.0
-        for s, side in enumerate(sides):
-            objective = objective_for(products.take(side.members(k)), groups)
-            if objective is None:
-                total = np.inf
-                break
-            profile, settled = optimise(objective, factors[nearest[s, k]])
-            anchors[s] = (profile.factor, profile.derivatives[0])
-            total += profile.deviance
-            converged &= settled
-        improved = total < lowest - TIE
-        if improved or (total < lowest + TIE and k < best):
-            best, lowest = k, total
-        alive = alive[(alive != k) & (floor[:, alive].sum(axis=0) < lowest + TIE)]
-        tick()
-    return BestCut(best, lowest, converged, exhaustive=not len(alive))
+    return contenders.search(
+        _Screen(products, groups), sides, _Anchor(start, np.zeros_like(start)), alive, tick
+    )
 
 
 def _bounded(products: Products, sets: Sets) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from longcart._common.arrays import Array, group_sums
 from longcart.models.base import Predicted, Reporting
 from longcart.models.coordinates import Coordinates, is_singular, random_to_user
-from longcart.models.estimates import Estimates, narrowed
+from longcart.models.estimates import Coefficients, Estimates, Variances, narrowed
 from longcart.models.freedom import Freedom, Sampling, UnitFreedom, UnitGroup
 from longcart.models.generalized.search import Peak, Problem
 
@@ -63,27 +63,27 @@ def estimate(
         scores, information = _by_site(problem, peak, reporting.sites)
         root = _jackknife(peak, scores, information)
         freedoms = _site_freedoms(problem, information, place.to_user, reporting.sites)
-    cov_root, out = place.to_user @ root[: problem.n_fixed], []
+    fit = Coefficients(
+        solution=beta,
+        named=named,
+        cov_root=place.to_user @ root[: problem.n_fixed],
+        loglik=float(peak.loglik),
+        converged=peak.converged,
+    )
+    out = []
     for k, (batch, places, freedom) in enumerate(zip(problem.batches, own, freedoms, strict=True)):
         at = problem.parameters(k, peak.vector)
         to_effects = random_to_user(bases.random, problem.grams[k][p:, p:], bases.groups, problem.groups[k])
         factor, moves = to_effects @ at.factor, np.zeros((at.q, at.q, root.shape[1]))
         moves[at.entries] = np.pad(root, ((0, 1), (0, 0)))[problem.places[k][p : p + len(at.entries[0])]]
         half = np.einsum("ai,ijk,bj->abk", to_effects, moves, factor)
-        found = Estimates(
-            beta=np.where(named, beta, np.nan)[places],
-            solution=beta[places],
-            cov_root=cov_root[places],
-            df=np.where(named[places], freedom.of(np.eye(len(places))), np.nan),
+        variances = Variances(
             cov_re=factor @ factor.T,
             scale=float(np.exp(at.vector[-1])) if problem.has_size else 1.0,
-            loglik=float(peak.loglik),
-            converged=peak.converged,
             singular=is_singular(at.factor, problem.groups[k]),
-            aliasing=problem.layout.aliasing(k, place),
-            freedom=freedom,
             cov_re_root=half + half.swapaxes(0, 1),
         )
+        found = Estimates.of(fit, places, variances, problem.layout.aliasing(k, place), freedom)
         batch.totals(at, 1, 1e-16)  # This moves the modes to where they are at the peak.
         out.append((found, Predicted(factor @ batch.modes())))
     return out
