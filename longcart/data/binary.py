@@ -13,6 +13,7 @@ from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart.data import text
 from longcart.formula.design import Design
 from longcart.formula.factor import Factor, as_factor, spelling
+from longcart.formula.parsing import quoted
 
 NEGATIVE = re.compile(
     r"0|-|n|no|nein|non|nee|false|neg|negative|absent|none|never|normal|healthy|well|control"
@@ -61,7 +62,8 @@ def _outcomes(name: str, factor: Factor, is_number: bool) -> tuple[Any, ...]:
     if is_number and len(levels) <= 2:
         raise LongCARTError(
             f"A binomial response is 0 or 1, but {name!r} is {' or '.join(map(spelling, levels))}. Say which "
-            f"value is the event, as in {' or '.join(f'I({name} == {spelling(level)})' for level in levels)}."
+            "value is the event, as in "
+            f"{' or '.join(f'I({quoted(name)} == {spelling(level)})' for level in levels)}."
         )
     rows = np.bincount(factor.codes, minlength=len(levels))
     commonest = np.argsort(-rows, kind="stable")
@@ -97,7 +99,7 @@ def negative_event(name: str, outcomes: tuple[Any, ...]) -> list[str]:
         return []
     return [
         f"The event of {name!r} is {outcomes[1]!r}, as it is the later of its two labels, so all "
-        f"probabilities and odds are those of {outcomes[1]!r}. For the other, write I({name} == "
+        f"probabilities and odds are those of {outcomes[1]!r}. For the other, write I({quoted(name)} == "
         f"{outcomes[0]!r})."
     ]
 

@@ -10,7 +10,7 @@ import pandas as pd
 from longcart._common import limits
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, DURATION, NUMBER, Column
-from longcart._common.errors import LongCARTError, count, examples, warn
+from longcart._common.errors import LongCARTError, count, examples, silence, warn
 from longcart.data import binary, doubts
 from longcart.data.averages import add_group_mean
 from longcart.data.column import check_finite, read
@@ -111,6 +111,7 @@ def prepare(
     factors = [syntax.response, *syntax.predictors]
     uses = columns_of(factors, frame, caller)
     syntax = replace(syntax, grouping=_decided(syntax.grouping, frame))
+    _note_pooled_means(syntax.grouping, [use.mean_of for use in uses.values()])
     in_terms = columns_of([text for text in factors if text not in syntax.offsets], frame, caller)
     predictors = columns_of(syntax.predictors, frame, caller)
 
@@ -197,10 +198,35 @@ class _Wanted:
 
 def _decided(grouping: Grouping, frame: Frame) -> Grouping:
     """In (1 | a) + (1 | b), the subject is the column with more values."""
-    if not grouping.undecided:
+    if grouping.site is None:
         return grouping
-    subjects, sites = (len(read_ids(frame, str(name), "group")) for name in (grouping.subject, grouping.site))
+    with silence():
+        subjects, sites = len(read_subjects(frame, grouping)), len(read_ids(frame, grouping.site, "group"))
+    if not grouping.undecided:
+        if sites >= subjects:
+            _refuse_swapped(grouping, subjects, sites)
+        return grouping
     return grouping.swapped() if sites > subjects else replace(grouping, undecided=False)
+
+
+def _refuse_swapped(grouping: Grouping, subjects: int, sites: int) -> None:
+    site, subject = grouping.site, grouping.subject
+    raise LongCARTError(
+        f"The formula takes {site!r} for sites and {subject!r} for the subjects within them, but there are "
+        f"{sites:,} of the first and {subjects:,} of the second. If it is the other way round, note that a "
+        f"site can have only a random intercept, as in (1 | {subject}) + (1 | {site}). If both name the "
+        "same subjects, keep one of them."
+    )
+
+
+def _note_pooled_means(grouping: Grouping, means: list[tuple[str, ...]]) -> None:
+    for measured, *groups in filter(None, means):
+        if grouping.within and grouping.subject in groups and grouping.within not in groups:
+            warn(
+                f"ave({measured}, {', '.join(groups)}) pools everyone who has the same "
+                f"{grouping.subject!r}, in any {grouping.within!r}. For each subject's own mean, write "
+                f"ave({measured}, {grouping.within}, {grouping.subject})."
+            )
 
 
 def _note_late_starts(column: Column, first: Array, unit: str) -> None:
@@ -321,7 +347,8 @@ class _Reader:
         if not temporal:
             raise LongCARTError(
                 f"time_unit={unit!r} converts dates and durations, but neither time= nor the formula names "
-                "one. Leave it out, or convert the column with pandas.to_datetime() or pandas.to_timedelta()."
+                "one. If time is already a number, leave it out. If it is text, convert the column with "
+                "pandas.to_datetime() or pandas.to_timedelta()."
             )
         for column in temporal:
             name = column.name
@@ -331,6 +358,11 @@ class _Reader:
             origins[name] = subjects.lowest(column.values)
             _note_late_starts(column, origins[name], unit)
             columns[name] = since_first_visit(column, subjects, origins[name], unit)
+            if 0 < np.nanmax(columns[name].values, initial=0.0) * DAYS[unit] < 1e-3 / 86_400:
+                raise LongCARTError(
+                    f"All of a subject's values of {name!r} lie within a millisecond, as when plain numbers "
+                    "are converted with no unit. Leave them as numbers, and leave out time_unit."
+                )
             if not (columns[name].values > 0).any() and len(subjects) < len(self.frame):
                 raise LongCARTError(
                     f"Column {name!r} is the same at all of a subject's visits, so time since the first "

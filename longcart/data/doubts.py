@@ -39,10 +39,12 @@ def note_missing_codes(column: Column) -> None:
         span, spacing = np.ptp(others), np.sort(np.diff(others))[int(0.9 * (len(others) - 1))]
         out_of_sign = code < 0 <= others[0] and len(others) > 12
         if gap > 4 * spacing and (out_of_sign or gap > (3 if code == 9 else 0.25) * span):
+            outside = [f"{value:.0f}" for value in codes if not others[0] <= value <= others[-1]]
+            every = outside[0] if len(outside) == 1 else f"[{', '.join(outside)}]"
             warn(
                 f"Column {column.name!r} has the value {code:.0f} repeatedly, far from its other values "
                 f"({others[0]:.4g} to {others[-1]:.4g}), and it was used as a number. If it is a code for "
-                f"missing, use data.replace({{{column.name!r}: {code:.0f}}}, numpy.nan)."
+                f"missing, use data.replace({{{column.name!r}: {every}}}, numpy.nan)."
             )
 
 

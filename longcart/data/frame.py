@@ -15,7 +15,8 @@ from longcart._common.errors import LongCARTError, examples, suggestion
 
 RESHAPE = (
     "longcart needs one row per visit. To reshape columns such as y_0, y_1 and y_2, use "
-    "pandas.wide_to_long(data, stubnames='y', i='id', j='time', sep='_').reset_index()."
+    "pandas.wide_to_long(data, stubnames='y', i='id', j='time', sep='_').reset_index(), or sep='' for y0, "
+    "y1 and y2."
 )
 
 

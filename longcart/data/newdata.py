@@ -159,7 +159,13 @@ class NewData:
     def _add_group_mean(self, name: str) -> None:
         """A subject of the fit keeps their own mean. Any other has that of the rows given."""
         columns, kept = self.design.group_means[name], np.full(len(self.frame), np.nan)
-        if self.known is not None and self.subjects is not None and columns[1:] == (self.design.group,):
+        is_of_subjects = set(columns[1:]) <= {self.design.group, self.design.grouping.within}
+        if (
+            self.known is not None
+            and self.subjects is not None
+            and self.design.group in columns[1:]
+            and is_of_subjects
+        ):
             own = Subjects(self.known.labels, self.known.subject)
             values = (self.known.columns | self.known.response_columns)[name].values
             kept = np.append(own.lowest(values), np.nan)[self.known_subjects()]

@@ -49,16 +49,14 @@ def read_response(design: Design, value: Value, family: ResponseReader, blanks: 
 
 
 def _constant(design: Design, response: Response, value: float, blanks: int) -> LongCARTError:
-    shown = examples([response.outcomes[int(value)] if response.outcomes else value])
-    problem = f"The response {design.response_label!r} is {shown} in every row"
-    if not blanks:
+    label = response.outcomes[int(value)] if response.outcomes else value
+    problem = f"The response {design.response_label!r} is {examples([label])} in every row"
+    factor = design.factors[design.response]
+    if not blanks or not factor.is_plain() or not response.outcomes:
         return LongCARTError(f"{problem}, so there is nothing to model. Check the column.")
-    column = design.factors[design.response].columns()[0]
-    labels = (*design.response_levels.get(column, ()), *response.outcomes)
-    other = "'no'" if any(isinstance(label, str) for label in labels) else "0"
     return LongCARTError(
         f"{problem} that has a value, and is blank in {blanks:,}, so there is nothing to model. If a blank "
-        f"means that there was no event, fill those in, as with data[{column!r}].fillna({other})."
+        f"means the other outcome, make the column data[{factor.columns()[0]!r}].isin([{label!r}])."
     )
 
 

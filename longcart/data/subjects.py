@@ -110,7 +110,8 @@ def read_ids(frame: Frame, group: str, role: str) -> Subjects:
         if twins:
             raise LongCARTError(
                 f"{role} {group!r} holds some ids both as numbers and as text (e.g. {twins[0]!r} and "
-                f"'{twins[0]:.15g}'). If they are the same subjects, convert the column with .astype(str)."
+                f"'{twins[0]:.15g}'). If they are the same subjects, convert the column with "
+                ".astype('string').str.removesuffix('.0')."
             )
         if markers := sorted(words & {".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>"}):
             raise LongCARTError(

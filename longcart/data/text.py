@@ -25,7 +25,7 @@ DATE = re.compile(
 FEW = 12
 FIRST_VISITS = ("screening", "baseline")
 DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
-TIDY = ".str.normalize('NFKC').str.strip().str.lower()"
+TIDY = ".astype('string').str.normalize('NFKC').str.strip().str.casefold()"
 
 
 def as_numbers(name: str, levels: Sequence[Any], many: int) -> Array | None:
@@ -63,7 +63,7 @@ def as_numbers(name: str, levels: Sequence[Any], many: int) -> Array | None:
             f"Column {name!r} holds numbers as text, and some cannot be read as they stand (e.g. "
             f"{examples(odd)}). Read the file with decimal=, "
             "thousands= or na_values=, or recode these values and apply pandas.to_numeric()."
-            + (f" If they are categories, write C({name})." if many else "")
+            + (f" If they are categories of a predictor, write C({name})." if many else "")
         )
     if len(values) > 2:
         _refuse_dates(name, values)
@@ -111,7 +111,8 @@ def note_near_duplicates(name: str, levels: Sequence[Any]) -> None:
         if isinstance(level, str) and (twin := seen.setdefault(folded(level), level)) != level:
             warn(
                 f"Column {name!r} has values that differ only in case, spaces or encoding (e.g. {twin!r} "
-                f"and {level!r}), and they were kept apart. To merge them, use {TIDY}."
+                f"and {level!r}), and they were kept apart. To merge them, use {TIDY}, and then declare any "
+                "order of the levels again."
             )
             return
 

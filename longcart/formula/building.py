@@ -118,7 +118,7 @@ def _check_rowwise(factor: Expression, columns: Mapping[str, Column], value: Val
     if len(undefined_rows(value)):
         raise LongCARTError(
             f"{problem}, as a lag does, and some rows get none. Add it to the data as a column, computed "
-            "within each subject, for example with data.groupby('id')['x'].shift()."
+            "within each subject, for example with data.sort_values('time').groupby('id')['x'].shift()."
         )
     warn(
         f"{problem}, so predictions on other data will be wrong. Use center(), scale() or a summary such as "

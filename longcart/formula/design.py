@@ -95,6 +95,11 @@ class Design:
         return tuple(map(len, self.random_groups))
 
     @property
+    def random_factors(self) -> list[str]:
+        """The factors that have a random slope."""
+        return list(dict.fromkeys(part.factor for group in self.random for block in group for part in block))
+
+    @property
     def random_terms(self) -> list[str]:
         return [name for group in self.random_groups for name in group]
 

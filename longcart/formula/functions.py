@@ -3,6 +3,7 @@
 Each takes Values and plain constants, gives one Value, and can reach nothing outside its arguments.
 """
 
+import datetime
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
@@ -27,6 +28,8 @@ def numbers(*values: Any, floats: bool = True) -> list[Any]:
     """Operands that combine row by row. As in R, TRUE + TRUE is 2 and no integer overflows."""
     if any(isinstance(value, Factor | str) for value in values):
         raise NeedsNumbers("arithmetic needs numbers")
+    if any(isinstance(value, datetime.date | datetime.timedelta) for value in values):
+        raise ValueError("a formula cannot compute with dates or durations")
     if not all(isinstance(value, np.ndarray | int | float) for value in values):
         raise ValueError("a column can be combined with single numbers, but not with a list of them")
     arrays = [

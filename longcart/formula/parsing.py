@@ -78,8 +78,14 @@ def walk(node: Node) -> Iterator[Node]:
 
 def unquote(name: str) -> str:
     """A column's name without backticks or Q('...')."""
-    quoted = re.fullmatch(r"`([^`]*)`|Q\(\s*(?:'([^']*)'|\"([^\"]*)\")\s*\)", name)
-    return name if quoted is None else quoted[quoted.lastindex or 0]
+    found = re.fullmatch(r"`([^`]*)`|Q\(\s*(?:'([^']*)'|\"([^\"]*)\")\s*\)", name)
+    return name if found is None else found[found.lastindex or 0]
+
+
+def quoted(name: str) -> str:
+    """Give a column's name as a formula must have it. Anything that is already an expression stays as it
+    is."""
+    return name if re.fullmatch(rf"{NAME}|{NAME}\(.*\)", name) else f"`{name}`"
 
 
 def unreadable(text: str) -> LongCARTError:

@@ -24,6 +24,11 @@ class Grouping:
     def swapped(self) -> "Grouping":
         return Grouping(subject=str(self.site), site=self.subject)
 
+    @property
+    def label(self) -> str:
+        """The subjects as a formula names them after the bar."""
+        return f"{self.within}:{self.subject}" if self.within else self.subject
+
 
 @dataclass(frozen=True)
 class Syntax:
@@ -182,6 +187,12 @@ def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[tuple[Term
             "longcart takes only subjects within sites, with no crossed effects. Give the others as fixed "
             "terms or in patvars."
         )
+    if outer and len(inner) == 2 and site == inner[1] and bars[outer[0]] != intercept:
+        raise LongCARTError(
+            f"The formula has random effects for both {site!r} and {':'.join(inner)!r}. If {site!r} is the "
+            f"subject's id, write {':'.join(inner)} in every term. If it holds sites, write "
+            f"{site}:{inner[0]}."
+        )
     if outer and bars[outer[0]] != intercept:
         raise LongCARTError(
             f"The formula gives {site!r} more than a random intercept, which is all that a site can have. "
@@ -191,7 +202,8 @@ def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[tuple[Term
     if group is not None and subject != group:
         raise LongCARTError(
             f"The random effects are grouped by {subject!r} but group={group!r}. Both must name the "
-            f"subject's id. For subjects within sites, write (1 | {subject}/{group})."
+            f"subject's id. If that is {subject!r}, leave out group. If {subject!r} holds sites, with the "
+            f"subjects {group!r} within them, write (1 | {subject}/{group})."
         )
     undecided = bool(outer) and len(inner) == 1 and group is None and bars[inner] == intercept
     return Grouping(subject, within[0] if within else None, site, undecided), tuple(bars[inner])

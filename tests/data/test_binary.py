@@ -103,7 +103,7 @@ def test_the_advice_for_a_third_label_is_safe():
         model(with_a_fifth("unknown"), "I(b == 'yes')")
     with pytest.raises(LongCARTError, match="differ only in case, spaces or encoding"):
         model(with_a_fifth("yes "))
-    with pytest.raises(LongCARTError, match=r"is 'yes' in every row that has a value.*fillna\('no'\)"):
+    with pytest.raises(LongCARTError, match=r"is 'yes' in every row that has a value.*isin\(\['yes'\]\)"):
         model(coded(DATA, None, "yes"))
 
 

@@ -100,3 +100,40 @@ def test_arguments_of_an_unexpected_type():
         grow(clinic(), family=sm.Poisson)
     with pytest.raises(LongCARTError, match=r"takes a docx\.Document"):
         fit.table().add_to(docx.Document().sections[0].header)
+
+
+def test_a_mean_by_an_id_that_starts_again_in_each_site():
+    data = multicentre().assign(id=lambda d: d["id"] // 40)
+    with pytest.warns(LongCARTWarning, match=r"write ave\(dose, site, id\)"):
+        lmm("y ~ ave(dose, id) + (1 | site:id)", data)
+    model = lmm("y ~ ave(dose, site, id) + (1 | site:id)", data)
+    assert_allclose(model.predict(data[:1]), model.predict()[:1])
+
+
+@pytest.mark.parametrize("random", ["(t | site) + (1 | id)", "(1 | id/site)", "(1 | id) + (t | site:id)"])
+def test_sites_and_subjects_the_wrong_way_round(random):
+    with pytest.raises(LongCARTError, match="takes 'id' for sites and 'site' for the subjects"):
+        lmm(f"y ~ t + {random}", multicentre())
+
+
+def test_every_code_for_missing_is_named():
+    data = multicentre()
+    data.loc[:5, "dose"] = [999, 999, 999, 998, 998, 997]
+    with pytest.warns(LongCARTWarning, match=r"replace\({'dose': \[997, 998, 999\]}"):
+        lmm("y ~ dose", data, group="id")
+
+
+def test_numbers_that_were_converted_to_nanoseconds():
+    data = multicentre().assign(t=lambda d: pd.to_timedelta(d["t"]))
+    with pytest.raises(LongCARTError, match="within a millisecond"):
+        lmm("y ~ t", data, group="id", time_unit="weeks")
+
+
+def test_successes_that_vary_more_than_a_binomial_allows():
+    data, rng = scheduled(range(4), n=100), np.random.default_rng(0)
+    options = {"formula": "cbind(k, 30 - k) ~ t", "family": "binomial", "group": "id"}
+    glmm(data=data.assign(k=rng.binomial(30, 1 / (1 + np.exp(-data["level"])))), **options)
+    data["k"] = rng.binomial(30, 1 / (1 + np.exp(-data["y"])))
+    with pytest.warns(LongCARTWarning, match="more than a binomial model allows"):
+        narrow = glmm(data=data, **options)
+    assert glmm(data=data, vcov="robust", **options).bse["t"] > 1.5 * narrow.bse["t"]
