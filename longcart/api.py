@@ -119,7 +119,7 @@ def longcart(
         maxdepth=check.whole("maxdepth", maxdepth, 0, 60),
     )
     with gathering(), Progress(check.progress(progress), "Growing") as bar:
-        responses = options.responses(
+        call = options.checked(
             formula,
             group,
             options.reading(time, time_unit, cluster, weights, baseline),
@@ -136,7 +136,7 @@ def longcart(
             honest=honest,
         )
         return TreeResult(
-            steps.grow_tree(read_data(responses, data, [] if patvars is None else patvars, _caller()), bar)
+            steps.grow_tree(read_data(call, data, [] if patvars is None else patvars, _caller()), bar)
         )
 
 
@@ -172,8 +172,8 @@ def lmm(
     """
     with gathering():
         reading = options.reading(time, time_unit, cluster, weights)
-        responses = options.responses(_one(formula), group, reading, reml=reml, vcov=vcov)
-        record = steps.fit_root(read_data(responses, data, None, _caller()))
+        call = options.checked(_one(formula), group, reading, reml=reml, vcov=vcov)
+        record = steps.fit_root(read_data(call, data, None, _caller()))
         if reml and record.likelihood.converged and not record.source.estimates(1).converged:
             warn("The REML fit did not converge, so its estimates are unreliable. Use fewer random effects.")
         note_missing_errors(record, [1])
@@ -217,12 +217,10 @@ def glmm(
     """
     with gathering():
         reading = options.reading(time, time_unit, cluster)
-        responses = options.responses(
-            _one(formula), group, reading, family=family, vcov=vcov, n_points=n_points
-        )
-        if responses[0][1].family.is_linear:
+        call = options.checked(_one(formula), group, reading, family=family, vcov=vcov, n_points=n_points)
+        if call.responses[0][1].family.is_linear:
             raise LongCARTError("glmm() is for binary responses and counts. For a Gaussian one, use lmm().")
-        record = steps.fit_root(read_data(responses, data, None, _caller()))
+        record = steps.fit_root(read_data(call, data, None, _caller()))
         note_missing_errors(record, [1])
     return ModelResult(record, 1)
 
@@ -273,7 +271,7 @@ def instability_test(
     """
     control = GrowthSettings(minbucket=None if minbucket is None else check.whole("minbucket", minbucket, 1))
     with gathering():
-        responses = options.responses(
+        call = options.checked(
             formula,
             group,
             options.reading(time, time_unit, cluster, weights, baseline),
@@ -288,7 +286,7 @@ def instability_test(
             shared=shared,
         )
         return InstabilityResult(
-            steps.fit_root(read_data(responses, data, [] if patvars is None else patvars, _caller())), 1
+            steps.fit_root(read_data(call, data, [] if patvars is None else patvars, _caller())), 1
         )
 
 

@@ -51,7 +51,7 @@ class Family(ABC):
     default_test: str
     most_random_effects: int
     bounds: tuple[float, float] = (-np.inf, np.inf)  # Of the mean.
-    reviews_fits: bool = False  # Whether `concerns_about_fits` looks at them, which may cost a refit.
+
     has_exposure: bool = False  # Whether an offset is the log of an exposure.
 
     model_word: str  # As in "a logistic mixed model".
@@ -82,6 +82,10 @@ class Family(ABC):
     def no_maximum(self, rows: Rows, model: Model, subjects: Array) -> LongCARTError:
         """Say why the model cannot be fitted to the whole cohort."""
 
+    def reviews_fits(self, response: Response, how: Inference) -> bool:
+        """Tell whether `concerns_about_fits` is to be asked, which may cost a refit."""
+        return False
+
     def concerns_about_fits(self, design: Design, model: Model, fits: list[Fit]) -> list[str]:
         """List what the user should be told about the leaves' fits."""
         return []
@@ -100,13 +104,8 @@ class Family(ABC):
         """Give the mean of the response, averaged over the random effects."""
         return self.link.inverse(self.link.averaged(rows.centre, rows.variance)[0])
 
-    def mean_interval(
-        self, found: Estimates, rows: Predictor, level: float, doubt: Array | float = 0.0
-    ) -> Array:
-        """Give (4, n): the mean, its error and its interval, by the delta method on the link's scale.
-
-        `doubt` is any further variance of the linear predictor.
-        """
+    def mean_interval(self, found: Estimates, rows: Predictor, level: float) -> Array:
+        """Give (4, n): the mean, its error and its interval, by the delta method on the link's scale."""
         link, by_centre, by_variance = self.link.averaged(rows.centre, rows.variance)
         x = rows.x * by_centre
         error = found.error_of(x)
@@ -118,12 +117,16 @@ class Family(ABC):
                 )
                 both = row_norms(x[:, part].T @ found.cov_root + through_variance)
                 error[part] = np.where(np.isnan(error[part]), np.nan, both)
-        error = np.hypot(error, np.sqrt(doubt))
+
         half = np.nan_to_num(critical(found.df_of(rows.x), level)) * error
         inverse = self.link.inverse
         return np.array(
             [inverse(link), self.link.slope(link) * error, inverse(link - half), inverse(link + half)]
         )
+
+    @abstractmethod
+    def subject_interval(self, found: Estimates, rows: Predictor, level: float) -> Array:
+        """Give (4, n) as `mean_interval` does, for the mean of one subject, of whom `forecast` has told."""
 
     @abstractmethod
     def new_visit(self, found: Estimates, rows: Predictor, visits: NewVisits, level: float) -> Array:

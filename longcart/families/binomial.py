@@ -8,12 +8,14 @@ import scipy
 from longcart._common.arrays import Array, blocks
 from longcart.data import binary
 from longcart.data.response import Response, as_counts, rounded
+from longcart.families.base import Inference
 from longcart.families.canonical import Logistic
 from longcart.families.forecast import NewVisits, Predictor
-from longcart.families.generalized import Generalized, quantiles
+from longcart.families.generalized import Generalized, is_overdispersed, quantiles
 from longcart.families.links import NODES, WEIGHTS, Link, Logit
 from longcart.formula.design import Design, single
 from longcart.formula.factor import Factor, Value
+from longcart.models.base import Fit, Model
 from longcart.models.estimates import Estimates
 from longcart.models.generalized.density import Density
 
@@ -42,6 +44,22 @@ class Binomial(Generalized):
     def concerns_about(self, design: Design, response: Response) -> list[str]:
         is_first_fit = bool(response.outcomes) and not design.outcomes
         return binary.negative_event(design.response_label, response.outcomes) if is_first_fit else []
+
+    def reviews_fits(self, response: Response, how: Inference) -> bool:
+        """A single trial cannot vary more than a binomial allows."""
+        return response.trials is not None and how.vcov == "model"
+
+    def concerns_about_fits(self, design: Design, model: Model, fits: list[Fit]) -> list[str]:
+        def for_effect_of_each_row(y: Array, trials: Array, eta: Array) -> Array:
+            slope, curvature = self.density.derivatives(y, trials, eta, 0.0)
+            return np.array([slope**2 - curvature, curvature**2 + curvature / 2]) / 2
+
+        if not is_overdispersed(model, fits, for_effect_of_each_row):
+            return []
+        return [
+            f"The successes in {design.response_label} vary from visit to visit more than a binomial model "
+            'allows, so its errors are too small. Pass vcov="robust". Prediction intervals stay too narrow.'
+        ]
 
     def at_most(self, k: Array, mean: Array, trials: Array, found: Estimates) -> Array:
         return np.where(k < trials, scipy.special.betainc(np.maximum(trials - k, 1), k + 1, 1 - mean), 1.0)

@@ -8,18 +8,15 @@ import scipy
 from longcart._common.arrays import Array, blocks
 from longcart.covariances.base import Component, Covariance
 from longcart.data.response import Response, as_counts
-from longcart.families.base import Family
+from longcart.families.base import Family, Inference
 from longcart.families.canonical import LogLinear, Overdispersed
 from longcart.families.forecast import NewVisits, Predictor
-from longcart.families.generalized import Generalized, quantiles
+from longcart.families.generalized import Generalized, is_overdispersed, quantiles
 from longcart.families.links import NODES, WEIGHTS, Log
 from longcart.formula.design import Design, single
 from longcart.formula.factor import Value
 from longcart.models.base import Fit, Model
 from longcart.models.estimates import Estimates
-from longcart.models.generalized.model import GeneralizedModel
-
-OVERDISPERSED = 3.5  # A z score
 
 
 class Count(Generalized):
@@ -59,22 +56,21 @@ class Count(Generalized):
 class Poisson(Count):
     name = "poisson"
     density = LogLinear()
-    reviews_fits = True
+
     in_statsmodels = model_word = "Poisson"
 
     def at_most(self, k: Array, mean: Array, trials: Array, found: Estimates) -> Array:
         return scipy.special.pdtr(k, mean)
 
-    def concerns_about_fits(self, design: Design, model: Model, fits: list[Fit]) -> list[str]:
-        """Test the score for a negative binomial's 1/θ at 0, against a cautious bound on its variance."""
-        assert isinstance(model, GeneralizedModel)
+    def reviews_fits(self, response: Response, how: Inference) -> bool:
+        return True
 
-        def score_and_variance(y: Array, trials: Array, eta: Array) -> Array:
+    def concerns_about_fits(self, design: Design, model: Model, fits: list[Fit]) -> list[str]:
+        def for_negative_binomial(y: Array, trials: Array, eta: Array) -> Array:
             mean = trials * np.exp(eta)
             return np.array([(y - mean) ** 2 - y, mean**2]) / 2
 
-        score, variance = model.posterior_total(fits, score_and_variance)
-        if score <= OVERDISPERSED * np.sqrt(variance):
+        if not is_overdispersed(model, fits, for_negative_binomial):
             return []
         return [
             f"The counts of {design.response_label!r} vary more than a Poisson model allows, so its errors "

@@ -71,8 +71,8 @@ class Gaussian(Family):
             return LongCARTError(
                 "The model leaves no residual variance that can be told from the random effects, as no "
                 f"subject has more visits than there are random effects ({len(design.random_terms)}). Use "
-                f'fewer, such as (1 | {design.group}), with test="robust" and vcov="robust" to allow for any '
-                "other correlation."
+                f'fewer, such as (1 | {design.grouping.label}), with vcov="robust", and in a tree '
+                'test="robust", to allow for any other correlation.'
             )
         return LongCARTError(
             "The model leaves no residual variance: within each subject, its terms and random effects "
@@ -82,6 +82,11 @@ class Gaussian(Family):
 
     def original_scale(self, design: Design) -> Scale:
         return untransformed(design)
+
+    def subject_interval(self, found: Estimates, rows: Predictor, level: float) -> Array:
+        error = np.hypot(found.error_of(rows.x), np.sqrt(rows.variance))
+        half = np.nan_to_num(critical(found.df_of(rows.x), level)) * error
+        return np.array([rows.centre, error, rows.centre - half, rows.centre + half])
 
     def new_visit(self, found: Estimates, rows: Predictor, visits: NewVisits, level: float) -> Array:
         """The error of the mean, the random effects and the residual each have their own degrees of

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from longcart._common.arrays import Array
+from longcart._common.arrays import Array, blocks
 from longcart._common.errors import LongCARTError, count, examples
 from longcart.covariances.base import Component, Covariance, Occasions
 from longcart.data.dataset import Rows
@@ -14,14 +14,17 @@ from longcart.data.response import Response
 from longcart.families import scales
 from longcart.families.base import Family, Inference, Models
 from longcart.families.forecast import FollowUp, Predictor, given_effects
+from longcart.families.links import NODES, WEIGHTS
 from longcart.formula.design import Design
-from longcart.models.base import Model
-from longcart.models.estimates import Estimates
+from longcart.models.base import Fit, Model
+from longcart.models.estimates import Estimates, critical
 from longcart.models.generalized.density import Density
 from longcart.models.generalized.model import GeneralizedModel
 from longcart.models.generalized.posterior import posterior
 from longcart.models.generalized.search import LADDERS
 from longcart.models.generalized.visits import Outcomes
+
+OVERDISPERSED = 3.5  # A z score
 
 
 class Generalized(Family):
@@ -94,6 +97,16 @@ class Generalized(Family):
             for_differences=None if ratio is None else scales.ratios(f"{ratio.of} ratio", ratio.meaning),
         )
 
+    def subject_interval(self, found: Estimates, rows: Predictor, level: float) -> Array:
+        """The subject's own linear predictor is about normal, so its interval is made on that scale."""
+        spread = np.hypot(found.error_of(rows.x), np.sqrt(rows.variance))
+        half, sd = np.nan_to_num(critical(found.df_of(rows.x), level)) * spread, np.empty(len(spread))
+        for part in blocks(len(spread), len(NODES)):
+            means = self.link.inverse(rows.centre[part, None] + spread[part, None] * NODES)
+            sd[part] = np.sqrt((means - (means @ WEIGHTS)[:, None]) ** 2 @ WEIGHTS)
+        low, high = self.link.inverse(rows.centre - half), self.link.inverse(rows.centre + half)
+        return np.array([self.mean(rows), sd, low, high])
+
     def forecast(
         self, found: Estimates, covariance: Covariance, visits: FollowUp, likeliest: bool
     ) -> Predictor:
@@ -156,3 +169,14 @@ def quantiles(at_most: Callable[[Array], Array], share: float, highest: Array) -
         enough = at_most(middle) >= share
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return high
+
+
+def is_overdispersed(model: Model, fits: list[Fit], terms: Callable[[Array, Array, Array], Array]) -> bool:
+    """Test for variation beyond the family's own.
+
+    `terms` gives, from a row's y, trials and η, the score for that variation at 0 and a bound on its
+    variance.
+    """
+    assert isinstance(model, GeneralizedModel)
+    score, variance = model.posterior_total(fits, terms)
+    return bool(score > OVERDISPERSED * np.sqrt(variance))

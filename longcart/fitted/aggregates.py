@@ -13,6 +13,7 @@ from longcart.data.patvars import Variable
 from longcart.data.subjects import chronological
 from longcart.fitted.course import Course
 from longcart.fitted.dependence import FEW_VALUES, follows_time, sources_of
+from longcart.fitted.support import Clash, clashes
 from longcart.formula.design import Design
 from longcart.models.estimates import row_norms
 
@@ -39,6 +40,7 @@ class Typical:
     means: dict[str, float] = field(default_factory=dict)  # Of the numbers with more than two values.
     follows: dict[str, Course] = field(default_factory=dict)  # The columns that time determines.
     sources: dict[str, tuple[str, ...]] = field(default_factory=dict)  # Of those that others determine.
+    clashes: tuple[Clash, ...] = ()
     unchecked: tuple[str, ...] = ()  # In an older file, the columns that may follow time for all it says.
 
     @property
@@ -100,7 +102,7 @@ def typical_values(
         elif discrete:
             ticks = levels[name]
     follows = {} if time is None else _courses(design, columns, time, levels, subject)
-    others = [name for name in design.reads(design.needs(random=False)) if name not in follows]
+    in_mean = design.reads(design.needs(random=False))
     return Typical(
         time=time,
         ticks=ticks,
@@ -109,7 +111,10 @@ def typical_values(
         levels=levels,
         means=means,
         follows=follows,
-        sources=sources_of(others, columns, time, subject),
+        sources=sources_of(in_mean, columns, time, subject),
+        clashes=clashes(
+            {name: columns[name] for name in columns if name in (time, *in_mean)}, means, subject
+        ),
     )
 
 

@@ -48,6 +48,7 @@ class SubjectData:
     model: Model
     fits: dict[int, Fit]
     growth: Growth | None
+    saved_notes: tuple[str, ...] = ()
 
     def likelihood(self, node: int) -> Likelihood:
         return self.fits[node].likelihood

@@ -22,7 +22,7 @@ def follows_time(column: Column, time: Column, subject: Array) -> bool:
     """Tell whether a column changes within subjects, and time alone says what it is."""
     if np.isnan(column.values).any() or not _changes_within(column.values, subject):
         return False
-    for rows in (_sample(subject), np.arange(len(subject))):  # Most columns fail on the sample.
+    for rows in (sample_rows(subject), np.arange(len(subject))):  # Most columns fail on the sample.
         rows = rows[~np.isnan(time.values[rows])]
         if not _determined(column.values[None, rows], [], time.take(rows), subject[rows])[0]:
             return False
@@ -33,7 +33,7 @@ def sources_of(
     names: list[str], columns: Mapping[str, Column], time: str | None, subject: Array
 ) -> dict[str, tuple[str, ...]]:
     """Find the columns that determine each of the named ones, alone or else in a pair."""
-    rows = _sample(subject)
+    rows = sample_rows(subject)
     if time is not None:
         rows = rows[~np.isnan(columns[time].values[rows])]
     sample = {name: column.take(rows) for name, column in columns.items()}
@@ -62,9 +62,9 @@ def sources_of(
     return found
 
 
-def _sample(subject: Array) -> Array:
-    """The rows of some whole subjects."""
-    every = -(-len(subject) // SAMPLE)
+def sample_rows(subject: Array, most: int = SAMPLE) -> Array:
+    """Choose about this many rows at most, of whole subjects."""
+    every = -(-len(subject) // most)
     return np.flatnonzero(subject % every == 0)
 
 

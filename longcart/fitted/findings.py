@@ -6,7 +6,6 @@ from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY
 from longcart._common.errors import count, examples
 from longcart.data.dataset import Rows
-from longcart.fitted.settings import Settings
 from longcart.formula.design import INTERCEPT
 from longcart.instability import pvalues
 from longcart.instability.outcome import ALL_MISSING, CONSTANT, NO_FIT
@@ -34,11 +33,15 @@ UNSETTLED = (
 )
 
 
-def few_sites(leaves: list[int]) -> list[str]:
+def few_sites(leaves: list[int], is_tree: bool) -> list[str]:
+    if not leaves:
+        return []
+    who = f"Node {examples(leaves, 10)}" if is_tree else "The model"
+    remedy = "give the sites a random intercept, and leave out cluster and vcov"
     return [
-        f"Node {examples(leaves, 10)} has subjects from very few sites, so its robust errors are unreliable, "
-        "and NaN if there is only one. Prune the tree, or give the sites a random intercept."
-    ] * bool(leaves)
+        f"{who} has subjects from very few sites, so its robust errors are unreliable, and NaN if there is "
+        f"only one. {'Prune the tree, or else' if is_tree else 'Instead,'} {remedy}."
+    ]
 
 
 def no_error(site: str | None) -> str:
@@ -50,23 +53,38 @@ def no_error(site: str | None) -> str:
     )
 
 
-def spread(ratio: float, rows: Rows, settings: Settings) -> list[str]:
-    """The subjects' scores vary this many times as much as the model expects."""
-    control, design, time = settings.control, rows.design, settings.reading.time
-    harms = {'test="robust"': "the classic test finds splits too easily"}
-    harms = harms if control.test == "classic" and not control.nsim else {}
-    harms |= {'vcov="robust"': "the leaves' intervals are too narrow"} if settings.vcov == "model" else {}
-    if not harms:
-        return []
-    about = f"{design.response_label}: " * bool(settings.responses)
-    remedy = f"pass {' and '.join(harms)}"
-    numeric = time is None or rows.columns[time].kind != CATEGORY
-    if design.random_terms == [INTERCEPT] and numeric and np.bincount(rows.subject).max() > 2:
-        remedy = f"add a random slope, as in ({time or 'time'} | {design.group}), or {remedy}"
-    return [
-        f"{about}Within the leaves, the subjects' scores vary {ratio:.1f} times as much as "
-        f"the model expects, so {' and '.join(harms.values())}. {remedy[0].upper()}{remedy[1:]}."
-    ]
+def spread(
+    ratio: float, rows: Rows, time: str | None, where: str, test: bool = False, intervals: bool = False
+) -> str:
+    """Say that the subjects' scores vary `ratio` times as much as they should.
+
+    That harms the classic `test`, the `intervals`, or both. `where` opens the sentence, as `spread_in` gives
+    it.
+    """
+    design, harms, options = rows.design, [], []
+    if test:
+        harms.append("the classic test finds splits too easily")
+        options.append('test="robust"')
+    if intervals:
+        harms.append("the intervals are too narrow")
+        options.append('vcov="robust"')
+    remedy = f"Pass {' and '.join(options)}."
+    has_time = time is None or rows.columns[time].kind != CATEGORY
+    if design.random_terms == [INTERCEPT] and has_time and np.bincount(rows.subject).max() > 2:
+        site = f"(1 | {design.grouping.site}) + " if design.grouping.site else ""
+        how = f", as in {site}({time} | {design.grouping.label})" if time else " in time"
+        remedy = f"Add a random slope{how}, or pass {' and '.join(options)}."
+        if time:
+            remedy += " Such terms replace any random part that the formula has."
+    return (
+        f"{where} subjects' scores vary {ratio:.1f} times as much as the model expects, so "
+        f"{' and '.join(harms)}. {remedy}"
+    )
+
+
+def spread_in(rows: Rows, is_tree: bool, several: bool) -> str:
+    opening = "Within the leaves, the" if is_tree else "The"
+    return f"{rows.design.response_label}: {opening}" if several else opening
 
 
 def aliased(names: list[str], keep: Array) -> list[str]:
@@ -88,7 +106,7 @@ def hurried(nodes: list[int]) -> list[str]:
     ]
 
 
-def unconverged(root: Node, fits: dict[int, Fit]) -> list[str]:
+def unconverged(root: Node, fits: dict[int, Fit], is_tree: bool) -> list[str]:
     failed = [
         node.id
         for node in root.walk()
@@ -96,10 +114,19 @@ def unconverged(root: Node, fits: dict[int, Fit]) -> list[str]:
     ]
     if not failed:
         return []
+    binary = (
+        "With a binary response, check that some subjects have both outcomes, and that no term alone "
+        "predicts it."
+    )
+    if not is_tree:
+        return [
+            "The mixed model did not converge, so its estimates are unreliable. Use fewer random effects. "
+            f"{binary}"
+        ]
     return [
         f"The mixed model did not converge in node {examples(failed, 10)} or at one of its cuts, so its "
         "estimates are unreliable and it was not split further. Use fewer random effects, or raise "
-        "minbucket. With a binary response, check that some subjects have both outcomes."
+        f"minbucket. {binary}"
     ]
 
 

@@ -13,7 +13,8 @@ from longcart.data.patvars import Variable
 from longcart.families import scales
 from longcart.families.base import Family, Inference
 from longcart.fitted.aggregates import Description, Typical
-from longcart.fitted.settings import Pruning, Settings
+from longcart.fitted.selection import Pruning, Selection
+from longcart.fitted.settings import Settings
 from longcart.formula.building import columns_of
 from longcart.formula.design import Design
 from longcart.models.base import Likelihood
@@ -31,6 +32,10 @@ class NodeSource(Protocol):
     def whole(self, leaves: list[int]) -> Likelihood: ...
     def pruned(self, leaves: list[int]) -> "NodeSource": ...
     @property
+    def saved_notes(self) -> tuple[str, ...]:
+        """The notes on the estimates, where there are no data to make them from."""
+
+    @property
     def typical(self) -> Typical: ...
     @property
     def fingerprint(self) -> str: ...
@@ -38,16 +43,35 @@ class NodeSource(Protocol):
 
 @dataclass(frozen=True)
 class FittedTree:
-    """A tree. A plain mixed model is a tree with no variables to split on."""
+    """A selection of subgroups, and one model's estimates in them.
 
+    A plain mixed model is a tree with no variables to split on.
+    """
+
+    selection: Selection
     design: Design
-    variables: tuple[Variable, ...]
     settings: Settings
     dropped: Dropped
-    root: Node
     source: NodeSource
-    notes: tuple[str, ...] = ()  # For the summary. They never quote a subject's values.
     parts: tuple["FittedTree", ...] = ()  # With several responses. `design` is then the first one's.
+
+    @property
+    def root(self) -> Node:
+        return self.selection.root
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return self.selection.variables
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether the estimates come from the very subjects that chose the tree."""
+        return self.selection.honest is None and not self.settings.refitted
+
+    @property
+    def is_one_of_several(self) -> bool:
+        """Whether this is the tree of one response, whose splits several responses chose."""
+        return bool(self.selection.several) and not self.parts
 
     @cached_property
     def nodes(self) -> dict[int, Node]:
@@ -97,7 +121,7 @@ class FittedTree:
 
     @cached_property
     def focus_columns(self) -> list[int]:
-        return columns_of(self.design, self.settings.focus) if self.settings.focus else []
+        return columns_of(self.design, self.selection.focus) if self.selection.focus else []
 
     @property
     def joint(self) -> bool:
@@ -112,9 +136,13 @@ class FittedTree:
 
     @property
     def improvement(self) -> float:
-        if self.settings.focus:
-            return float(sum(self.evidence(node).net for node in self.root.walk() if node.children))
-        return self.source.likelihood(1).aic - self.likelihood.aic
+        return self.improvement_of(self.root)
+
+    def improvement_of(self, tree: Node) -> float:
+        """Give what a subtree gains on the root among the subjects behind the estimates, as a fall in AIC."""
+        if self.selection.focus:
+            return float(sum(self.evidence(node).net for node in tree.walk() if node.children))
+        return self.source.likelihood(1).aic - self.source.whole([leaf.id for leaf in tree.leaves()]).aic
 
     @property
     def gamma(self) -> float:
@@ -139,7 +167,7 @@ class FittedTree:
         Where leaves are fitted together no one split has a likelihood, so the gain is the one found
         in growth.
         """
-        if self.settings.focus or self.joint:
+        if self.selection.focus or self.joint:
             return node.focus_check or node.gain
         before, after = (
             self.source.likelihood(node.id),
@@ -150,8 +178,7 @@ class FittedTree:
     def pruned(self, root: Node, pruning: Pruning) -> "FittedTree":
         return replace(
             self,
-            root=root,
-            settings=replace(self.settings, pruning=pruning),
+            selection=replace(self.selection, root=root, pruning=pruning),
             source=self.source.pruned([leaf.id for leaf in root.leaves()]),
             parts=tuple(part.pruned(root, pruning) for part in self.parts),
         )

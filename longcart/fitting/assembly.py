@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from longcart.fitted.data import FitData, Growth, JointData, StackedData
+from longcart.fitted.selection import Selection
 from longcart.fitted.tree import FittedTree, NodeSource
 from longcart.fitting.prepared import PreparedData, PreparedResponse
 from longcart.models.base import Fit, Reporting
@@ -13,14 +14,18 @@ from longcart.tree.baseline import Baseline
 from longcart.tree.node import Node
 
 
-def assemble(prepared: PreparedData, root: Node, fits: dict[int, Any], growth: Growth) -> FittedTree:
+def assemble(
+    prepared: PreparedData, selection: Selection, fits: dict[int, Any], growth: Growth
+) -> FittedTree:
+    """Put a selection together with the fits that give its estimates."""
+    root = selection.root
+
     def tree(response: PreparedResponse, source: NodeSource) -> FittedTree:
         return FittedTree(
+            selection=selection,
             design=response.rows.design,
-            variables=prepared.variables,
-            settings=replace(response.settings, control=prepared.control),
+            settings=response.settings,
             dropped=response.rows.dropped,
-            root=root,
             source=source,
         )
 

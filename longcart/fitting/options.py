@@ -4,7 +4,7 @@ Each combination either works or is refused here, with the alternative.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from longcart._common import arguments as check
@@ -14,13 +14,20 @@ from longcart.data.dataset import ReadingOptions
 from longcart.data.subjects import DAYS
 from longcart.families import DEFAULT, FAMILIES
 from longcart.families.base import Family
+from longcart.fitted.selection import Criteria
 from longcart.fitted.settings import Settings
 from longcart.formula import syntax
 from longcart.instability.outcome import TESTS
 from longcart.instability.pvalues import ADJUSTMENTS
 from longcart.tree.grow import GrowthSettings
 
-Response = tuple[syntax.Syntax, Settings]
+
+@dataclass(frozen=True)
+class Call:
+    """A call's arguments once they are checked: how splits are chosen, and each response's model."""
+
+    criteria: Criteria
+    responses: list[tuple[syntax.Syntax, Settings]]
 
 
 def reading(
@@ -35,7 +42,7 @@ def reading(
     )
 
 
-def responses(
+def checked(
     formula: Any,
     group: Any,
     reading: ReadingOptions,
@@ -52,8 +59,8 @@ def responses(
     shared: Any = None,
     honest: Any = None,
     n_points: Any = None,
-) -> list[Response]:
-    """Each response's formula and settings."""
+) -> Call:
+    """Check the arguments against each other."""
     listed = isinstance(formula, list | tuple)
     formulas = [
         syntax.parse(one, check.column_name("group", group)) for one in (formula if listed else [formula])
@@ -85,22 +92,20 @@ def responses(
         seed=0 if seed is None and by_site and not nsim and honest is None else check.seed(seed),
     )
     settings = Settings(
-        control=control,
         reading=reading,
         vcov=("robust" if reading.cluster else "model") if vcov == "auto" else vcov,
-        focus=focus,
         shared=shared,
         n_points=None if n_points is None else check.whole("n_points", n_points, 1, 200),
-        responses=tuple(syntax.unquote(one.response) for one in formulas) if len(formulas) > 1 else (),
-        honest=None if honest is None else check.share("honest", honest, 0.5),
     )
-    return [
+    honest = None if honest is None else check.share("honest", honest, 0.5)
+    responses = [
         (
             one.sharing(shared) if shared else one,
             replace(settings, family=kind, reml=bool(reml) and kind.is_linear),
         )
         for one, kind in zip(formulas, families, strict=True)
     ]
+    return Call(Criteria(control=control, focus=focus, honest=honest), responses)
 
 
 def _terms(name: str, value: Any) -> str | None:
@@ -175,9 +180,10 @@ def _check_family(formula: syntax.Syntax, family: Family, reading: ReadingOption
         )
     if not family.is_linear and site:
         raise LongCARTError(
-            f"A {family.name} model has no random intercept for sites. Write (1 | "
-            f"{site}:{formula.grouping.subject}) and pass cluster={site!r}, which allows for them in the "
-            "tests and errors."
+            f"A {family.name} model has no random intercept for sites. "
+            f"Take the sites' term out, write {site}:{formula.grouping.subject} after the bar of the "
+            f"subjects' terms, and pass cluster={site!r}, which allows for the sites in the tests and "
+            "errors."
         )
     if not family.is_linear and reading.weights:
         raise LongCARTError(
@@ -203,7 +209,8 @@ def _check_several(formulas: Sequence[syntax.Syntax], shared: str | None, readin
         )
     if site := next((one.grouping.site for one in formulas if one.grouping.site), None):
         raise LongCARTError(
-            f"A random intercept for sites is for one response. With several, pass cluster={site!r}."
+            "A random intercept for sites is for one response. With several, take the sites' term out of "
+            f"the formulas, and pass cluster={site!r}."
         )
     if len(groups := list(dict.fromkeys(one.grouping for one in formulas))) > 1:
         names = " and ".join(repr(":".join(filter(None, (g.within, g.subject)))) for g in groups[:2])

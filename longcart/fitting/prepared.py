@@ -15,6 +15,7 @@ from longcart.data.newdata import read_patvars_again
 from longcart.data.patvars import Patvars, Variable, Visits, read_patvars
 from longcart.data.subjects import read_sites, read_subjects
 from longcart.families.base import Models
+from longcart.fitted.selection import Criteria
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import options
@@ -48,11 +49,11 @@ class PreparedData:
     baseline: Baseline
     models: Models
     growing: Models
-    control: GrowthSettings
+    criteria: Criteria
 
     @property
-    def settings(self) -> Settings:
-        return replace(self.responses[0].settings, control=self.control)
+    def control(self) -> GrowthSettings:
+        return self.criteria.control
 
     def subjects(self, seeded: bool) -> Array:
         everyone = np.arange(len(self.labels))
@@ -74,26 +75,19 @@ class PreparedData:
         )
 
 
-def read_data(
-    responses: list[options.Response], data: Any, patvars: Any, caller: Mapping[str, Any]
-) -> PreparedData:
-    """With no `patvars` at all, the data is for a single model."""
-    frame, settings = Frame(data), [one for _, one in responses]
-    read = [prepare(syntax, one.family, frame, one.reading, caller) for syntax, one in responses]
-    if patvars is None:
-        return _prepared(
-            frame,
-            read,
-            settings,
-            lambda visits: Patvars((), np.empty((0, len(visits.subjects)), np.int32), ()),
-        )
-    prepared = _prepared(
-        frame,
-        read,
-        settings,
-        lambda visits: read_patvars(patvars, frame, [rows.design for rows, _ in read], visits),
-    )
-    _check_tests(prepared)
+def read_data(call: options.Call, data: Any, patvars: Any, caller: Mapping[str, Any]) -> PreparedData:
+    """Read a call's data. With no `patvars` at all, it is for a single model."""
+    frame, settings = Frame(data), [one for _, one in call.responses]
+    read = [prepare(syntax, one.family, frame, one.reading, caller) for syntax, one in call.responses]
+
+    def get_patvars(visits: Visits) -> Patvars:
+        if patvars is None:
+            return Patvars((), np.empty((0, len(visits.subjects)), np.int32), ())
+        return read_patvars(patvars, frame, [rows.design for rows, _ in read], visits)
+
+    prepared = _prepared(frame, read, settings, call.criteria, get_patvars)
+    if patvars is not None:
+        _check_tests(prepared)
     return prepared
 
 
@@ -105,7 +99,11 @@ def read_again(record: FittedTree, data: Any) -> PreparedData:
         for part in record.responses
     ]
     return _prepared(
-        frame, read, settings, lambda visits: read_patvars_again(record.variables, needed, frame, visits)
+        frame,
+        read,
+        settings,
+        record.selection,
+        lambda visits: read_patvars_again(record.variables, needed, frame, visits),
     )
 
 
@@ -113,9 +111,10 @@ def _prepared(
     frame: Frame,
     read: list[tuple[Rows, Visits]],
     settings: list[Settings],
+    criteria: Criteria,
     get_patvars: Callable[[Visits], Patvars],
 ) -> PreparedData:
-    rows, visits, control = [own for own, _ in read], read[0][1], settings[0].control
+    rows, visits, control = [own for own, _ in read], read[0][1], criteria.control
     sites, places = rows[0].sites, [np.arange(len(visits.subjects))]
     if len(rows) > 1:  # The subjects are those who have any response.
         with silence():
@@ -128,13 +127,13 @@ def _prepared(
         )
         sites = sites and read_sites(frame, str(sites.labels.name), visits.subjects)
     if sites is not None and len(sites) < FEWEST_SITES:
-        raise _too_few_sites(rows[0].design, settings[0], len(sites), FEWEST_SITES)
+        raise _too_few_sites(rows[0].design, settings, len(sites), FEWEST_SITES)
 
     patvars, models = get_patvars(visits), [build(own, one) for own, one in zip(rows, settings, strict=True)]
     reading = replace(settings[0].reading, zones=tuple(frame.zones.items()))
     settings = [replace(one, reading=reading) for one in settings]
     growing, arms = models, None
-    if text := settings[0].focus:
+    if text := criteria.focus:
         foci = [Focus.of(own, text) for own in rows]
         growing = [
             plain if focus.means is None else build(own, replace(one, vcov="model"), focus.means)
@@ -162,7 +161,7 @@ def _prepared(
         growing=together
         if all(a is b for a, b in zip(growing, models, strict=True))
         else _stacked(growing, places),
-        control=control,
+        criteria=replace(criteria, control=control),
     )
 
 
@@ -189,12 +188,14 @@ def _arms(foci: list[Focus], places: list[Array]) -> Array | None:
     )
 
 
-def _too_few_sites(design: Design, settings: Settings, n: int, least: int) -> LongCARTError:
-    name, grouping = settings.reading.cluster or design.grouping.site, design.grouping
-    steps = ["leave out cluster"] if settings.reading.cluster else []
+def _too_few_sites(design: Design, settings: list[Settings], n: int, least: int) -> LongCARTError:
+    cluster, grouping = settings[0].reading.cluster, design.grouping
+    name = cluster or grouping.site
+    steps = ["leave out cluster"] if cluster else []
     if grouping.site:
-        steps.append(f"write (1 | {name}:{grouping.subject}) for the random intercepts")
-    if settings.responses:
+        effects = " + ".join(design.random_factors) or "1"
+        steps.append(f"make the whole random part ({effects} | {name}:{grouping.subject})")
+    if len(settings) > 1:
         steps.append(f"add C({name}) to each formula")
     else:
         steps.append(f'pass shared="C({name})" in a tree, or add C({name}) to the formula of one model')
@@ -210,12 +211,13 @@ def _too_few_sites(design: Design, settings: Settings, n: int, least: int) -> Lo
 
 def _check_tests(prepared: PreparedData) -> None:
     """Refuse what could never give a split."""
-    control, sites, settings = prepared.control, prepared.baseline.sites, prepared.settings
+    control, sites = prepared.control, prepared.baseline.sites
+    settings = [response.settings for response in prepared.responses]
     tested = len(control.focus) or prepared.growing.n_columns
     if sites is not None:
         level = first_level(control.alpha, len(prepared.variables), control.adjust)
         least = max(FEWEST_SITES_TO_TEST, tested + 3, int(2 - np.log2(level)))  # Flips give p ≥ 2 / 2^sites.
-        least, n_sites = int(np.ceil(least / (settings.honest or 1))), int(sites.max()) + 1
+        least, n_sites = int(np.ceil(least / (prepared.criteria.honest or 1))), int(sites.max()) + 1
         if n_sites < least:
             raise _too_few_sites(prepared.responses[0].rows.design, settings, n_sites, least)
     if len(prepared.responses) > 1 and tested >= (room := control.minbucket or len(prepared.labels) // 2):

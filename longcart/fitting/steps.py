@@ -1,5 +1,6 @@
 """From prepared data to a fitted tree: growing it, or holding it fixed, and estimating its nodes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, examples, warn
 from longcart._common.progress import Progress
-from longcart.fitted import findings
+from longcart.fitted import findings, review
 from longcart.fitted.data import Growth
+from longcart.fitted.selection import Chooser, JointSubtrees, Selection
 from longcart.fitted.tree import FittedTree
-from longcart.fitting import review
 from longcart.fitting.assembly import assemble
 from longcart.fitting.prepared import PreparedData, read_again
+from longcart.instability.spread import excess_spread
 from longcart.models.base import Fit, Model
 from longcart.tree import alternation
 from longcart.tree import node as why
@@ -56,12 +58,24 @@ def refit(record: FittedTree, data: Any) -> FittedTree:
             f"{examples(sorted(unfit), 10)} to fit the model there. Prune the tree first, or use a "
             "larger cohort."
         )
-    refitted = assemble(prepared, root, fits, Growth(prepared.growing.model, prepared.growing.sharing, {}))
-    return review.with_notes(refitted, record.notes, review.of_estimates(refitted, prepared))
+    selection = replace(
+        record.selection.without_data(), root=root, control=prepared.control, variables=prepared.variables
+    )
+    refitted = assemble(
+        prepared, selection, fits, Growth(prepared.growing.model, prepared.growing.sharing, {})
+    )
+    warn(*review.concerns(refitted))
+    return refitted
 
 
 def _finish(prepared: PreparedData, grown: alternation.Grown, held_out: Array | None) -> FittedTree:
-    root, fits, concerns = grown.root, grown.fits, review.of_growth(grown, prepared)
+    """Estimate the nodes of a tree that has been grown, and warn of all that deserves it."""
+    root, fits, sharing = grown.root, grown.fits, prepared.growing.sharing
+    names = [variable.name for variable in prepared.variables]
+    spread_notes = _warn_of_spread(grown, prepared)
+    concerns = findings.hurried(grown.hurried) + findings.obstacles(root, names, prepared.control)
+    if not grown.settled:
+        concerns.append(findings.UNSETTLED)
     unfit: set[int] = set()
     if held_out is not None:
         root, fits, unfit = _fit_fixed(prepared, root, held_out)
@@ -73,14 +87,50 @@ def _finish(prepared: PreparedData, grown: alternation.Grown, held_out: Array | 
             f"The split of node {examples(sorted(unfit), 10)} was undone, as the held-out subjects are "
             "too few to estimate both sides. Raise minbucket, or lower honest."
         )
-    record = assemble(prepared, root, fits, Growth(grown.model, prepared.growing.sharing, grown.fits))
-    skipped = findings.skipped(root, [variable.name for variable in prepared.variables])
-    return review.with_notes(record, skipped, concerns + review.of_estimates(record, prepared))
+    designs = [(response.rows.design, response.settings.family) for response in prepared.responses]
+    selection = Selection(
+        **vars(prepared.criteria),
+        root=root,
+        variables=prepared.variables,
+        responses=tuple(
+            Chooser(design.response_label, design.formula, family.name) for design, family in designs
+        ),
+        notes=(*findings.skipped(root, names), *spread_notes, *concerns),
+        joint=None if sharing is None else JointSubtrees(sharing=sharing, fits=grown.fits),
+    )
+    record = assemble(prepared, selection, fits, Growth(grown.model, sharing, grown.fits))
+    warn(*concerns, *review.concerns(record))
+    return record
+
+
+def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[str]:
+    """Warn once if the leaves' scores vary too much. Returns what of that is a note on the selection."""
+    if not grown.root.tests or not grown.leaf_scores:
+        return []
+    control, several, notes = prepared.control, len(prepared.responses) > 1, []
+    harms_test = control.test == "classic" and not control.nsim
+    for k, response in enumerate(prepared.responses):
+        harms_intervals = response.settings.vcov == "model"
+        if not harms_test and not harms_intervals:
+            continue
+        ratio = excess_spread(scores.of_response(k) if several else scores for scores in grown.leaf_scores)
+        if ratio is None:
+            continue
+        about = (
+            ratio,
+            response.rows,
+            response.settings.reading.time,
+            findings.spread_in(response.rows, True, several),
+        )
+        warn(findings.spread(*about, test=harms_test, intervals=harms_intervals))
+        if harms_test:
+            notes.append(findings.spread(*about, test=True))
+    return notes
 
 
 def _shares(prepared: PreparedData) -> tuple[Array, Array | None]:
     """The subjects who grow the tree, and any who are held out for its estimates. Sites stay whole."""
-    control, honest, baseline = prepared.control, prepared.settings.honest, prepared.baseline
+    control, honest, baseline = prepared.control, prepared.criteria.honest, prepared.baseline
     subjects = prepared.subjects(seeded=control.nsim > 0 or honest is not None)
     if honest is None:
         return subjects, None

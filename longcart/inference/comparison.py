@@ -32,11 +32,12 @@ class Comparison:
 
     @property
     def of_focus(self) -> bool:
-        """Whether the larger adds only splits that a focus chose."""
+        """Whether the two have the same model in their nodes, and the larger adds splits that a focus
+        chose."""
         small, large = self.small.record, self.large.record
         return (
-            bool(large.settings.focus)
-            and small.design.formula == large.design.formula
+            bool(large.selection.focus)
+            and _model_of(small) == _model_of(large)
             and self.small.splits() <= self.large.splits()
         )
 
@@ -99,3 +100,7 @@ class Comparison:
         if self.permuted is not None:
             columns["pvalue_permutation"] = [np.nan, self.permuted]
         return pd.DataFrame(columns, pd.Index(self.names, name="model"))
+
+
+def _model_of(record: FittedTree) -> tuple[object, ...]:
+    return record.design.formula, record.design.shared_terms, record.family

@@ -69,10 +69,10 @@ class Curves:
             k: v for k, v in typical.values.items() if k not in axes and k not in typical.follows
         } | self.chosen
         self.followed = [name for name in typical.follows if name not in given]
-        left_alone = [name for name in following.bearing_on(record, ()) if name not in (*given, *axes)]
-        following.note_held(
-            record, [name for name in left_alone if name in self.held], {self.time, *given, *axes}
-        )
+        left_alone = [
+            name for name in following.bearing_on(record, ()) if name in self.held and name not in given
+        ]
+        following.note_held(record, left_alone, {self.time: []} | given | axes, along=self.time)
         if not typical.ticks_in_order:
             warn(
                 f"The labels of {self.time!r} have no evident order, so the curves may not run in time "
@@ -89,7 +89,8 @@ class Curves:
                 for name in read
                 if name not in (self.time, *self.chosen, *typical.means, *typical.follows)
             }
-            found = {name: levels for name, levels in found.items() if len(levels) > 1}
+            timed = [clash.held for clash in typical.clashes if clash.given == self.time]
+            found = {name: levels for name, levels in found.items() if len(levels) > 1 and name not in timed}
             if len(found) == 1 and max(map(len, found.values())) <= MOST_BY_DEFAULT:
                 return found
         return {}

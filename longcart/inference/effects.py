@@ -1,6 +1,6 @@
 """Means, slopes and contrasts in each node, with their tests and intervals."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 from typing import Any
@@ -26,6 +26,7 @@ from longcart.inference.grid import (
     names_in,
     note_doubts,
     note_extrapolation,
+    note_outside_rule,
     read_axes,
     reference_grid,
 )
@@ -152,6 +153,7 @@ def f_tail(statistic: float, df: float, denominator: float) -> float:
 def means(record: FittedTree, nodes: list[int], at: Any, by: Any, scale: str, level: float) -> Effects:
     grid = reference_grid(record, read_axes(record, at, {"by": names_in("by", by)}))
     note_doubts(record, grid)
+    _note_outside_rules(record, nodes, grid)
     return evaluate(record, "means", nodes, grid, level, record.scale_of_means(scale))
 
 
@@ -159,7 +161,8 @@ def slopes(record: FittedTree, nodes: list[int], at: Any, by: Any, level: float)
     grid = slope_grid(record, read_axes(record, at, {"by": names_in("by", by)}))
     time = str(record.source.typical.time)
     others = {name: value for name, value in grid.held.items() if name != time}
-    note_doubts(record, replace(grid, axes={time: []} | grid.axes, held=others), [time])
+    note_doubts(record, replace(grid, axes={time: [grid.held.get(time)]} | grid.axes, held=others), [time])
+    _note_outside_rules(record, nodes, grid, [time])
     return evaluate(record, "slopes", nodes, grid, level, scales.SLOPES)
 
 
@@ -184,6 +187,7 @@ def contrasts(
     axes = {name: axes[name] for name in (*(name for name in axes if name not in within), *within)}
     grid = reference_grid(record, axes, within)
     note_doubts(record, grid, within)
+    _note_outside_rules(record, nodes, grid, within)
     _note_extrapolation(record, nodes, grid)
     for name in within:
         values, axis = axes[name], list(axes).index(name) - len(axes)
@@ -195,7 +199,7 @@ def contrasts(
         warn(
             f"No term of the model changes with {' and '.join(map(repr, within))}"
             f"{' together' if len(within) > 1 else ''}, so this difference is zero whatever the data say. "
-            f"To estimate it, add {':'.join(within)} to the formula."
+            f"To estimate it, add {':'.join(_as_written(record, name) for name in within)} to the formula."
         )
     found = evaluate(record, "contrasts", nodes, grid, level, _for_differences(record, scale))
     found = replace(found, adjust=adjust, by_default=method == "reference" and reference is None)
@@ -222,6 +226,12 @@ def _references(record: FittedTree, compared: list[str], reference: Any, method:
     if stray := [name for name in given if name not in compared]:
         raise LongCARTError(f"reference names {stray[0]!r}, which is not compared. Add it to of.")
     return given
+
+
+def _as_written(record: FittedTree, name: str) -> str:
+    """The factor by which a column is in the formula, such as C(t) for t."""
+    design = record.design
+    return next((text for text in design.needs(random=False) if design.reads([text]) == [name]), name)
 
 
 def _for_differences(record: FittedTree, scale: str) -> Scale:
@@ -327,6 +337,18 @@ def _note_extrapolation(record: FittedTree, nodes: list[int], grid: Grid) -> Non
     times = grid.axes.get(record.source.typical.time or "", [])
     for node in nodes if all(isinstance(time, int | float) for time in times) else ():
         note_extrapolation(record, node, np.array(times, dtype=float))
+
+
+def _note_outside_rules(
+    record: FittedTree, nodes: list[int], grid: Grid, contrasted: Collection[str] = ()
+) -> None:
+    """A level that a node lacks gives NaN, with its own warning. A number gives an extrapolation."""
+    values = grid.axes | {name: [value] for name, value in grid.held.items()}
+    bearing, means = following.bearing_on(record, contrasted), record.source.typical.means
+    for node in nodes:
+        note_outside_rule(
+            record, node, {name: values[name] for name in values if name in bearing and name in means}
+        )
 
 
 def labelled(axes: Axes, sign: str) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Columns that go along with time in a grid, and warnings about those that should but cannot."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, match
 from longcart._common.errors import examples, warn
+from longcart.fitted.support import Clash
 from longcart.fitted.tree import FittedTree
 
 
@@ -40,7 +41,8 @@ def bearing_on(record: FittedTree, contrasted: Collection[str]) -> list[str]:
     found: list[str] = []
     for factors in (*terms, *([text] for text in design.offsets)):
         columns = design.reads(factors)
-        reach = {*columns, *(source for name in columns for source in typical.sources.get(name, ()))}
+        computed = [name for name in columns if name != typical.time]
+        reach = {*columns, *(source for name in computed for source in typical.sources.get(name, ()))}
         if typical.time is not None and any(name in typical.follows for name in columns):
             reach.add(typical.time)
         if reach >= set(contrasted):
@@ -62,29 +64,89 @@ def note_unknown(record: FittedTree, name: str, times: list[Any], what: str = "v
     )
 
 
-def note_held(record: FittedTree, held: Collection[str], chosen: Collection[str]) -> None:
-    """Warn of columns that stayed as they were, or were averaged, although `chosen` ones determine them."""
-    typical, design = record.source.typical, record.design
-    time = typical.time
+def note_held(
+    record: FittedTree,
+    held: Collection[str],
+    chosen: Mapping[str, list[Any]],
+    contrasted: Collection[str] = (),
+    averaged: Collection[str] = (),
+    along: str | None = None,
+) -> None:
+    """Warn of columns that were held or averaged although they cannot stay so at the `chosen` values.
+
+    `held` lists them all, and `averaged` those of them that were averaged. Curves run `along` a variable.
+    """
+    bearing = bearing_on(record, contrasted)
     for name in held:
-        sources = typical.sources.get(name, ())
-        if name in typical.follows:
-            if time in design.inputs:
+        if _is_exposure(record, name):
+            continue
+        if name in bearing and (message := _if_determined(record, name, held, chosen)):
+            warn(message)
+            continue
+        for clash in record.source.typical.clashes:
+            if clash.held != name:
+                continue
+            if clash.given in chosen and _moves_with(record, clash, [along] if along else contrasted):
+                warn(_clashing(clash, "changes with"))
+            elif name in bearing and clash.given in chosen and _is_hit(clash, chosen[clash.given]):
+                warn(_clashing(clash, "is never as it was set here at some of these values of"))
+            elif {name, clash.given} <= set(averaged) & set(bearing):
+                first, second = sorted((name, clash.given))
                 warn(
-                    f"{name!r} follows {time!r}, but no time was chosen, so each was held or averaged on its "
-                    f"own. The result is for no one time. Choose some, as in at={{{time!r}: [...]}}."
+                    f"{first!r} and {second!r} were each averaged over their levels, but the data lack some "
+                    "of those combinations. If they are indicators of one variable, put that variable in "
+                    "the formula instead. Otherwise give their values in at."
                 )
-        elif any(source in chosen for source in sources) and not _is_exposure(record, name):
-            warn(
-                f"{name!r} goes with {' and '.join(map(repr, sources))} in the data, but here it was held "
-                "or averaged while they were set. To let it go along, write how it is computed in the "
-                f"formula in place of that column. To hold it on purpose, give its value in at."
+
+
+def _if_determined(record: FittedTree, name: str, held: Collection[str], chosen: Collection[str]) -> str:
+    """The warning for a column that others determine, if it is called for."""
+    typical = record.source.typical
+    time = typical.time
+    sources = typical.sources.get(name, ())
+    if name in typical.follows and not any(source in chosen for source in sources):
+        if time in record.design.inputs or sum(other in typical.follows for other in held) > 1:
+            return (
+                f"{name!r} follows {time!r}, but no time was chosen, so each was held or averaged on its "
+                f"own. The result is for no one time. Choose some, as in at={{{time!r}: [...]}}."
             )
-        elif name in typical.unchecked and time in chosen:
-            warn(
-                f"This file does not say whether {name!r} follows {time!r}, and it was held or averaged. "
-                "If time determines it, the result is wrong. Call refit(data) first, or give its value in at."
-            )
+    elif any(source in chosen for source in sources):
+        return (
+            f"{name!r} goes with {' and '.join(map(repr, sources))} in the data, but here it was held "
+            "or averaged while they were set. To let it go along, write how it is computed in the "
+            "formula in place of that column. To hold it on purpose, give its value in at."
+        )
+    elif name in typical.unchecked and time in chosen:
+        return (
+            f"This file does not say whether {name!r} follows {time!r}, and it was held or averaged. "
+            "If time determines it, the result is wrong. Call refit(data) first, or give its value in at."
+        )
+    return ""
+
+
+def _moves_with(record: FittedTree, clash: Clash, contrasted: Collection[str]) -> bool:
+    """Whether a difference is taken along time or a measurement, which the held column cannot stay fixed for.
+
+    A difference between two groups that holds the rest fixed is an ordinary adjusted effect.
+    """
+    typical = record.source.typical
+    is_scale = clash.given == typical.time or clash.given in typical.means
+    return clash.given in contrasted and is_scale and clash.held != typical.time
+
+
+def _is_hit(clash: Clash, values: list[Any]) -> bool:
+    if clash.labels:
+        return bool((match(values, clash.labels) >= 0).any())
+    numbers = [value for value in values if isinstance(value, int | float)]
+    return any(low < value <= high for value in numbers for low, high in clash.ranges)
+
+
+def _clashing(clash: Clash, relation: str) -> str:
+    return (
+        f"In the data, {clash.held!r} {relation} {clash.given!r}. It was held or averaged all the same, so "
+        f"the result may describe nobody. Give its value in at. If it was computed from {clash.given!r}, "
+        "write how in the formula instead."
+    )
 
 
 def note_growing_exposure(record: FittedTree) -> None:

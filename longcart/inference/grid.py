@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.column import CATEGORY, match
+from longcart._common.column import CATEGORY, NUMBER, match
 from longcart._common.errors import LongCARTError, examples, suggestion, warn
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
@@ -126,7 +126,11 @@ def _values(record: FittedTree, name: str, values: Any) -> list[Any]:
         values = [levels[k] for k in places]
     elif record.design.inputs.get(name) != CATEGORY and not all(isinstance(v, int | float) for v in values):
         unit = record.settings.reading.time_unit
-        since = f", counted in {unit} since the first visit" if unit else ""
+        since = ""
+        if unit and name in record.design.lengths:
+            since = f", in {unit}"
+        elif unit and record.design.inputs.get(name) != NUMBER:
+            since = f", counted in {unit} since the first visit"
         raise LongCARTError(f"at must give {name!r} numbers{since}, not {examples(values)}.")
     return list(dict.fromkeys(values))
 
@@ -175,9 +179,7 @@ def note_doubts(record: FittedTree, grid: Grid, contrasted: Collection[str] = ()
     """Warn of the columns that a grid could not set as the data would have them."""
     for name, times in grid.unknown.items():
         following.note_unknown(record, name, times)
-    bearing = following.bearing_on(record, contrasted)
-    held = [name for name in (*grid.held, *grid.averaged) if name in bearing]
-    following.note_held(record, held, chosen=grid.axes)
+    following.note_held(record, [*grid.held, *grid.averaged], grid.axes, contrasted, grid.averaged)
     if record.source.typical.time in grid.axes:
         following.note_growing_exposure(record)
 
@@ -219,6 +221,32 @@ def note_extrapolation(record: FittedTree, node: int, times: Array) -> None:
     if len(outside := times[(times < span[0] - slack) | (times > span[1] + slack)]):
         farthest = outside[np.abs(outside - np.mean(span)).argmax()]
         warn(
-            f"Node {node} was seen from {time} = {span[0]:.4g} to {span[1]:.4g}, so its result at "
-            f"{farthest:.4g} is an extrapolation. Treat it with care, or ask for other times."
+            f"{f'Node {node}' if record.variables else 'The cohort'} was seen from {time} = {span[0]:.4g} "
+            f"to {span[1]:.4g}, so its result at {farthest:.4g} is an extrapolation. Treat it with care, or "
+            "ask for other times."
         )
+
+
+def note_outside_rule(record: FittedTree, node: int, values: Mapping[str, list[Any]]) -> None:
+    """Warn if a variable is set to a value that the subgroup's own rule excludes."""
+    while node > 1:
+        split, goes_left = record.nodes[node // 2].split, node % 2 == 0
+        assert split is not None
+        variable = record.variables[split.variable]
+        given = values.get(variable.name, [])
+        if variable.levels:
+            places = match(given, variable.levels).astype(float)
+        else:
+            places = np.array(
+                [value if variable.source == NUMBER else np.nan for value in given], dtype=float
+            )
+        left, unmet = split.route(np.where((places < 0) & bool(variable.levels), -np.inf, places))
+        excluded = np.flatnonzero((left != goes_left) & ~unmet & ~np.isnan(places))
+        if len(excluded):
+            value = given[excluded[0]]
+            shown = f"{value:.4g}" if isinstance(value, float) else repr(value)
+            warn(
+                f"Nobody in node {node} has {variable.name} = {shown}, so the results there are an "
+                "extrapolation. For the subgroup that such a subject is in, use predict_interval()."
+            )
+        node //= 2

@@ -47,6 +47,12 @@ def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
         )
     small, large = sorted((b, a), key=lambda model: (model.likelihood.n_params, len(model.leaves)))
     sizes = [(model.likelihood.n_obs, model.likelihood.n_subjects) for model in (a, b)]
+    labels = [model.record.design.response_label for model in (a, b)]
+    if sizes[0] == sizes[1] and labels[0] != labels[1] and _responses(a) != _responses(b):
+        raise LongCARTError(
+            f"The two models were fitted to different rows or responses, {labels[0]} and {labels[1]}, so "
+            "their likelihoods cannot be compared. Choose between the two by their plot_diagnostics()."
+        )
     if sizes[0] != sizes[1] or _responses(a) != _responses(b):
         raise LongCARTError(
             f"The two models were fitted to different rows or responses ({sizes[0][0]:,} and "
@@ -63,7 +69,7 @@ def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
     if not nested or large.likelihood.loglik < small.likelihood.loglik - 1e-4:
         raise LongCARTError(
             "Neither model is a special case of the other, so a likelihood ratio test does not apply. "
-            "Compare their aic."
+            "Compare their aic, with both fitted by ML and not with reml=True."
         )
     return small, large
 

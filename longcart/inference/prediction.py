@@ -230,9 +230,10 @@ def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
                 trials=partial(new.trials, piece.rows),
             )
             out[:, piece.rows] = family.new_visit(found, predictor, visits, level)
+        elif piece.has_history:
+            out[:, piece.rows] = family.subject_interval(found, predictor, level)
         else:
-            doubt = predictor.variance if piece.has_history else 0.0
-            out[:, piece.rows] = family.mean_interval(found, predictor, level, doubt)
+            out[:, piece.rows] = family.mean_interval(found, predictor, level)
     estimate, error, low, high = out
     columns = {"estimate": back.undo(estimate), "std_error": error * back.slope(estimate)}
     return pd.DataFrame(columns | {"low": back.undo(low), "high": back.undo(high)}, targets.index)

@@ -52,7 +52,10 @@ def slope_grid(record: FittedTree, axes: Axes) -> Grid:
 def _time_axis(record: FittedTree) -> tuple[str, tuple[float, ...]]:
     typical, span = record.source.typical, record.source.time_range(1)
     time = typical.time
-    if time is None or time not in record.design.inputs or not span:
+    has_measure_of_time = time in record.design.inputs or any(
+        name in typical.means for name in typical.follows
+    )
+    if time is None or not has_measure_of_time or not span:
         raise LongCARTError(
             "slopes() needs the time column in the formula. Put it there, and name it with time=."
         )

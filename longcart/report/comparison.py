@@ -13,7 +13,7 @@ def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
     """The line that says whether some p-values allow for the choice of the tree."""
     if not record.root.children:
         return []
-    if record.settings.selected:
+    if record.is_selected:
         return [f"{what} that the data chose the tree; {remedy}."]
     if record.settings.refitted:
         return [
@@ -52,7 +52,7 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
     ]
     blocks.append(Grid(columns))
     if test.permuted is not None:
-        how = "regrowing the tree each time" if record.settings.selected else "with the tree held fixed"
+        how = "regrowing the tree each time" if record.is_selected else "with the tree held fixed"
         blocks.append(
             Text(
                 f"Permutation p-value: {test.permuted:.4g} ({count(test.nsim, 'permutation')}, {how}; seed "
@@ -60,7 +60,7 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
             )
         )
     title = (
-        f"Wald test of the focus, {record.settings.focus}" if test.of_focus else "Likelihood ratio test (ML)"
+        f"Wald test of the focus, {record.selection.focus}" if test.of_focus else "Likelihood ratio test (ML)"
     )
     return Document(title, blocks, _notes(test)), frame
 

@@ -107,7 +107,7 @@ def _add_exposure(remarks: Remarks, found: Effects, words: Wording) -> None:
     elif not column:
         names = " and ".join(design.offset_columns)
         remarks.advice.append(
-            f"For the rate in one unit, give at the value of {names} that makes the offset 0."
+            f"For the rate in one unit, give at values of {names} that make the exposure 1."
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from longcart.fitted import findings
+from longcart.fitted import findings, review
 from longcart.fitted.tree import FittedTree
 from longcart.inference.effects import NODE, Difference, Effects, labelled
 from longcart.inference.grid import Axes, crossed
@@ -99,6 +99,8 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
         own = conditions.remarks_on(found, Wording(found.record, labels), several=len(results) > 1)
         sentences += [*own.notes, found.scale.meaning, inference_note(found.record)]
         advice += own.advice
+        if not found.record.variables:  # A tree has given this as a warning.
+            advice += review.narrow_intervals(found.record)
         if (np.isnan(found.std_error) & ~np.isnan(found.estimate)).any():
             sentences.append(findings.no_error(found.record.site))
     if first.adjust != "none":

@@ -11,7 +11,6 @@ from longcart.fitted.tree import FittedTree
 from longcart.instability.outcome import SKIPPED_BECAUSE, TESTED, Tests
 from longcart.report.wording import Wording
 from longcart.tree.node import Node
-from longcart.tree.prune import path, tree_aic
 
 
 def nodes(record: FittedTree) -> pd.DataFrame:
@@ -91,11 +90,11 @@ def tests(record: FittedTree, node: int) -> pd.DataFrame:
 
 
 def components(record: FittedTree, node: int) -> pd.DataFrame:
-    found, terms = _tests(record, node), record.settings.responses or record.design.terms
+    found, terms = _tests(record, node), record.selection.several or record.design.terms
     cells = np.nonzero(~np.isnan(found.component))
     columns = {
         "variable": [record.variables[k].name for k in cells[0]],
-        "response" if record.settings.responses else "term": [terms[j] for j in cells[1]],
+        "response" if record.selection.several else "term": [terms[j] for j in cells[1]],
         "statistic": found.component[cells],
         "pvalue": np.exp(found.component_log_p[cells]),
         "pvalue_adj": np.exp(found.component_log_p_adj[cells]),
@@ -111,20 +110,6 @@ def skipped(record: FittedTree, node: int) -> pd.Series:
         if not here.tests or here.tests.status[k] != TESTED
     }
     return pd.Series(reasons, name="reason", dtype=object).rename_axis("variable")
-
-
-def prune_path(record: FittedTree) -> pd.DataFrame:
-    rows = [
-        {
-            "gamma": step.gamma,
-            "n_leaves": len(step.tree.leaves()),
-            "loglik": sum(leaf.likelihood.loglik for leaf in step.tree.leaves()),
-            "aic": tree_aic(step.tree),
-            "improvement": float(step.tree.improvement),
-        }
-        for step in path(record.root)
-    ]
-    return pd.DataFrame(rows)
 
 
 def _tests(record: FittedTree, node: int) -> Tests:

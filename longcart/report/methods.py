@@ -1,5 +1,6 @@
 """A paragraph for a manuscript that is true of one fit."""
 
+from longcart._common.column import DATE, DURATION
 from longcart._common.errors import count
 from longcart._version import __version__
 from longcart.fitted.tree import FittedTree
@@ -14,12 +15,13 @@ CITATION = (
 
 def describe(words: Wording) -> str:
     record = words.record
-    sentences = [_model(part) for part in words.responses]
+    sentences = [*map(_model, words.responses), *_clock(words)]
     if record.variables:
         sentences = [
             f"We looked for subgroups with different trajectories by the LongCART method ({CITATION}).",
             *sentences,
             *_sharing(words),
+            *_other_responses(words),
             *_testing(words),
             *_growth(record),
         ]
@@ -68,12 +70,35 @@ def _sharing(words: Wording) -> list[str]:
     ] * bool(terms)
 
 
+def _clock(words: Wording) -> list[str]:
+    """How dates and durations became numbers."""
+    design, reading = words.record.design, words.record.settings.reading
+    temporal = [name for name, kind in design.inputs.items() if kind in (DATE, DURATION)]
+    clocks = [name for name in temporal if name not in design.lengths]
+    if reading.time_unit is None:
+        return []
+    sentences = []
+    if clocks or not design.lengths:
+        names = _listed([words.name(name) for name in clocks or [str(reading.time)]])
+        sentences.append(f"We counted {names} in {reading.time_unit} since each subject's first visit.")
+    if design.lengths:
+        sentences.append(f"The exposure was measured in {reading.time_unit}.")
+    return sentences
+
+
+def _other_responses(words: Wording) -> list[str]:
+    if not words.record.is_one_of_several:
+        return []
+    names = _listed([words.renamed(label) for label in words.record.selection.several])
+    return [f"The splits were chosen by {names} together, each with a mixed model of its own."]
+
+
 def _testing(words: Wording) -> list[str]:
-    record, control = words.record, words.record.settings.control
+    record, control = words.record, words.record.selection.control
     names = _listed([words.variable(k) for k in range(len(record.variables))])
     tests = "robust (sandwich) score tests" if control.test == "robust" else "score tests"
-    target = "the coefficients" + " of all the responses together" * bool(record.parts)
-    if record.settings.focus:
+    target = "the coefficients" + (" of all the responses together" if record.selection.several else "")
+    if record.selection.focus:
         target = f"the coefficients of {words.focus_name} alone"
     draws = "sign flips" if control.test == "robust" else "permutations"
     simulated = f", with p-values from {control.nsim:,} {draws} (seed {control.seed})" * bool(control.nsim)
@@ -90,7 +115,7 @@ def _testing(words: Wording) -> list[str]:
 
 
 def _growth(record: FittedTree) -> list[str]:
-    control, pruning = record.settings.control, record.settings.pruning
+    control, pruning = record.selection.control, record.selection.pruning
     adjusted = (
         "without adjustment"
         if control.adjust == "none"
@@ -98,8 +123,8 @@ def _growth(record: FittedTree) -> list[str]:
     )
     best = (
         "the largest Wald statistic"
-        if record.settings.focus
-        else "the highest " + "summed " * bool(record.parts) + "likelihood"
+        if record.selection.focus
+        else "the highest " + ("summed " if record.selection.several else "") + "likelihood"
     )
     least = max(control.minsplit, 2 * (control.minbucket or 1))
     depth = f" and the tree at most {count(control.maxdepth, 'split')} deep" * (control.maxdepth < 30)
@@ -110,6 +135,16 @@ def _growth(record: FittedTree) -> list[str]:
     ]
     if pruning.overall is None:
         sentences.append("The tree was not pruned.")
+    elif pruning.size is not None:
+        after = (
+            f"After {pruning.folds}-fold cross-validation (seed {pruning.seed}), the"
+            if pruning.folds
+            else "The"
+        )
+        sentences.append(
+            f"{after} tree was pruned to at most {count(pruning.size, 'subgroup')}, a size that we chose, by "
+            "removing its weakest splits."
+        )
     else:
         rule = " with the one-standard-error rule" * (pruning.rule == "1se")
         chosen = f", chosen by {pruning.folds}-fold cross-validation{rule} (seed {pruning.seed})"
@@ -137,14 +172,16 @@ def _estimation(record: FittedTree) -> str:
 
 
 def _selection(record: FittedTree) -> list[str]:
-    settings, grown = record.settings, count(record.root.likelihood.n_subjects, "subject")
-    if settings.refitted:
+    selection, grown = record.selection, count(record.root.likelihood.n_subjects, "subject")
+    if record.settings.refitted:
         return [f"The tree had been grown beforehand on {grown}, and was held fixed."]
-    if settings.honest is not None:
+    if selection.honest is not None:
         return [
-            f"The tree was grown on a separate random share of {grown} (seed {settings.control.seed}), "
+            f"The tree was grown on a separate random share of {grown} (seed {selection.control.seed}), "
             "so these estimates are free of selection."
         ]
+    if not record.root.children:
+        return []
     return [
         "The same subjects chose the tree, and the subgroups' intervals and p-values do not allow for that."
-    ] * bool(record.root.children)
+    ]

@@ -104,11 +104,11 @@ def stability(words: Wording, replicates: list[Replicate], replace: bool, seed: 
 
 
 def held_out(record: FittedTree) -> str:
-    return "Held-out log-likelihood" + " ratio of the focus" * bool(record.settings.focus)
+    return "Held-out log-likelihood" + " ratio of the focus" * bool(record.selection.focus)
 
 
 def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
-    pruning = record.settings.pruning
+    pruning = record.selection.pruning
     chosen = np.arange(len(found.gammas)) == found.chosen
     frame = pd.DataFrame(
         {
@@ -128,6 +128,11 @@ def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
     ]
     rule = "the best tree" if pruning.rule == "best" else "the smallest tree within one SE of the best"
     notes = [f"The SE is that of the difference from the best tree. The rule takes {rule}."]
+    if record.joint and not record.selection.focus:
+        notes.append(
+            "Here γ is for the splits' gains during growth, with the shared terms held fixed and no "
+            "intercepts for sites. It is not on the scale of prune()."
+        )
     return Table(
         Document(f"{pruning.folds}-fold cross-validation (seed {pruning.seed})", [Grid(columns)], notes),
         frame,

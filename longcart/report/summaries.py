@@ -8,7 +8,7 @@ from longcart import families
 from longcart._common.column import CATEGORY
 from longcart._common.errors import count
 from longcart._common.kinds import CONTINUOUS, NOMINAL, ORDINAL
-from longcart.fitted import findings
+from longcart.fitted import findings, review
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import frames, numbers
@@ -49,7 +49,7 @@ def outline(record: FittedTree) -> Table:
         ),
         Column("Subjects", [numbers.whole(record.source.likelihood(node.id).n_subjects) for node in nodes]),
         Column(
-            "Effect (95% CI)" if record.settings.focus else "Fitted mean",
+            "Effect (95% CI)" if record.selection.focus else "Fitted mean",
             ["" if node.children else "; ".join(words.leaf(node.id)) for node in nodes],
             numeric=False,
         ),
@@ -75,14 +75,15 @@ def tree(words: Wording) -> Table:
         ),
         Text(testing_note(record)),
         *_pruning(record),
+        *_other_responses(words),
         Text("Splits", "heading"),
         split_grid(words, 2, numbers.exact_pvalue) if record.root.children else Text("None."),
         *drivers(words, numbers.exact_pvalue),
     ]
     blocks += [*_leaves(words), *_whole(record)]
-    notes = caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it") + list(
-        record.notes
-    )
+    notes = caveat(
+        record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it"
+    ) + review.notes(record)
     unusual = filter(_needs_inference_note, record.responses)
     notes = [*dict.fromkeys(map(inference_note, unusual)), *notes]
     title = f"LongCART tree with {count(len(record.leaves), 'subgroup')}" + ", REML estimates" * any(
@@ -101,7 +102,7 @@ def _leaves(words: Wording) -> list[Grid | Text]:
                 f"{count(size.n_subjects, 'subject')}, {count(size.n_obs, _unit(record))}; stopped: "
                 f"{record.nodes[leaf].stopped}"
             ),
-            *map(Text, words.leaf(leaf) if record.settings.focus else ()),
+            *map(Text, words.leaf(leaf) if record.selection.focus else ()),
             *(block for part in words.responses for block in _estimates(part, leaf)),
         ]
     if record.design.shared:
@@ -120,7 +121,7 @@ def _whole(record: FittedTree) -> list[Text]:
         Text(f"Log-likelihood: {record.likelihood.loglik:.2f} (root: {root.loglik:.2f})"),
         Text(f"AIC: {record.likelihood.aic:.2f} (root: {root.aic:.2f})"),
         Text(
-            f"Improvement{' in the focus' * bool(record.settings.focus)}: {record.improvement:.2f}; per "
+            f"Improvement{' in the focus' * bool(record.selection.focus)}: {record.improvement:.2f}; per "
             f"split, γ_T: {gamma}"
         ),
         Text(_test_line(Comparison.with_root(record))),
@@ -140,6 +141,8 @@ def model(record: FittedTree, node: int, brief: bool = False) -> Table:
     notes = [] if brief or node == 1 else caveat(record, "These p-values ignore", "honest=0.5 allows for it")
     if not brief and _needs_inference_note(record):
         notes.append(inference_note(record))
+    if not record.variables:
+        notes += review.notes(record)
     frame = frames.tidy(record, [node], 0.95, shared=True).drop(columns="node")
     kind = record.family.model_word
     return Table(
@@ -152,7 +155,7 @@ def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
     blocks: list[Grid | Text] = [
         Text(
             "Null hypothesis: the "
-            f"coefficients{f' of {record.settings.focus}' * bool(record.settings.focus)} are the same at "
+            f"coefficients{f' of {record.selection.focus}' * bool(record.selection.focus)} are the same at "
             "every value of the variable."
         )
     ]
@@ -215,12 +218,13 @@ def _test_line(test: Comparison) -> str:
 
 def _call(record: FittedTree) -> str:
     """A call that gives this tree, with the arguments that differ from their defaults."""
-    settings, control, default = record.settings, record.settings.control, GrowthSettings()
+    settings, control, default = record.settings, record.selection.control, GrowthSettings()
     as_factor = [v.kind == NOMINAL and v.source != CATEGORY and len(v.levels) > 2 for v in record.variables]
     names = [f"C({v.name})" if wrap else v.name for v, wrap in zip(record.variables, as_factor, strict=True)]
-    formulas = [part.design.formula for part in record.responses]
-    kinds = [part.family.name for part in record.responses]
-    is_default = all(part.family == families.DEFAULT for part in record.responses)
+    selection = record.selection
+    formulas = [response.formula for response in selection.responses]
+    kinds = [response.family for response in selection.responses]
+    is_default = all(families.FAMILIES.get(kind) == families.DEFAULT for kind in kinds)
     arguments: dict[str, object] = {
         "group": record.design.group,
         "time": settings.reading.time,
@@ -233,26 +237,27 @@ def _call(record: FittedTree) -> str:
         "reml": any(part.settings.reml for part in record.responses) or None,
         "baseline": None if settings.reading.baseline == "strict" else settings.reading.baseline,
         "time_unit": settings.reading.time_unit,
-        "honest": settings.honest,
-        "family": None if is_default else kinds if record.parts else kinds[0],
-        "focus": settings.focus,
+        "honest": selection.honest,
+        "family": None if is_default else kinds if selection.several else kinds[0],
+        "focus": selection.focus,
         "shared": settings.shared,
         "cluster": settings.reading.cluster,
         "weights": settings.reading.weights,
         "vcov": None if (settings.vcov == "robust") == bool(settings.reading.cluster) else settings.vcov,
-        "seed": control.seed if control.nsim or settings.honest or (record.site and control.seed) else None,
+        "seed": control.seed if control.nsim or selection.honest or (record.site and control.seed) else None,
     }
     if not is_default:
         arguments["test"] = control.test
     given = ", ".join(f"{name}={value!r}" for name, value in arguments.items() if value is not None)
-    return f"longcart({formulas if record.parts else formulas[0]!r}, data, {given})"
+    call = f"longcart({formulas if selection.several else formulas[0]!r}, data, {given})"
+    return f"{call}.response({record.design.response_label!r})" if record.is_one_of_several else call
 
 
 def _sample(words: Wording) -> list[Text]:
-    record, which = words.record, f" for {words.response}" * bool(words.record.settings.responses)
+    record, which = words.record, f" for {words.response}" * bool(words.record.selection.several)
     used, grown, dropped = record.source.likelihood(1), record.root.likelihood, record.dropped
     line = f"Used{which}: {count(used.n_subjects, 'subject')}, {count(used.n_obs, 'row')}"
-    if not record.settings.selected:
+    if not record.is_selected:
         line += f" for the estimates; the tree was grown on {count(grown.n_subjects, 'subject')}"
         line += " beforehand" if record.settings.refitted else " apart from those"
     causes = "; ".join(f"{name} missing in {n:,}" for name, n in dropped.missing.items())
@@ -266,15 +271,33 @@ def _sample(words: Wording) -> list[Text]:
 
 
 def _pruning(record: FittedTree) -> list[Text]:
-    pruning = record.settings.pruning
+    pruning = record.selection.pruning
     if pruning.overall is None:
         return []
+    if pruning.size is not None:
+        return [
+            Text(
+                f"Pruned to at most {count(pruning.size, 'subgroup')}, which is at γ = {pruning.overall:.4g}."
+            )
+        ]
     chosen = pruning.chosen == pruning.overall
     return [
         Text(
             f"Pruned at γ = {pruning.overall:.4g}"
             + f", chosen by {pruning.folds}-fold cross-validation" * chosen
             + "."
+        )
+    ]
+
+
+def _other_responses(words: Wording) -> list[Text]:
+    if not words.record.is_one_of_several:
+        return []
+    names = ", ".join(map(words.renamed, words.record.selection.several))
+    return [
+        Text(
+            f"The splits were chosen by all of {names}. Their p-values and γ are for those together. The "
+            f"likelihoods and estimates are for {words.response} alone."
         )
     ]
 
@@ -308,7 +331,7 @@ def _fixed(words: Wording, node: int, terms: slice) -> Grid:
         return [aliased if lost else text for text, lost in zip(texts, frame["estimate"].isna(), strict=True)]
 
     by_z = bool(np.isinf(frame["df"]).any())
-    head = f"Fixed effect on {words.response}" if record.settings.responses else "Fixed effect"
+    head = f"Fixed effect on {words.response}" if record.selection.several else "Fixed effect"
     columns = [
         Column(head, (words.terms + words.shared_terms)[terms], numeric=False),
         Column("Estimate", cells(estimates, numbers.NOT_ESTIMABLE)),

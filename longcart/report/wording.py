@@ -109,6 +109,10 @@ class Wording:
         """Name one factor of the formula, with the user's labels for the columns in it."""
         return self._factor(self.record.design.factors[text].label, "")
 
+    def renamed(self, text: str) -> str:
+        """Put the user's labels in place of the columns in a piece of a formula."""
+        return self._factor(text, "")
+
     def rule(self, node: int, most: int | None = None) -> str:
         """All that defines a node, with one condition for each variable."""
         by_variable: dict[int, list[Step]] = {}
@@ -204,7 +208,7 @@ class Wording:
 
     def leaf(self, node: int, digits: int | None = None, readable: bool = False) -> list[str]:
         """What is said of a leaf, in lines: its focus effects, or else its equations."""
-        if not self.record.settings.focus:
+        if not self.record.selection.focus:
             return [" ".join(part.equation(node, digits, readable)) for part in self.responses]
         return [
             f"{part.outcome + ', ' if self.record.parts or part.has_named_event else ''}{name}: {value}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart.fitted.data import Growth, SubjectData
+from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.resampling.replicates import Regrower, Replication
 from longcart.tree.prune import prune
@@ -30,9 +31,7 @@ def bootstrap(
     original = np.zeros(len(data.labels), dtype=np.intp)
     for k, leaf in enumerate(record.leaves):
         original[growth.fits[leaf].subjects] = k
-    task = partial(
-        _replicate, regrower, replace, record.settings.pruning.overall, original[regrower.subjects]
-    )
+    task = partial(_replicate, regrower, replace, record.selection.pruning, original[regrower.subjects])
     return [
         outcome
         for outcome in run.map(task, n, "Bootstrapping" if replace else "Subsampling")
@@ -41,13 +40,15 @@ def bootstrap(
 
 
 def _replicate(
-    regrower: Regrower, replace: bool, gamma: float | None, original: Array, _: int, rng: np.random.Generator
+    regrower: Regrower, replace: bool, pruning: Pruning, original: Array, _: int, rng: np.random.Generator
 ) -> Replicate | None:
     size = regrower.n_units if replace else max(2, round(SUBSAMPLE * regrower.n_units))
     grown = regrower.grow(regrower.members(rng.choice(regrower.n_units, size, replace)), rng)
     if grown is None:
         return None
-    root = grown.root if gamma is None else prune(grown.root, gamma)
+    root = regrower.pruned(grown, pruning.gamma)
+    if pruning.chosen is not None:
+        root = prune(root, pruning.chosen)
     leaves, new = np.unique(
         root.assign(regrower.baseline.split_values(root), regrower.subjects)[0], return_inverse=True
     )

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from longcart._common.arrays import Array, group_sums
-from longcart.fitted.settings import Pruning
+from longcart.fitted.selection import Pruning
 from longcart.instability.scan import Scan
 from longcart.resampling.replicates import Regrower, Replication
 from longcart.tree.alternation import Grown

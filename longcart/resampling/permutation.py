@@ -8,7 +8,7 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError
 from longcart.fitted.data import SubjectData
-from longcart.fitted.settings import Pruning
+from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.models.base import Fit
 from longcart.resampling.crossvalidation import cross_validate
@@ -28,8 +28,8 @@ def null_statistics(record: FittedTree, data: SubjectData, nsim: int, run: Repli
         )
     regrower = Regrower.of(record, data, data.growth, data.fits[1].subjects)
     (root,) = regrower.model.fit([regrower.subjects])
-    if record.settings.selected:
-        task = partial(_regrown, regrower, root, record.settings.pruning)
+    if record.is_selected:
+        task = partial(_regrown, regrower, root, record.selection.pruning)
     else:  # These subjects did not choose the tree, so it stays as it is.
         task = partial(
             _relabelled,
@@ -39,7 +39,7 @@ def null_statistics(record: FittedTree, data: SubjectData, nsim: int, run: Repli
             [len(data.fits[leaf].subjects) for leaf in record.leaves],
         )
     draws = np.array(run.map(task, nsim, "Permuting"))
-    return draws if record.settings.focus else 2.0 * (draws - _loglik(regrower, [root]))
+    return draws if record.selection.focus else 2.0 * (draws - _loglik(regrower, [root]))
 
 
 def _shuffled(baseline: Baseline, subjects: Array, rng: np.random.Generator) -> Baseline:
@@ -62,7 +62,7 @@ def _regrown(regrower: Regrower, root: Fit, pruning: Pruning, _: int, rng: np.ra
     grown = regrower.grow(regrower.subjects, rng, root)
     if grown is None:
         return np.nan
-    tree = grown.root if pruning.gamma is None else prune(grown.root, pruning.gamma)
+    tree = regrower.pruned(grown, pruning.gamma)
     if pruning.folds and tree.children:
         found = cross_validate(regrower, tree, pruning, Replication(pruning.seed))
         if found is None:

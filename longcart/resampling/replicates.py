@@ -9,12 +9,14 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.progress import Progress
 from longcart.fitted.data import Growth, SubjectData
+from longcart.fitted.selection import JointSubtrees
 from longcart.fitted.tree import FittedTree
 from longcart.models.base import Fit, Model, Sharing
+from longcart.tree import prune
 from longcart.tree.alternation import Grown, grow
 from longcart.tree.baseline import Baseline
 from longcart.tree.grow import GrowthSettings
-from longcart.tree.node import FIT_FAILED
+from longcart.tree.node import FIT_FAILED, Node
 
 Outcome = TypeVar("Outcome")
 BATCHES = 50  # Enough for a smooth progress bar, and few enough that sending the data costs little.
@@ -35,7 +37,7 @@ class Regrower:
         return cls(
             model=growth.model,
             baseline=data.baseline,
-            control=record.settings.control,
+            control=record.selection.control,
             subjects=data.baseline.canonical_order(data.model, subjects),
             sharing=growth.sharing,
         )
@@ -61,6 +63,15 @@ class Regrower:
             if grown is None or any(leaf.stopped == FIT_FAILED for leaf in grown.root.leaves())
             else grown
         )
+
+    def pruned(self, grown: Grown, gamma: float | None) -> Node:
+        """Prune a regrown tree as the user's own γ would."""
+        if gamma is None:
+            return grown.root
+        if self.sharing is None or self.control.focus:
+            return prune.prune(grown.root, gamma)
+        joint = JointSubtrees(sharing=self.sharing, fits=grown.fits)
+        return prune.along(prune.joint_path(grown.root, joint.likelihood), gamma)
 
 
 @dataclass(frozen=True)

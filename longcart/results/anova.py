@@ -6,7 +6,7 @@ import numpy as np
 
 from longcart._common import arguments as check
 from longcart._common.errors import LongCARTError, count, warn
-from longcart.fitted.data import subjects_of
+from longcart.fitted.data import SubjectData
 from longcart.inference.comparison import Comparison
 from longcart.inference.nesting import Candidate, order_nested
 from longcart.report import comparison
@@ -62,6 +62,7 @@ def compare(model: Candidate, other: Candidate | None, df: str) -> Comparison:
         small, large = Candidate(model.record, model.top.as_leaf()), model
     else:
         small, large = order_nested(model, other)
+        _note_robust(small, large)
     return Comparison(
         small,
         large,
@@ -69,9 +70,26 @@ def compare(model: Candidate, other: Candidate | None, df: str) -> Comparison:
     )
 
 
+def _note_robust(small: Candidate, large: Candidate) -> None:
+    """Warn that a likelihood ratio test of coefficients takes no account of robust errors."""
+    differ = small.likelihood.n_fixed < large.likelihood.n_fixed and len(small.leaves) == len(large.leaves)
+    if differ and large.record.settings.vcov == "robust" and not large.record.settings.reading.cluster:
+        warn(
+            'A likelihood ratio test assumes that the random effects are right, whatever vcov="robust" does '
+            "for the standard errors. For robust tests of terms, call anova() on the larger model alone."
+        )
+
+
 def permute(test: Comparison, model: Candidate, nsim: int, run: Replication) -> Comparison:
     """Add the share of permutations whose statistic is at least the observed one."""
-    draws = null_statistics(model.record, subjects_of(model.record, "A permutation test"), nsim, run)
+    data = model.record.source
+    if not isinstance(data, SubjectData):
+        raise LongCARTError(
+            "A permutation test needs the data, and a saved tree holds none. Use the result of longcart() "
+            "itself. After refit(data) the tree is held fixed, which is right only for other subjects than "
+            "those who grew it."
+        )
+    draws = null_statistics(model.record, data, nsim, run)
     if failed := int(np.isnan(draws).sum()):
         warn(
             *[

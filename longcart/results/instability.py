@@ -66,7 +66,7 @@ class InstabilityResult(Result):
         if variable not in tested:
             hint = suggestion(variable, tested) or f" Those tested are: {examples(tested, 20) or 'none'}."
             raise LongCARTError(f"{variable!r} was not tested in node {self._node}.{hint}")
-        (data, growth), control = growth_of(record, "The score process"), record.settings.control
+        (data, growth), control = growth_of(record, "The score process"), record.selection.control
         k, fit = [v.name for v in record.variables].index(variable), growth.fits[self._node]
         observed = data.baseline.codes[k, fit.subjects] != MISSING
         scores = scores_among(growth.model, fit, observed)

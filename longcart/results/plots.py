@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from longcart._common import arguments as check
-from longcart._common.errors import LongCARTError, gathering
+from longcart._common.errors import LongCARTError, gathering, silence
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
 from longcart.inference.curves import Curves
 from longcart.inference.diagnostics import diagnostics
-from longcart.report import frames
+from longcart.inference.pruning import prune_path
 from longcart.report.labels import LabelsLike
 from longcart.report.wording import Wording
 from longcart.results.answers import SCALES, Answers
@@ -73,10 +73,10 @@ class DataPlots(Answers):
 
         record, nodes = self._record, [leaf.id for leaf in self._top.leaves()]
         if panels is None:
-            panels = bool(record.parts or (ax is None and len(nodes) > 1 and (by or record.settings.focus)))
-        if check.flag("panels", panels) and ax is not None:
+            panels = bool(record.parts or (ax is None and len(nodes) > 1 and (by or record.selection.focus)))
+        if check.flag("panels", panels) and ax is not None and not record.parts:
             raise LongCARTError("panels=True makes a figure of its own. Leave out ax, or panels.")
-        if record.parts and not panels:
+        if record.parts and (ax is not None or not panels):
             raise LongCARTError(
                 "Several responses need panels. For one Axes, choose one with response(name)."
             )
@@ -161,7 +161,9 @@ class TreePlots(DataPlots):
         """Draw the number of leaves that each γ keeps."""
         from longcart.report.figures import selection
 
-        return selection.prune_path(frames.prune_path(self._record), ax)
+        with silence():  # The figure shows only γ and the number of leaves, which are always known.
+            path = prune_path(self._record)
+        return selection.prune_path(path, ax)
 
 
 def _artists(

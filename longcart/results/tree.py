@@ -13,13 +13,14 @@ from longcart._common.errors import LongCARTError, count, examples, gathering, w
 from longcart._common.limits import MAX_REPLICATES
 from longcart.fitted.data import growth_of, subjects_of
 from longcart.fitted.findings import SEVERAL_RESPONSES
-from longcart.fitted.settings import Pruning
+from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import steps
 from longcart.inference import prediction
 from longcart.inference.importance import importance
 from longcart.inference.nesting import Candidate
 from longcart.inference.precision import note_missing_errors
+from longcart.inference.pruning import prune_path
 from longcart.report import frames, summaries
 from longcart.report.table import Table
 from longcart.resampling.bootstrap import bootstrap
@@ -32,7 +33,6 @@ from longcart.results.model import ModelResult
 from longcart.results.plots import TreePlots
 from longcart.results.resampled import CrossValidationResult, StabilityResult
 from longcart.results.texts import TreeTexts
-from longcart.tree.prune import path as nested_subtrees
 from longcart.tree.prune import prune
 
 
@@ -220,17 +220,18 @@ class TreeResult(TreeTexts, TreePlots, Result):
             raise LongCARTError(
                 "prune() needs either gamma or n_leaves, as in prune(10) or prune(n_leaves=4)."
             )
+        selection = record.selection
         if n_leaves is not None:
-            if check.whole("n_leaves", n_leaves, 1) >= self.n_leaves:
+            n_leaves = check.whole("n_leaves", n_leaves, 1)
+            if n_leaves >= self.n_leaves:
                 return TreeResult(record)
-            gamma = next(
-                step.gamma for step in nested_subtrees(record.root) if len(step.tree.leaves()) <= n_leaves
-            )
-        gamma = check.number("gamma", gamma, 0)
-        pruning = dataclasses.replace(
-            record.settings.pruning, gamma=max(gamma, record.settings.pruning.gamma or 0.0)
-        )
-        return TreeResult(record.pruned(prune(record.root, gamma), pruning))
+            path = selection.path()
+            gamma = next((step.gamma for step in path if len(step.tree.leaves()) <= n_leaves), path[-1].gamma)
+        gamma, before = check.number("gamma", gamma, 0), selection.pruning
+        if n_leaves is None and gamma <= (before.gamma or 0.0):
+            n_leaves = before.size
+        pruning = dataclasses.replace(before, gamma=max(gamma, before.gamma or 0.0), size=n_leaves)
+        return TreeResult(record.pruned(selection.best_subtree(gamma), pruning))
 
     def importance(self) -> pd.DataFrame:
         """By variable: its ``share`` of what all the splits gained, its ``n_splits`` and its ``best_depth``.
@@ -241,8 +242,13 @@ class TreeResult(TreeTexts, TreePlots, Result):
 
     def prune_path(self) -> pd.DataFrame:
         """The nested subtrees: the ``gamma`` at which each takes over, its ``n_leaves``, ``loglik``, ``aic``
-        and ``improvement``."""
-        return frames.prune_path(self._record)
+        and ``improvement``.
+
+        These are the figures of the pruned trees. For an honest or a refitted tree they are those of the
+        subjects who grew it. For one response of several, ``gamma`` is for all the responses together.
+        """
+        with gathering():
+            return prune_path(self._record)
 
     def cv_prune(
         self,
@@ -270,7 +276,9 @@ class TreeResult(TreeTexts, TreePlots, Result):
         )
         regrower = Regrower.of(record, data, growth, growth.fits[1].subjects)
         folds = check.whole("folds", folds, 2, regrower.n_units)
-        pruning = Pruning(record.settings.pruning.overall, folds, check.choice("rule", rule, RULES), run.seed)
+        pruning = Pruning(
+            record.selection.pruning.overall, folds, check.choice("rule", rule, RULES), run.seed
+        )
         found = cross_validate(regrower, record.root, pruning, run)
         if found is None:
             raise LongCARTError(

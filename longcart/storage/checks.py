@@ -13,6 +13,7 @@ from longcart.data.frame import is_zone
 from longcart.data.patvars import Variable
 from longcart.data.subjects import DAYS
 from longcart.fitted.aggregates import Description
+from longcart.fitted.selection import Selection
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Design
@@ -36,24 +37,22 @@ def check_tree(record: FittedTree) -> None:
     for part in record.responses:
         _check_response(part)
     for node in record.root.walk():
-        _check_node(node, record.variables, len(record.settings.responses) or len(record.design.terms))
+        _check_node(node, record.variables, len(record.selection.several) or len(record.design.terms))
         gains = [gain for gain in (node.focus_gain, node.focus_check) if gain is not None]
         sound = all(0 <= gain.statistic < 1e15 and gain.df < 1e6 for gain in gains)
         require(
-            sound and bool(node.focus_gain) == bool(node.split and record.settings.focus),
+            sound and bool(node.focus_gain) == bool(node.split and record.selection.focus),
             f"node {node.id} and the focus disagree",
         )
     if record.parts:
         _check_subjects(record)
         labels = tuple(part.design.response_label for part in record.parts)
-        alike = all(
-            p.settings.responses == labels and p.settings.focus == record.settings.focus for p in record.parts
-        )
+        alike = record.selection.several == labels
         require(alike and len(set(labels)) == len(labels), "its responses disagree")
 
 
 def _check_response(record: FittedTree) -> None:
-    _check_settings(record.settings)
+    _check_settings(record.settings, record.selection)
     _check_typical(record)
     _check_subjects(record)
     _check_factors(record)
@@ -70,9 +69,9 @@ def _check_response(record: FittedTree) -> None:
         len(record.design.random_terms) <= record.family.most_random_effects,
         "it has too many random effects",
     )
-    _check_likelihood(record.likelihood)
+    check_likelihood(record.likelihood)
     try:
-        require(record.focus_columns or record.settings.focus is None, "its focus is empty")
+        require(record.focus_columns or record.selection.focus is None, "its focus is empty")
     except LongCARTError:
         raise Damaged("its focus is not in its formula") from None
 
@@ -82,7 +81,7 @@ def _check_subjects(record: FittedTree) -> None:
     has_quartiles = {bool(source.description(node).quartiles) for node in record.nodes}
     require(len(has_quartiles) == 1, "only some of its nodes have quartiles")
     for node in record.root.walk():
-        _check_likelihood(source.likelihood(node.id))
+        check_likelihood(source.likelihood(node.id))
         _check_description(
             source.description(node.id), record.variables, f"the description of node {node.id}"
         )
@@ -99,8 +98,9 @@ def _bounded(
     )
 
 
-def _check_settings(settings: Settings) -> None:
-    control, reading, pruning = settings.control, settings.reading, settings.pruning
+def _check_settings(settings: Settings, selection: Selection) -> None:
+    control, reading, pruning = selection.control, settings.reading, selection.pruning
+    require(selection.responses, "it lacks the responses that chose its splits")
     choices: dict[str, tuple[Any, Any]] = {
         "test": (control.test, TESTS),
         "adjust": (control.adjust, ADJUSTMENTS),
@@ -112,7 +112,7 @@ def _check_settings(settings: Settings) -> None:
     for key, (value, known) in choices.items():
         require(value in known, f"its {key} is unknown")
     require(all(len(pair) == 2 and is_zone(pair[1]) for pair in reading.zones), "a time zone is unknown")
-    require(0 < control.alpha < 1 and 0 < (settings.honest or 0.5) < 1, "alpha or honest is not a share")
+    require(0 < control.alpha < 1 and 0 < (selection.honest or 0.5) < 1, "alpha or honest is not a share")
     require(control.nsim <= limits.MAX_REPLICATES and (settings.n_points or 0) < 1000, "a count is too large")
     require(min(pruning.gamma or 0, pruning.chosen or 0) >= 0, "its γ is negative")
 
@@ -133,13 +133,13 @@ def _check_variable(variable: Variable) -> None:
     require(known and fits, f"the variable {variable.name[:40]!r} is broken")
 
 
-def _check_likelihood(fit: Likelihood) -> None:
+def check_likelihood(fit: Likelihood) -> None:
     counts = 0 < fit.n_subjects <= fit.n_obs < 1e12 and fit.n_params < 1e6
     require(abs(fit.loglik) < 1e15 and counts, "a likelihood or its counts are out of range")
 
 
 def _check_node(node: Node, variables: tuple[Variable, ...], n_components: int) -> None:
-    _check_likelihood(node.likelihood)
+    check_likelihood(node.likelihood)
     require(
         node.stopped is None if node.split else node.stopped in REASONS,
         f"node {node.id} stopped for no known reason",
@@ -252,6 +252,7 @@ def _check_typical(record: FittedTree) -> None:
             *(typical.ticks if name == typical.time else [typical.values[name]]),
         )
         require(kind == CATEGORY or all(type(v) in (int, float) and abs(v) < 1e300 for v in values), problem)
+    require(all(len(ends) == 2 for clash in typical.clashes for ends in clash.ranges), problem)
     for name, course in typical.follows.items():
         shape = (course.times.size,)
         require(

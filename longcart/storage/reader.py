@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +11,18 @@ from longcart.data.dataset import Dropped
 from longcart.data.patvars import Variable
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.findings import SEVERAL_RESPONSES
+from longcart.fitted.selection import Chooser, JointSubtrees, NotedSubtree, Pruning, Selection, Subtree
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
 from longcart.instability.outcome import Tests
 from longcart.models.base import Likelihood, sum_likelihoods
 from longcart.models.estimates import Estimates
 from longcart.storage import version1, version2
-from longcart.storage.checks import check_tree
+from longcart.storage.checks import check_likelihood, check_tree
 from longcart.storage.formulas import Functions, read_design
 from longcart.storage.schema import build, require, typed
 from longcart.storage.values import FORMAT, VERSION, decode
+from longcart.tree.grow import GrowthSettings
 from longcart.tree.node import Gain, Node, Split
 
 MAX_NODE = 2**61
@@ -35,7 +37,8 @@ class Archive:
     found: dict[int, Estimates]
     typical: Typical
     fingerprint: str
-    joint: Likelihood | None = None  # Of the leaves, if they were fitted together.
+    notes: tuple[NotedSubtree, ...] = ()  # Those of the present leaves come first.
+    joint: dict[tuple[int, ...], Likelihood] = field(default_factory=dict)  # By leaves, if fitted together.
 
     def likelihood(self, node: int) -> Likelihood:
         return self.likelihoods[node]
@@ -48,19 +51,27 @@ class Archive:
     def description(self, node: int) -> Description:
         return self.descriptions[node]
 
+    @property
+    def saved_notes(self) -> tuple[str, ...]:
+        return self.notes[0].notes if self.notes else ()
+
     def time_range(self, node: int) -> tuple[float, ...]:
         return self.description(node).time_range
 
     def whole(self, leaves: list[int]) -> Likelihood:
-        return self.joint or sum_likelihoods([self.likelihood(leaf) for leaf in leaves])
+        if not self.joint or leaves == [1]:
+            return sum_likelihoods([self.likelihood(leaf) for leaf in leaves])
+        if tuple(leaves) not in self.joint:
+            raise LongCARTError("The file is damaged: it lacks the likelihood of its leaves. Save it again.")
+        return self.joint[tuple(leaves)]
 
     def pruned(self, leaves: list[int]) -> "Archive":
-        if self.joint is not None and 2 * len(leaves) - 1 < len(self.likelihoods):
+        if self.joint and 2 * len(leaves) - 1 < len(self.likelihoods):
             raise LongCARTError(
                 "Pruning needs the data here, as the leaves have shared terms or sites and must be "
                 "fitted again. Prune before saving, or call refit(data) first."
             )
-        return self
+        return replace(self, notes=tuple(sorted(self.notes, key=lambda noted: noted.leaves != tuple(leaves))))
 
 
 def load(path: str | os.PathLike[str], functions: Functions) -> FittedTree:
@@ -97,8 +108,8 @@ def load(path: str | os.PathLike[str], functions: Functions) -> FittedTree:
 
 
 def _tree(content: dict[str, Any], functions: Functions) -> FittedTree:
-    root, notes = _root(content["nodes"]), typed(tuple[str, ...], content["notes"], "notes")
-    variables = typed(tuple[Variable, ...], content["variables"], "variables")
+    selection = _selection(content)
+    root = selection.root
 
     def by_node(kind: type[Any], entries: list[dict[str, Any]], key: str) -> dict[int, Any]:
         return {node.id: build(kind, entry[key]) for node, entry in zip(root.walk(), entries, strict=True)}
@@ -110,16 +121,15 @@ def _tree(content: dict[str, Any], functions: Functions) -> FittedTree:
             found=by_node(Estimates, entry["nodes"], "estimates"),
             typical=build(Typical, entry["typical"]),
             fingerprint=typed(str, entry["fingerprint"], "fingerprint"),
-            joint=typed(Likelihood | None, entry["joint"], "joint"),
+            notes=typed(tuple[NotedSubtree, ...], entry["notes"], "notes"),
+            joint=_subtrees(entry["joint"]),
         )
         return FittedTree(
+            selection=selection,
             design=read_design(entry["design"], functions),
-            variables=variables,
             settings=build(Settings, entry["settings"]),
             dropped=build(Dropped, entry["dropped"]),
-            root=root,
             source=source,
-            notes=notes,
         )
 
     record, *others = parts = tuple(map(response, content["responses"]))
@@ -131,6 +141,29 @@ def _tree(content: dict[str, Any], functions: Functions) -> FittedTree:
         record = replace(record, source=together, parts=parts)
     check_tree(record)
     return record
+
+
+def _selection(content: dict[str, Any]) -> Selection:
+    entry = content["selection"]
+    is_joint = any(response["joint"] for response in content["responses"])
+    return Selection(
+        root=_root(content["nodes"]),
+        variables=typed(tuple[Variable, ...], content["variables"], "variables"),
+        control=build(GrowthSettings, entry["control"]),
+        focus=typed(str | None, entry["focus"], "focus"),
+        honest=typed(float | None, entry["honest"], "honest"),
+        responses=typed(tuple[Chooser, ...], entry["responses"], "responses"),
+        pruning=build(Pruning, entry["pruning"]),
+        notes=typed(tuple[str, ...], entry["notes"], "notes"),
+        joint=JointSubtrees(dict(_subtrees(entry["joint"]))) if is_joint else None,
+    )
+
+
+def _subtrees(entries: Any) -> dict[tuple[int, ...], Likelihood]:
+    subtrees = typed(tuple[Subtree, ...], entries, "joint")
+    for subtree in subtrees:
+        check_likelihood(subtree.likelihood)
+    return {subtree.leaves: subtree.likelihood for subtree in subtrees}
 
 
 def _root(entries: list[dict[str, Any]]) -> Node:

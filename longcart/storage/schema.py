@@ -16,7 +16,9 @@ from longcart.families import FAMILIES
 from longcart.families.base import Family
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.course import Course
-from longcart.fitted.settings import Pruning, Settings
+from longcart.fitted.selection import Chooser, NotedSubtree, Pruning, Subtree
+from longcart.fitted.settings import Settings
+from longcart.fitted.support import Clash
 from longcart.formula.design import Part
 from longcart.formula.syntax import Grouping
 from longcart.instability.outcome import Tests
@@ -40,13 +42,17 @@ KEYS: dict[type, str] = {
     GrowthSettings: "alpha minsplit minbucket maxdepth test adjust nsim seed",
     Likelihood: "loglik n_subjects n_obs n_fixed n_variances converged",
     Part: "factor suffixes levels coding",
-    Pruning: "gamma folds rule seed chosen",
+    Pruning: "gamma folds rule seed chosen size",
+    Chooser: "label formula family",
+    Subtree: "leaves likelihood",
+    NotedSubtree: "leaves notes",
     ReadingOptions: "time time_unit baseline cluster weights zones",
-    Settings: "control reading family reml vcov focus shared n_points responses honest refitted pruning",
+    Settings: "reading family reml vcov shared n_points refitted",
     Split: "variable cutoff left right missing_left larger_left",
     Tests: "status n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "
     "component_log_p_adj",
-    Typical: "time ticks values ticks_in_order levels means follows sources unchecked",
+    Typical: "time ticks values ticks_in_order levels means follows sources clashes unchecked",
+    Clash: "held given labels ranges",
     Variable: "name kind source levels",
 }
 

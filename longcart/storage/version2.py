@@ -1,18 +1,59 @@
 """Migrating the content of a version 2 file to version 3."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from longcart._common.arrays import Array
+from longcart.formula.parsing import unquote
+
+# Release 0.2 kept all notes together. These are the ones about the choice of the splits.
+_ON_SELECTION = re.compile(
+    r"Skipped as|In node|patvar|nsim=|The tree and|The split of|.*(is unstable|the classic test)"
+)
 
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
     baseline = {variable["name"] for variable in content["variables"]}
-    return content | {"responses": [_response(response, baseline) for response in content["responses"]]}
+    common = {
+        "notes": [note for note in content["notes"] if not _ON_SELECTION.match(note)],
+        "leaves": [node["id"] for node in content["nodes"] if node["split"] is None],
+    }
+    return content | {
+        "selection": _selection(content),
+        "responses": [_response(response, baseline, **common) for response in content["responses"]],
+    }
 
 
-def _response(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
+def _selection(content: dict[str, Any]) -> dict[str, Any]:
+    """Each response had a copy of these settings. One that was saved alone has only the others' names."""
+    responses = content["responses"]
+    settings = responses[0]["settings"]
+    known = {
+        unquote(one["design"]["response"]): {
+            "formula": one["design"]["formula"],
+            "family": one["settings"]["family"],
+        }
+        for one in responses
+    }
+    return {
+        "control": settings["control"],
+        "focus": settings["focus"],
+        "honest": settings["honest"],
+        "responses": [
+            {"label": label} | known.get(label, {"formula": f"{label} ~ ...", "family": "..."})
+            for label in settings["responses"] or known
+        ],
+        "pruning": settings["pruning"] | {"size": None},
+        "notes": [note for note in content["notes"] if _ON_SELECTION.match(note)],
+        "joint": [],
+    }
+
+
+def _response(
+    response: dict[str, Any], baseline: set[str], notes: list[str], leaves: list[int]
+) -> dict[str, Any]:
     nodes = [node | {"estimates": _estimates(node["estimates"])} for node in response["nodes"]]
     settings = response["settings"]
     return response | {
@@ -20,6 +61,8 @@ def _response(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
         "settings": settings | {"reading": settings["reading"] | {"zones": []}},
         "typical": _typical(response, baseline),
         "nodes": nodes,
+        "notes": [{"leaves": leaves, "notes": notes}],
+        "joint": [] if response["joint"] is None else [{"leaves": leaves, "likelihood": response["joint"]}],
     }
 
 
@@ -54,6 +97,7 @@ def _typical(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
         cleared |= set(design["inputs"])
     return typical | {
         "follows": follows,
+        "clashes": [],
         "sources": {name: [typical["time"]] for name in typical["follows"] if name in in_offsets},
         "unchecked": [name for name in design["inputs"] if name not in cleared],
     }

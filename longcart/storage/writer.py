@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,13 +11,16 @@ import numpy as np
 from longcart._common.errors import LongCARTError
 from longcart._common.files import write_atomically
 from longcart._version import __version__
+from longcart.fitted import review
 from longcart.fitted.data import SubjectData
+from longcart.fitted.selection import NotedSubtree, Selection, Subtree
 from longcart.fitted.tree import FittedTree
 from longcart.models.estimates import Estimates
 from longcart.storage.formulas import write_design
 from longcart.storage.schema import fields
 from longcart.storage.values import FORMAT, VERSION, encode
 from longcart.tree.node import Node
+from longcart.tree.prune import nested
 
 
 def save(record: FittedTree, path: str | os.PathLike[str]) -> None:
@@ -25,7 +29,7 @@ def save(record: FittedTree, path: str | os.PathLike[str]) -> None:
         "version": VERSION,
         "written_by": __version__,
         "variables": fields(record.variables),
-        "notes": record.notes,
+        "selection": _selection(record.selection),
         "nodes": [_node(node) for node in record.root.walk()],
         "responses": [_response(part) for part in record.responses],
         "together": [_subjects(record, node) for node in record.nodes] if record.parts else None,
@@ -38,6 +42,32 @@ def save(record: FittedTree, path: str | os.PathLike[str]) -> None:
             "arrays, or use pickle."
         ) from None
     write_atomically(path, (text + "\n").encode())
+
+
+def _selection(selection: Selection) -> dict[str, Any]:
+    keys = ("control", "focus", "honest", "responses", "pruning", "notes")
+    return {key: fields(getattr(selection, key)) for key in keys} | {"joint": fields(selection.subtrees())}
+
+
+def _joint(record: FittedTree) -> list[Subtree]:
+    """The likelihoods of a tree whose leaves are fitted together, and of the subtrees on its path."""
+    found = {}
+    for tree in nested(record.root) if record.is_selected else [record.root]:
+        leaves = [leaf.id for leaf in tree.leaves()]
+        with suppress(LongCARTError):  # A subtree may have no fit, or be missing from an older file.
+            found[tuple(leaves)] = record.source.whole(leaves)
+    return [Subtree(leaves, likelihood) for leaves, likelihood in found.items()]
+
+
+def _notes(record: FittedTree) -> list[NotedSubtree]:
+    """The notes on the estimates: the tree's own first, and then those of each tree that pruning can give."""
+    found = {tuple(record.leaves): tuple(review.notes_on_estimates(record))}
+    if not record.joint:
+        for step in record.selection.path():
+            smaller = record.pruned(step.tree, record.selection.pruning)
+            if tuple(smaller.leaves) not in found:
+                found[tuple(smaller.leaves)] = tuple(review.notes_on_estimates(smaller))
+    return [NotedSubtree(leaves, notes) for leaves, notes in found.items()]
 
 
 def _node(node: Node) -> dict[str, Any]:
@@ -59,7 +89,8 @@ def _response(record: FittedTree) -> dict[str, Any]:
         "dropped": fields(record.dropped),
         "typical": fields(source.typical),
         "fingerprint": source.fingerprint,
-        "joint": fields(record.likelihood) if record.joint else None,
+        "joint": fields(_joint(record)) if record.joint else [],
+        "notes": fields(_notes(record)),
         "nodes": [
             _subjects(record, node) | {"estimates": fields(found)}
             for node, found in _estimates(record).items()

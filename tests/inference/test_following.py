@@ -205,3 +205,64 @@ def test_the_guesses_of_version_2_files_are_corrected_or_warned_of():
     assert len(caught) == 1  # The file shows that the arm does not.
     refitted = load(folder / "two-values.json").refit(bent([0, 6, 24], 6))
     assert_allclose(estimates(refitted.means(by="t")), [10, 4, 5.8], atol=0.2)
+
+
+def test_a_column_that_nearly_follows_time_is_warned_of():
+    pbc = load_pbcseq().assign(
+        square=lambda d: (d["years"] ** 2).round(2), years=lambda d: d["years"].round(2)
+    )
+    pbc["period"] = np.where(pbc["years"] + np.sin(pbc["id"]) / 4 > 3, "late", "early")
+    for column in ("square", "period"):
+        model = lmm(f"log(bili) ~ years + {column}", pbc, group="id", time="years")
+        for question in (
+            model.slopes,
+            model.plot_profiles,
+            lambda m=model: m.contrasts("years", {"years": [0, 9]}),
+        ):
+            with pytest.warns(LongCARTWarning, match=f"'{column}' changes with 'years'"):
+                question()
+        with pytest.warns(LongCARTWarning, match="may describe nobody"):
+            model.means({"years": 0})
+
+
+@pytest.mark.parametrize(
+    ("formula", "question", "message"),
+    [
+        ("t + post * arm", lambda m: m.means(by=["post", "arm"]), "'t' is never as it was set here"),
+        ("(post + since) * arm", lambda m: m.contrasts("arm"), "no time was chosen"),
+        ("(post + since) * arm", lambda m: m.contrasts("arm", {"since": 6}), "'post'"),
+        ("factor(t) + treated", lambda m: m.means({"t": 0}), "'treated' is never as it was set here"),
+        ("centred + square", lambda m: m.contrasts("centred"), "'square' goes with"),
+        ("t * (low + high)", lambda m: m.slopes(by="low"), "'high' is never as it was set here"),
+        ("t + low + high", lambda m: m.means({"t": 0}), "indicators of one variable"),
+    ],
+)
+def test_a_combination_that_cannot_occur_is_warned_of(formula, question, message):
+    data = scheduled([0, 2, 3, 5, 8]).eval("centred = t - 4").eval("square = centred**2")
+    data = data.assign(post=1 * (data["t"] > 0), since=(data["t"] - 2).clip(0))
+    data = data.assign(treated=data["post"] * data["arm"], low=data["id"] % 3 == 1, high=data["id"] % 3 == 2)
+    with pytest.warns(LongCARTWarning, match=message):
+        question(fit(f"y ~ {formula}", data))
+
+
+def test_ordinary_adjusted_effects_are_not_warned_of():
+    data = (
+        scheduled([0, 2, 3, 5, 8]).eval("low = id % 3 == 1").eval("high = id % 3 == 2").eval("post = t > 0")
+    )
+    model = fit("y ~ t + post + low + high", data)
+    assert_allclose(estimates(model.contrasts("low")), model.params["low[T.True]"])
+    assert_allclose(estimates(model.contrasts("post")), model.params["post[T.True]"])
+
+
+def test_a_slope_through_a_column_that_follows_time():
+    data = bent([0, 3, 6, 12, 24], 3)
+    model = fit("y ~ after", data)
+    assert_allclose(estimates(model.slopes({"t": 9})), model.params["after"])
+
+
+def test_a_value_that_the_subgroup_excludes_is_warned_of():
+    data = scheduled(range(3)).eval("y = y + t * (age > 45)")
+    tree = grow(data, "y ~ t + age", "age")
+    with pytest.warns(LongCARTWarning, match="Nobody in node 3 has age = 35"):
+        tree.means({"age": 35})
+    assert len(estimates(tree.slopes())) == 2

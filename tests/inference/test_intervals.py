@@ -90,3 +90,13 @@ def test_a_new_share_of_several_trials_has_a_prediction_interval():
     with pytest.raises(LongCARTError, match="needs the number of trials"):
         by_both.predict_interval({"t": 2}, kind="prediction")
     pd.testing.assert_frame_equal(*(m.predict_interval(new, kind="prediction") for m in (model, by_both)))
+
+
+def test_the_interval_for_a_subjects_own_probability_covers_it():
+    data = scheduled(range(4), n=4000)
+    chance = 1 / (1 + np.exp(1 - 2 * data["level"]))
+    data["y"] = 1 * (np.random.default_rng(0).random(len(data)) < chance)
+    model, new = glmm("y ~ t", data[:4000], family="binomial", group="id"), data[4000::4]
+    found = model.predict_interval(new, history=data[4000:])
+    assert chance[new.index].between(found["low"], found["high"]).mean() == pytest.approx(0.95, abs=0.02)
+    assert found["std_error"].max() < 0.5

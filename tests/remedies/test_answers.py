@@ -207,7 +207,7 @@ def test_an_exposure_gets_a_column_of_its_own():
 
 @pytest.mark.parametrize(
     ("advice", "offset", "at"),
-    [('pass at={"weeks": 1}', "log(weeks)", 1), ("that makes the offset 0", "log(weeks / 52)", 52)],
+    [('pass at={"weeks": 1}', "log(weeks)", 1), ("that make the exposure 1", "log(weeks / 52)", 52)],
     ids=named,
 )
 def test_the_rate_in_one_unit(advice, offset, at):
@@ -314,7 +314,7 @@ def test_a_binary_outcome_has_an_interval_for_its_probability():
 
 def test_only_the_sum_of_the_trials_is_used():
     data = COUNTS.assign(k=COUNTS["y"].clip(upper=10), rest=lambda d: 10 - d["k"])
-    fit = model("cbind(k, rest) ~ t", data, "binomial")
+    fit = model("cbind(k, rest) ~ t", data, "binomial", vcov="robust")
     with says("values of 'k' and 'rest' that add up to it"):
         fit.predict_interval({"t": [0]}, kind="prediction")
     found = fit.predict_interval({"t": [0, 0], "k": [0, 7], "rest": [10, 3]}, kind="prediction")

@@ -27,7 +27,7 @@ def with_few(column, value, data=CLINIC):
 
 
 def tidied(labels):
-    return labels.str.normalize("NFKC").str.strip().str.lower()
+    return labels.astype("string").str.normalize("NFKC").str.strip().str.casefold()
 
 
 def reread(data, **options):
@@ -65,14 +65,14 @@ def reread(data, **options):
             lambda d: d.assign(age=pd.to_numeric(d["age"].astype(object))),
         ),
         (
-            "use .str.normalize('NFKC').str.strip().str.lower()",
+            ".str.normalize('NFKC').str.strip().str.casefold()",
             CLINIC.assign(sex=CLINIC["sex"].mask(CLINIC["id"] < 120, CLINIC["sex"].str.upper() + " ")),
             lambda d: d.assign(sex=tidied(d["sex"])),
         ),
         (
-            "convert the column with .astype(str)",
-            CLINIC.assign(id=CLINIC["id"].astype(object).mask(FEW, CLINIC["id"].astype(str))),
-            lambda d: d.assign(id=d["id"].astype(str)),
+            ".astype('string').str.removesuffix('.0')",
+            CLINIC.assign(id=CLINIC["id"].astype(float).astype(object).mask(FEW, CLINIC["id"].astype(str))),
+            lambda d: d.assign(id=d["id"].astype("string").str.removesuffix(".0")),
         ),
         (
             "summary row, drop it",
@@ -120,7 +120,7 @@ def test_codes_made_missing_give_the_fit_without_their_rows(phrase, faulty, mend
     ("phrase", "codes"),
     [
         ("write C(k) if they are codes", CLINIC["t"].astype(str)),
-        ("If they are categories, write C(k)", CLINIC["t"].map({0: "0,5", 1: "1,5", 2: "2,5", 3: "3,5"})),
+        ("of a predictor, write C(k)", CLINIC["t"].map({0: "0,5", 1: "1,5", 2: "2,5", 3: "3,5"})),
         ("write C(k) if each date is a category", CLINIC["t"].map("2020-01-1{}".format)),
         ("If they are codes, write C(k)", (CLINIC["age"] // 4).astype("category")),
     ],
@@ -184,7 +184,7 @@ def test_dates_as_text_become_dates_and_then_weeks():
 
 
 def test_time_unit_is_left_out_for_numbers():
-    with says("Leave it out"):
+    with says("leave it out"):
         model(time_unit="weeks")
     assert_same_model(model(), model(data=CLINIC.assign(t=WEEKS), time_unit="weeks"))
 
@@ -225,10 +225,10 @@ YES_NO = EVENTS.assign(y=np.where(EVENTS["y"], "yes", "no"))
     [
         ("I(y == 1) or I(y == 2)", EVENTS["y"] + 1, "I(y == 2)", lambda y: y),
         ("write I(y == 'Yes')", YES_NO["y"].replace("yes", "Yes"), "I(y == 'Yes')", lambda y: y),
-        ("data['y'].fillna(0)", EVENTS["y"].replace(0, np.nan), "y", lambda y: y.fillna(0)),
-        ("data['y'].fillna('no')", YES_NO["y"].where(EVENTS["y"] == 1), "y", lambda y: y.fillna("no")),
+        ("data['y'].isin([1])", EVENTS["y"].replace(0, np.nan), "y", lambda y: y.isin([1])),
+        ("data['y'].isin(['yes'])", YES_NO["y"].where(EVENTS["y"] == 1), "y", lambda y: y.isin(["yes"])),
         (
-            "merge them with .str.normalize",
+            "merge them with .astype('string')",
             YES_NO["y"].mask(EVENTS["t"] == 0, YES_NO["y"].str.upper()),
             "y",
             tidied,

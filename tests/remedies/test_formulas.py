@@ -187,9 +187,10 @@ def centred(x):
 
 
 def test_a_lag_is_computed_within_subjects():
-    with says("data.groupby('id')['x'].shift()"):
+    with says(".groupby('id')['x'].shift()"):
         lmm("y ~ lag(t)", CLINIC, group="id")
-    lagged = CLINIC.assign(before=CLINIC.groupby("id")["t"].shift())
+    shuffled = CLINIC.sample(frac=1, random_state=0)
+    lagged = shuffled.assign(before=shuffled.sort_values("t").groupby("id")["t"].shift())
     assert_same_model(model("y ~ before", lagged), model("y ~ I(t - 1)", CLINIC[CLINIC["t"] > 0]))
 
 

@@ -57,7 +57,7 @@ TRIAL = multicentre(n=240)
         ),
         ('leave out cluster, and pass shared="C(site)"', {"cluster": "site"}, {"shared": "C(site)"}),
         (
-            "write (1 | site:id) for the random intercepts",
+            "the whole random part (1 | site:id)",
             {"formula": "y ~ t + (1 | site/id)"},
             {"formula": "y ~ t + (1 | site:id)", "shared": "C(site)"},
         ),
@@ -96,14 +96,14 @@ def test_the_sites_are_named_once():
 
 
 def test_the_sites_of_a_binary_response_are_clusters():
-    with says("Write (1 | site:id) and pass cluster='site'"):
+    with says("write site:id after the bar of the subjects' terms, and pass cluster='site'"):
         model("event ~ t + (1 | site/id)", TRIAL, "binomial")
     found = model("event ~ t + (1 | site:id)", TRIAL, "binomial", cluster="site")
     assert_same_model(found, model("event ~ t", TRIAL, "binomial", cluster="site"))
 
 
 def test_the_sites_of_several_responses_are_clusters():
-    with says("With several, pass cluster='site'"):
+    with says("out of the formulas, and pass cluster='site'"):
         grow(TRIAL, ["y ~ t * arm + (1 | site/id)", "dose ~ t"], "age + sex")
     found = grow(
         TRIAL, ["y ~ t * arm", "dose ~ t"], "age + sex", cluster="site", alpha=0.01, maxdepth=1, seed=1
@@ -123,7 +123,7 @@ def test_each_kind_of_model_has_its_function():
     ("phrase", "family"),
     [
         ("one from statsmodels.api.families", sm.families.links.Logit()),
-        ("with its logit link", sm.families.Binomial(sm.families.links.Probit())),
+        ("Binomial with the logit link", sm.families.Binomial(sm.families.links.Probit())),
     ],
     ids=named,
 )

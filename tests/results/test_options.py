@@ -75,6 +75,32 @@ def frames(fit, path):
     assert set(fit.subgroups) == {2, 3}
 
 
+def agreement(fit, path):
+    """A figure that two members both report is the same in both."""
+    for tree in (fit, *(fit.response(name) for name in fit.tidy().get("response", pd.Series()).unique())):
+        whole, nodes, test = [tree.llf, tree.aic, tree.bic], tree.nodes, tree.anova().to_frame()
+        for frame in (test, tree.table("comparison").to_frame()):
+            assert frame.loc["tree", ["loglik", "aic", "bic"]].tolist() == pytest.approx(whole)
+            assert frame.loc["root", "loglik"] == pytest.approx(nodes.loc[1, "loglik"])
+        assert tree.prune(n_leaves=1).llf == pytest.approx(nodes.loc[1, "loglik"])
+        assert f"Log-likelihood: {tree.llf:.2f}" in str(tree.summary())
+        assert f"AIC: {tree.aic:.2f}" in str(tree.summary())
+        sizes = nodes.query("leaf")[["n_subjects", "n_obs"]]
+        assert sizes.sum().tolist() == [tree.n_subjects, tree.nobs]
+        assert tree.subgroups.value_counts().to_dict() == sizes["n_subjects"].to_dict()
+        assert tree.table("baseline").to_frame().loc[0, "All"] == tree.n_subjects
+        assert tree.fittedvalues.count().sum() == tree.nobs
+        assert f"{tree.n_subjects:,} subjects" in tree.methods()
+        if "separate random share" in tree.methods():  # Pruning then goes by the half that grew the tree.
+            continue
+        for step in tree.prune_path().itertuples():
+            pruned = tree.prune(step.gamma)
+            found = [pruned.n_leaves, pruned.llf, pruned.aic, pruned.improvement]
+            assert found == pytest.approx([step.n_leaves, step.loglik, step.aic, step.improvement], abs=1e-6)
+        if tree is fit:
+            assert tree.prune_path()["gamma"].iloc[-1] == pytest.approx(tree.gamma)
+
+
 def model(fit, path):
     leaf = fit.model(3)
     finite(leaf.params, leaf.bse, leaf.random_effects, leaf.anova().to_frame()["p_value"], leaf.predict(NEW))
@@ -146,6 +172,7 @@ def saving(fit, path):
         lambda f: f.predict_interval(NEW),
         lambda f: f.slopes(by="arm").to_frame(),
         lambda f: f.shared,
+        lambda f: f.prune_path(),
     ):
         pd.testing.assert_frame_equal(member(loaded), member(fit))
     assert loaded.plot().axes[0].child_axes
@@ -155,6 +182,7 @@ def saving(fit, path):
 MEMBERS = [
     text,
     frames,
+    agreement,
     model,
     answers,
     figures,

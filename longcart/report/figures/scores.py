@@ -14,7 +14,7 @@ from longcart.report.wording import Wording
 def draw(
     words: Wording, k: int, values: Array, trace: Trace, terms: list[str], n_tested: int, ax: Axes | None
 ) -> Axes:
-    variable, control = words.record.variables[k], words.record.settings.control
+    variable, control = words.record.variables[k], words.record.selection.control
     continuous = variable.kind == CONTINUOUS
     one_sided = continuous and control.test == "robust"
     # The space keeps a legend from hiding a name that starts with an underscore.

@@ -84,7 +84,7 @@ def _written(
 ) -> tuple[dict[int, list[str]], dict[int, Label], dict[int, Label]] | None:
     """By node: a leaf's details, the box and the edge above it. None if a word or an effect does not fit."""
     words, root, leaves = drawing.words, drawing.root, drawing.root.leaves()
-    most = MOST_EFFECTS if words.record.settings.focus else 3
+    most = MOST_EFFECTS if words.record.selection.focus else 3
     details = drawing.details(across, size, most * len(words.responses), "leaf")
     texts = {node.id: drawing.heading(node) + details.get(node.id, []) for node in leaves}
     texts |= {
@@ -101,7 +101,7 @@ def _written(
     every = [
         word for lines in (*texts.values(), *conditions.values()) for line in lines for word in line.split()
     ]
-    lacks_effects = bool(words.record.settings.focus) and not any(details.values())
+    lacks_effects = bool(words.record.selection.focus) and not any(details.values())
     if lacks_effects or Label(every, size, "leaf").width > across:
         return None
     return details, labels, edges

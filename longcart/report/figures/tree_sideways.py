@@ -74,7 +74,7 @@ def _rows(drawing: Drawing, width: float, size: float, panel_height: float, most
     for leaf in root.leaves():
         lines = drawing.heading(leaf) + details[leaf.id]
         on_one = Label([": ".join([lines[0], "; ".join(lines[1:])])], size)
-        joinable = not k and len(lines) > 1 and (len(lines) == 2 or bool(words.record.settings.focus))
+        joinable = not k and len(lines) > 1 and (len(lines) == 2 or bool(words.record.selection.focus))
         leaves[leaf.id] = (
             on_one
             if joinable and on_one.width <= right - column

@@ -33,7 +33,7 @@ class Drawing:
         """Each leaf's focus effects or equations, if all of them fit in so many lines."""
         found = {}
         for leaf in self.root.leaves():
-            if self.words.record.settings.focus and not self.words.record.parts:
+            if self.words.record.selection.focus and not self.words.record.parts:
                 texts = [value for _, value in self.words.focus_effects(leaf.id)]
             else:
                 texts = self.words.leaf(leaf.id, 2, readable=True)
@@ -43,7 +43,7 @@ class Drawing:
     def frame(self, width: float, size: float, details: dict[int, list[str]], xlabel: bool) -> Frame:
         texts = [artist.xlabel for artist in self.artists if xlabel]
         notes = [note for artist in self.artists for note in artist.notes]
-        if self.words.record.settings.focus and not self.words.record.parts and any(details.values()):
+        if self.words.record.selection.focus and not self.words.record.parts and any(details.values()):
             names = "; ".join(name for name, _ in self.words.focus_effects(self.root.leaves()[0].id))
             event = f", with the event {self.words.outcome}" if self.words.has_named_event else ""
             notes.insert(0, f"Estimates (95% CI) are for {names}{event}.")

@@ -48,7 +48,7 @@ def cohort_and_leaves(words: Wording) -> tuple[list[int], list[str]]:
 def everyone(record: FittedTree) -> str:
     return (
         "the whole cohort"
-        if record.settings.honest is None or record.settings.refitted
+        if record.selection.honest is None or record.settings.refitted
         else "all held-out subjects"
     )
 

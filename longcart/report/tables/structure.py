@@ -24,11 +24,11 @@ ADJUSTMENTS = {
 
 
 def testing_note(record: FittedTree) -> str:
-    control = record.settings.control
+    control = record.selection.control
     draws = "permutations" if control.test == "classic" else "sign flips"
     simulated = f", p-values from {control.nsim:,} {draws} (seed {control.seed})" * bool(control.nsim)
     adjustment = ADJUSTMENTS[control.adjust]
-    target = f" of {record.settings.focus}" * bool(record.settings.focus) + f" by {record.site}" * bool(
+    target = f" of {record.selection.focus}" * bool(record.selection.focus) + f" by {record.site}" * bool(
         record.site
     )
     return f"{control.test.capitalize()} instability tests{target}{simulated}, with {adjustment} adjustment."
@@ -47,7 +47,7 @@ def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> G
             Column("Right", [words.condition(2 * node.id + 1) for node in inner], numeric=False, glued=True),
             Column("Adjusted p", [show_p(frames.split_pvalue(node)) for node in inner], glued=True),
             Column(
-                "Wald χ²" if record.settings.focus else "Fall in deviance",
+                "Wald χ²" if record.selection.focus else "Fall in deviance",
                 numbers.column((record.evidence(node).statistic for node in inner), digits),
                 glued=True,
             ),
@@ -108,7 +108,7 @@ def subgroups_table(words: Wording, style: Style) -> Built:
     what = " and their mean trajectories of"
     for part in words.responses:
         named = f"{part.response}, " * bool(record.parts)
-        if record.settings.focus:
+        if record.selection.focus:
             what, effects = (
                 " and their effects on",
                 [part.focus_effects(leaf, style.digits, level=style.level) for leaf in leaves],
@@ -124,7 +124,7 @@ def subgroups_table(words: Wording, style: Style) -> Built:
             what = " by trajectory of"
     caption = f"Subgroups{what} {', '.join(part.outcome for part in words.responses)}"
     notes = caveat(record, "The intervals ignore", "honest estimates allow for it") * bool(
-        record.settings.focus
+        record.selection.focus
     )
     parts = [_subgroups_frame(part, style) for part in words.responses]
     return Document(caption, [Grid(columns)], notes), frames.by_response(
@@ -179,7 +179,7 @@ def tests_table(words: Wording, style: Style) -> Built:
     grid = Grid([Column("Node", first), *statistic_columns(frame, style.digits, style.p)], stubs=2)
     largest = (
         "the largest excursion D of its score process"
-        if record.settings.control.test == "classic"
+        if record.selection.control.test == "classic"
         else "the largest χ² over its cuts"
     )
     notes = [

@@ -1,0 +1,51 @@
+"""The figures of each subtree on a tree's pruning path."""
+
+import numpy as np
+import pandas as pd
+
+from longcart._common.errors import LongCARTError, warn
+from longcart.fitted.tree import FittedTree
+from longcart.models.base import Likelihood
+from longcart.tree.node import Node
+
+
+def prune_path(record: FittedTree) -> pd.DataFrame:
+    """Give each subtree's γ, and the figures that the tree would have once pruned to it.
+
+    An honest or a refitted tree gives the figures of the subjects who grew it. Choosing a size by those of
+    the estimates would undo their honesty.
+    """
+    of_estimates = record.is_selected or record.is_one_of_several
+    rows = []
+    for step in record.selection.path():
+        likelihood, improvement = (_estimated if of_estimates else _grown)(record, step.tree)
+        if likelihood is None:
+            warn(
+                "Some subtrees' figures are NaN, as their leaves must be fitted together, and could not be. "
+                "If the tree comes from a version 2 file, grow it again."
+            )
+        rows.append(
+            {
+                "gamma": step.gamma,
+                "n_leaves": len(step.tree.leaves()),
+                "loglik": np.nan if likelihood is None else likelihood.loglik,
+                "aic": np.nan if likelihood is None else likelihood.aic,
+                "improvement": improvement,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _estimated(record: FittedTree, tree: Node) -> tuple[Likelihood | None, float]:
+    try:
+        return record.source.whole([leaf.id for leaf in tree.leaves()]), record.improvement_of(tree)
+    except LongCARTError:
+        return None, float(tree.improvement) if record.selection.focus else np.nan
+
+
+def _grown(record: FittedTree, tree: Node) -> tuple[Likelihood | None, float]:
+    selection = record.selection
+    likelihood, root = selection.likelihood(tree), selection.likelihood(tree.as_leaf())
+    if selection.joint is None or selection.focus:
+        return likelihood, float(tree.improvement)
+    return likelihood, np.nan if likelihood is None or root is None else root.aic - likelihood.aic

@@ -1,0 +1,109 @@
+"""How a tree was chosen is kept apart from what is estimated in it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from longcart import LongCARTWarning, lmm, load
+from tests.cohorts import clinic, events, grow, multicentre, quietly
+
+DATA = multicentre()
+
+
+def words(text):
+    return " ".join(str(text).split())
+
+
+@pytest.mark.parametrize(
+    ("formula", "smaller", "larger"),
+    [
+        ("y ~ t * arm", {}, {"shared": "dose"}),
+        ("count ~ t * arm", {"family": "poisson"}, {"family": "negbinomial"}),
+    ],
+)
+def test_focus_trees_with_other_models_get_the_likelihood_ratio(formula, smaller, larger):
+    data = DATA.assign(
+        y=DATA["y"] + DATA["dose"], count=np.random.default_rng(0).poisson(DATA["count"] + 0.5)
+    )
+    a, b = (quietly(grow, data, formula, "sex", focus="t:arm", **options) for options in (smaller, larger))
+    assert a.n_leaves == b.n_leaves == 2
+    assert b.anova(a).statistic == pytest.approx(2 * (b.llf - a.llf))
+    assert b.anova(a).pvalue < 1e-6
+
+
+def test_one_response_says_that_several_chose_its_splits():
+    formulas = ["y ~ t * arm", "count ~ t * arm"]
+    both = grow(DATA, formulas, "age + sex", family=["gaussian", "poisson"])
+    both.response("y").save("tree.json")
+    for one in (both.response("y"), load("tree.json")):
+        assert "The splits were chosen by y and count together" in one.methods()
+        assert f"longcart({formulas!r}, data," in words(one.summary())
+        assert ".response('y')" in str(one.summary())
+        assert one.prune_path()["loglik"].iloc[0] == pytest.approx(one.llf)
+        assert_allclose(one.prune_path()["gamma"], both.prune_path()["gamma"])
+
+
+@pytest.mark.parametrize("options", [{"formula": "y ~ t * arm + (1 | site/id)"}, {"shared": "dose + sex"}])
+def test_a_joint_tree_is_pruned_by_its_own_likelihood(options):
+    data = DATA.assign(y=DATA["y"] + np.sin(DATA["site"]) + DATA["age"] / 20)
+    fit = quietly(grow, data, patvars="age + sex", **{"formula": "y ~ t * arm"} | options)
+    path = fit.prune_path()
+    assert len(path) > 2
+    for step in path.itertuples():
+        assert fit.prune(n_leaves=step.n_leaves).aic == pytest.approx(step.aic)
+    two = fit.prune(n_leaves=2)
+    assert [two.prune(share * two.gamma).n_leaves for share in (0.999, 1.001)] == [2, 1]
+    fit.save("tree.json")
+    pd.testing.assert_frame_equal(load("tree.json").prune_path(), path)
+    assert quietly(load("tree.json").refit, data).prune(1.001 * two.gamma).n_leaves == 1
+
+
+def test_notes_on_the_estimates_are_made_anew():
+    with pytest.warns(LongCARTWarning, match="vary more than a Poisson"):
+        fit = grow(
+            events(0, "negbinomial", level=1).assign(same=1), patvars="x", family="poisson", vcov="robust"
+        )
+    fit.save("tree.json")
+    for tree in (fit, load("tree.json")):
+        assert "vary more than a Poisson" in words(tree.summary())
+        assert "vary more than a Poisson" not in words(tree.refit(events(1, "poisson")).summary())
+
+
+def test_notes_on_the_selection_stay():
+    fit = quietly(grow, clinic().assign(same=1), patvars="sex + age + site + same")
+    assert "Skipped as constant" in words(fit.refit(clinic(seed=1).assign(same=1)).summary())
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"), [("y ~ t * arm + (t | id)", "gaussian"), ("event ~ t * arm", "binomial")]
+)
+def test_those_who_grew_an_honest_tree_get_their_own_effects(formula, family):
+    """Every subject has a twin with the same visits, and many twins are in different halves."""
+    data = pd.concat([DATA, DATA.assign(id=DATA["id"] + 1000)], ignore_index=True)
+    fit = quietly(grow, data, formula, "sex", family=family, honest=0.5, seed=1)
+    own, twins = np.split(fit.predict(data, type="subject").to_numpy(), 2)
+    assert DATA["id"].isin(fit.subgroups.index).mean() < 0.6
+    assert_allclose(own, twins, atol=1e-7)
+    assert_allclose(fit.predict(data, type="subject")[fit.fittedvalues.index], fit.fittedvalues)
+
+
+def test_the_methods_give_the_unit_of_time_and_a_size_that_was_chosen():
+    data = clinic().assign(t=lambda d: pd.Timestamp("2020-01-01") + pd.to_timedelta(7 * d["t"], unit="D"))
+    fit = grow(data, time_unit="weeks")
+    assert "t in weeks since each subject's first visit" in fit.methods()
+    assert "pruned to at most 3 subgroups, a size that we chose" in fit.prune(n_leaves=3).methods()
+    assert "pruned at a cost of 10 " in fit.prune(10).methods()
+
+
+def test_a_single_model_says_when_its_intervals_are_too_narrow():
+    model = lmm("y ~ t", clinic(), group="id", time="t")
+    for shown in (model, model.summary(), model.slopes()):
+        assert "the intervals are too narrow" in words(shown)
+    assert "too narrow" not in words(lmm("y ~ t + (t | id)", clinic()).summary())
+
+
+def test_a_likelihood_ratio_does_not_pass_for_robust():
+    small, large = (lmm(formula, clinic(), group="id", vcov="robust") for formula in ("y ~ t", "y ~ t * arm"))
+    with pytest.warns(LongCARTWarning, match="assumes that the random effects are right"):
+        large.anova(small)
