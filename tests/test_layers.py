@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -97,3 +98,13 @@ def test_only_the_families_know_their_names():
                 constants = {part.value for part in ast.walk(node) if isinstance(part, ast.Constant)}
                 assert not constants & set(FAMILIES), (path, node.lineno)
                 assert "family.name" not in ast.unparse(node), (path, node.lineno)
+
+
+def test_a_class_name_has_one_meaning():
+    names = Counter(
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -23,7 +23,7 @@ from longcart.tree.grow import GrowthSettings
 
 
 @dataclass(frozen=True)
-class Call:
+class CheckedCall:
     """A call's arguments once they are checked: how splits are chosen, and each response's model."""
 
     criteria: Criteria
@@ -59,7 +59,7 @@ def checked(
     shared: Any = None,
     honest: Any = None,
     n_points: Any = None,
-) -> Call:
+) -> CheckedCall:
     """Check the arguments against each other."""
     listed = isinstance(formula, list | tuple)
     formulas = [
@@ -105,7 +105,7 @@ def checked(
         )
         for one, kind in zip(formulas, families, strict=True)
     ]
-    return Call(Criteria(control=control, focus=focus, honest=honest), responses)
+    return CheckedCall(Criteria(control=control, focus=focus, honest=honest), responses)
 
 
 def _terms(name: str, value: Any) -> str | None:

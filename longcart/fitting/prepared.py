@@ -75,7 +75,7 @@ class PreparedData:
         )
 
 
-def read_data(call: options.Call, data: Any, patvars: Any, caller: Mapping[str, Any]) -> PreparedData:
+def read_data(call: options.CheckedCall, data: Any, patvars: Any, caller: Mapping[str, Any]) -> PreparedData:
     """Read a call's data. With no `patvars` at all, it is for a single model."""
     frame, settings = Frame(data), [one for _, one in call.responses]
     read = [prepare(syntax, one.family, frame, one.reading, caller) for syntax, one in call.responses]

@@ -6,7 +6,7 @@ from longcart._common.errors import count
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import numbers
-from longcart.report.document import Column, Document, Grid, Text
+from longcart.report.document import CellColumn, CellGrid, Document, Text
 
 
 def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
@@ -32,17 +32,17 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
     """The layout of R's anova()."""
     frame, record = test.frame(), test.models[1].record
     columns = [
-        Column("", test.names, numeric=False),
-        Column("npar", [str(n) for n in frame["n_params"]]),
+        CellColumn("", test.names, numeric=False),
+        CellColumn("npar", [str(n) for n in frame["n_params"]]),
         *(
-            Column(head, numbers.column(frame[head.lower()], 1, 1))
+            CellColumn(head, numbers.column(frame[head.lower()], 1, 1))
             for head in ("AIC", "BIC", "logLik", "deviance")
         ),
-        Column("Chisq", ["", numbers.fixed(test.statistic, 2)]),
-        Column("Df", ["", str(test.df)]),
-        Column("Pr(>Chisq)", ["", numbers.exact_pvalue(test.pvalue)]),
+        CellColumn("Chisq", ["", numbers.fixed(test.statistic, 2)]),
+        CellColumn("Df", ["", str(test.df)]),
+        CellColumn("Pr(>Chisq)", ["", numbers.exact_pvalue(test.pvalue)]),
     ]
-    blocks: list[Grid | Text] = [
+    blocks: list[CellGrid | Text] = [
         Text(
             f"{name}: {'; '.join(part.design.formula for part in model.record.responses)}"
             + f", in {len(model.leaves)} subgroups" * (len(model.leaves) > 1),
@@ -50,7 +50,7 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
         )
         for name, model in zip(test.names, test.models, strict=True)
     ]
-    blocks.append(Grid(columns))
+    blocks.append(CellGrid(columns))
     if test.permuted is not None:
         how = "regrowing the tree each time" if record.is_selected else "with the tree held fixed"
         blocks.append(

@@ -9,7 +9,7 @@ Measure = Callable[[str], float]  # The width of some text, in digits.
 
 
 @dataclass(frozen=True)
-class Column:
+class CellColumn:
     """Formatted cells under a header. A `glued` column stays in the same panel as the one before."""
 
     header: str
@@ -44,10 +44,10 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """Columns of equal length. If they need several panels, each repeats the first `stubs`."""
 
-    columns: Sequence[Column]
+    columns: Sequence[CellColumn]
     indents: Sequence[int] = ()  # Of the first column, by row.
     stubs: int = 1
 
@@ -64,7 +64,7 @@ class Grid:
         under = takewhile(lambda k: self.indent(k) or not first[k], range(row + 1, self.n_rows))
         return row + 1 < self.n_rows and (0 < len(list(under)) <= 6 or row == 0 or row >= self.n_rows - 2)
 
-    def panels(self, room: float, measure: Measure) -> list[tuple["Grid", list[float]]]:
+    def panels(self, room: float, measure: Measure) -> list[tuple["CellGrid", list[float]]]:
         """Grids that each fit the room, as even as they can be, with their columns' widths."""
         natural = [column.width(measure) for column in self.columns]
         natural[0] += 2 * max(self.indents, default=0)
@@ -122,7 +122,7 @@ class Document:
     """A table, or a summary made of several. `advice` is for the analyst, and stays out of manuscripts."""
 
     caption: str
-    blocks: Sequence[Grid | Text]
+    blocks: Sequence[CellGrid | Text]
     notes: Sequence[str] = ()
     advice: Sequence[str] = ()
 
@@ -133,7 +133,7 @@ class Document:
     def mapped(self, change: Callable[[str], str]) -> "Document":
         """The same with every piece of text changed."""
 
-        def block(old: Grid | Text) -> Grid | Text:
+        def block(old: CellGrid | Text) -> CellGrid | Text:
             if isinstance(old, Text):
                 return replace(old, content=change(old.content))
             new = [
@@ -185,11 +185,11 @@ def with_minus(cell: str) -> str:
     return re.sub(r"(?<![\w])-(?=\d)", "−", cell)
 
 
-def stacked(grids: Sequence[Grid], names: Sequence[str], header: str = "Response") -> Grid:
+def stacked(grids: Sequence[CellGrid], names: Sequence[str], header: str = "Response") -> CellGrid:
     """Grids with the same columns as one, with their names in a new first column."""
     if len(grids) == 1:
         return grids[0]
-    first = Column(
+    first = CellColumn(
         header,
         [name * (row == 0) for name, grid in zip(names, grids, strict=True) for row in range(grid.n_rows)],
         numeric=False,
@@ -202,4 +202,4 @@ def stacked(grids: Sequence[Grid], names: Sequence[str], header: str = "Response
         )
         for same in zip(*(grid.columns for grid in grids), strict=True)
     ]
-    return Grid([first, *columns], stubs=grids[0].stubs + 1)
+    return CellGrid([first, *columns], stubs=grids[0].stubs + 1)

@@ -12,7 +12,7 @@ from longcart.inference.grid import Axes, crossed
 from longcart.inference.terms import lacks_a_margin
 from longcart.report import conditions, numbers
 from longcart.report.comparison import caveat
-from longcart.report.document import Column, Document, Grid, stacked
+from longcart.report.document import CellColumn, CellGrid, Document, stacked
 from longcart.report.frames import by_response
 from longcart.report.labels import LabelsLike
 from longcart.report.tables.shared import Built, inference_note, rule_notes
@@ -47,7 +47,7 @@ def cell(found: Effects, words: Wording, name: str, value: Any) -> str:
     return words.labels.level(name, value)
 
 
-def stubs(found: Effects, words: Wording, axes: Axes) -> list[Column]:
+def stubs(found: Effects, words: Wording, axes: Axes) -> list[CellColumn]:
     """A column for each axis. A value that repeats the one above, as all to its left do, is left blank."""
     places = crossed({name: list(range(len(values))) for name, values in axes.items()})
     columns, same = [], np.ones(len(places), dtype=bool)
@@ -56,7 +56,7 @@ def stubs(found: Effects, words: Wording, axes: Axes) -> list[Column]:
         texts = [cell(found, words, name, value) for value in values]
         cells = ["" if repeat else texts[k] for k, repeat in zip(places[name], same, strict=True)]
         if name != NODE or values != [1]:
-            columns.append(Column("Subgroup" if name == NODE else words.name(name), cells, numeric=False))
+            columns.append(CellColumn("Subgroup" if name == NODE else words.name(name), cells, numeric=False))
     return columns
 
 
@@ -74,12 +74,12 @@ def table(results: list[Effects], labels: LabelsLike, digits: int) -> Built:
             for r in values.itertuples()
         ]
         head = "Ratio" if all(map(is_ratio, results)) else "Estimate"
-        columns = [Column(f"{head} ({100 * found.level:g}% CI)", cells)]
-        columns.append(Column("SE", numbers.column(values["std_error"], places), glued=True))
+        columns = [CellColumn(f"{head} ({100 * found.level:g}% CI)", cells)]
+        columns.append(CellColumn("SE", numbers.column(values["std_error"], places), glued=True))
         if found.kind != "means":
-            columns.append(Column("p", [numbers.pvalue(p) for p in values["p_value"]], glued=True))
+            columns.append(CellColumn("p", [numbers.pvalue(p) for p in values["p_value"]], glued=True))
         left = stubs(found, words, found.axes)
-        blocks.append(Grid([*left, *columns], stubs=len(left)))
+        blocks.append(CellGrid([*left, *columns], stubs=len(left)))
     words = Wording(results[0].record, labels)
     title = quantity(results[0], words) if len(results) == 1 else results[0].kind.capitalize()
     frames = by_response([found.record for found in results], [frame(found) for found in results])
@@ -89,7 +89,7 @@ def table(results: list[Effects], labels: LabelsLike, digits: int) -> Built:
     return Document(title, [_together(blocks, results, labels)], remarks.notes, remarks.advice), frames
 
 
-def _together(grids: list[Grid], results: list[Effects], labels: LabelsLike) -> Grid:
+def _together(grids: list[CellGrid], results: list[Effects], labels: LabelsLike) -> CellGrid:
     return stacked(grids, [quantity(found, Wording(found.record, labels)) for found in results], "Quantity")
 
 
@@ -133,7 +133,7 @@ def heterogeneity(results: list[Effects], labels: LabelsLike) -> Built:
     for found in results:
         words, tests = Wording(found.record, labels), found.heterogeneity()
         left = stubs(found, words, found.grid.axes)
-        blocks.append(Grid([*left, *f_columns(tests, "F", len(results) > 1)], stubs=len(left)))
+        blocks.append(CellGrid([*left, *f_columns(tests, "F", len(results) > 1)], stubs=len(left)))
         parts.append(pd.concat([labelled(found.grid.axes, "/" if is_ratio(found) else "-"), tests], axis=1))
     record = results[0].record
     remarks = ["Welch's test of the hypothesis that a quantity is the same in every subgroup."]
@@ -145,25 +145,27 @@ def heterogeneity(results: list[Effects], labels: LabelsLike) -> Built:
     ), by_response([f.record for f in results], parts)
 
 
-def f_columns(tests: pd.DataFrame, statistic: str, always: bool = False) -> list[Column]:
+def f_columns(tests: pd.DataFrame, statistic: str, always: bool = False) -> list[CellColumn]:
     columns = [
-        Column(statistic, numbers.column(tests["statistic"], 2)),
-        Column("df", [*map(numbers.whole, tests["df"])], glued=True),
+        CellColumn(statistic, numbers.column(tests["statistic"], 2)),
+        CellColumn("df", [*map(numbers.whole, tests["df"])], glued=True),
     ]
     if always or (tests["df_denominator"] < 1e9).any():
         columns.append(
-            Column(
+            CellColumn(
                 "Denominator df",
                 [numbers.fixed(df if df < 1e9 else np.nan, 1) for df in tests["df_denominator"]],
                 glued=True,
             )
         )
-    return [*columns, Column("p", [numbers.exact_pvalue(p) for p in tests["p_value"]], glued=True)]
+    return [*columns, CellColumn("p", [numbers.exact_pvalue(p) for p in tests["p_value"]], glued=True)]
 
 
 def terms(record: FittedTree, node: int, tests: pd.DataFrame) -> Built:
     wald = not record.family.is_linear and not (tests["df_denominator"] < 1e9).any()
-    grid = Grid([Column("Term", list(tests.index), numeric=False), *f_columns(tests, "χ²" if wald else "F")])
+    grid = CellGrid(
+        [CellColumn("Term", list(tests.index), numeric=False), *f_columns(tests, "χ²" if wald else "F")]
+    )
     remarks = [
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
         inference_note(record),

@@ -6,7 +6,7 @@ import pandas as pd
 from longcart._common.errors import count
 from longcart.fitted.tree import FittedTree
 from longcart.report import frames, numbers
-from longcart.report.document import Column, Document, Grid, Text
+from longcart.report.document import CellColumn, CellGrid, Document, Text
 from longcart.report.table import Table
 from longcart.report.wording import Wording
 from longcart.resampling.bootstrap import Replicate
@@ -73,22 +73,22 @@ def stability(words: Wording, replicates: list[Replicate], replace: bool, seed: 
         return "" if middle is None else f"{middle} ({low} to {high})"
 
     by_variable = [
-        Column("Variable", [words.variable(k) for k in order], numeric=False),
-        Column("In the tree", [numbers.percent(share) for share in frame["frequency"].iloc[order]]),
-        Column("At the root", [numbers.percent(share) for share in frame["root_frequency"].iloc[order]]),
-        Column("First cutoff: median (95% range)", [cutoff(k) for k in order], numeric=False),
+        CellColumn("Variable", [words.variable(k) for k in order], numeric=False),
+        CellColumn("In the tree", [numbers.percent(share) for share in frame["frequency"].iloc[order]]),
+        CellColumn("At the root", [numbers.percent(share) for share in frame["root_frequency"].iloc[order]]),
+        CellColumn("First cutoff: median (95% range)", [cutoff(k) for k in order], numeric=False),
     ]
     by_leaf = [
-        Column("Node", [words.node(leaf).removeprefix("Node ") for leaf in record.leaves], numeric=False),
-        Column("Rule", [words.rule(leaf) for leaf in record.leaves], numeric=False),
-        Column("Mean overlap", [numbers.fixed(value, 2) for value in leaves["jaccard"]]),
-        Column("Recurs", [numbers.percent(share) for share in leaves["recurrence"]]),
+        CellColumn("Node", [words.node(leaf).removeprefix("Node ") for leaf in record.leaves], numeric=False),
+        CellColumn("Rule", [words.rule(leaf) for leaf in record.leaves], numeric=False),
+        CellColumn("Mean overlap", [numbers.fixed(value, 2) for value in leaves["jaccard"]]),
+        CellColumn("Recurs", [numbers.percent(share) for share in leaves["recurrence"]]),
     ]
     sizes = [len(tree.splits) + 1 for tree in replicates]
-    blocks: list[Grid | Text] = [
+    blocks: list[CellGrid | Text] = [
         Text(f"Leaves: median {np.median(sizes):g}, from {min(sizes)} to {max(sizes)}"),
-        Grid(by_variable),
-        Grid(by_leaf),
+        CellGrid(by_variable),
+        CellGrid(by_leaf),
     ]
     notes = [
         f"Overlap is the Jaccard index with each tree's closest leaf. A subgroup recurs at {RECURS} or more."
@@ -120,11 +120,11 @@ def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
         }
     )
     columns = [
-        Column("Leaves", [str(n) for n in found.n_leaves]),
-        Column("γ", [numbers.fixed(gamma, 2) for gamma in found.gammas]),
-        Column(held_out(record), [numbers.fixed(value, 2) for value in found.loglik]),
-        Column("SE", [numbers.fixed(value, 2) for value in found.std_error]),
-        Column("", ["chosen" * bool(flag) for flag in chosen], numeric=False),
+        CellColumn("Leaves", [str(n) for n in found.n_leaves]),
+        CellColumn("γ", [numbers.fixed(gamma, 2) for gamma in found.gammas]),
+        CellColumn(held_out(record), [numbers.fixed(value, 2) for value in found.loglik]),
+        CellColumn("SE", [numbers.fixed(value, 2) for value in found.std_error]),
+        CellColumn("", ["chosen" * bool(flag) for flag in chosen], numeric=False),
     ]
     rule = "the best tree" if pruning.rule == "best" else "the smallest tree within one SE of the best"
     notes = [f"The SE is that of the difference from the best tree. The rule takes {rule}."]
@@ -134,6 +134,6 @@ def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
             "intercepts for sites. It is not on the scale of prune()."
         )
     return Table(
-        Document(f"{pruning.folds}-fold cross-validation (seed {pruning.seed})", [Grid(columns)], notes),
+        Document(f"{pruning.folds}-fold cross-validation (seed {pruning.seed})", [CellGrid(columns)], notes),
         frame,
     )

@@ -13,7 +13,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import frames, numbers
 from longcart.report.comparison import caveat, no_chi_square
-from longcart.report.document import Column, Document, Grid, Text
+from longcart.report.document import CellColumn, CellGrid, Document, Text
 from longcart.report.formats.plain import printable
 from longcart.report.table import Table, one_line
 from longcart.report.tables.coefficients import correlations
@@ -44,18 +44,20 @@ def outline(record: FittedTree) -> Table:
     """The same as a table."""
     words, nodes = Wording(record), list(record.root.walk())
     columns = [
-        Column(
+        CellColumn(
             "Node", [f"[{node.id}] {words.condition(node.id, MOST_LEVELS)}" for node in nodes], numeric=False
         ),
-        Column("Subjects", [numbers.whole(record.source.likelihood(node.id).n_subjects) for node in nodes]),
-        Column(
+        CellColumn(
+            "Subjects", [numbers.whole(record.source.likelihood(node.id).n_subjects) for node in nodes]
+        ),
+        CellColumn(
             "Effect (95% CI)" if record.selection.focus else "Fitted mean",
             ["" if node.children else "; ".join(words.leaf(node.id)) for node in nodes],
             numeric=False,
         ),
     ]
     return Table(
-        Document(_headline(record), [Grid(columns, [node.depth for node in nodes])]), frames.nodes(record)
+        Document(_headline(record), [CellGrid(columns, [node.depth for node in nodes])]), frames.nodes(record)
     )
 
 
@@ -65,7 +67,7 @@ def tree(words: Wording) -> Table:
         kind: [words.name(v.name) for v in record.variables if v.kind == kind]
         for kind in (CONTINUOUS, ORDINAL, NOMINAL)
     }
-    blocks: list[Grid | Text] = [
+    blocks: list[CellGrid | Text] = [
         Text(f"Call: {_call(record)}", "code"),
         *(line for part in words.responses for line in _sample(part)),
         *(
@@ -92,8 +94,8 @@ def tree(words: Wording) -> Table:
     return Table(Document(title, blocks, notes), frames.tidy_leaves(record, 0.95))
 
 
-def _leaves(words: Wording) -> list[Grid | Text]:
-    record, blocks = words.record, list[Grid | Text]()
+def _leaves(words: Wording) -> list[CellGrid | Text]:
+    record, blocks = words.record, list[CellGrid | Text]()
     for leaf in record.leaves:
         size = record.source.likelihood(leaf)
         blocks += [
@@ -130,7 +132,7 @@ def _whole(record: FittedTree) -> list[Text]:
 
 def model(record: FittedTree, node: int, brief: bool = False) -> Table:
     words, fit, method = Wording(record), record.reported_likelihood(node), record.settings.method
-    blocks: list[Grid | Text] = [Text(f"Formula: {record.design.formula}", "code")]
+    blocks: list[CellGrid | Text] = [Text(f"Formula: {record.design.formula}", "code")]
     if node == 1 and not brief:
         blocks += _sample(words)
     else:
@@ -152,7 +154,7 @@ def model(record: FittedTree, node: int, brief: bool = False) -> Table:
 
 def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
     words, frame, parts = Wording(record), frames.tests(record, node), frames.components(record, node)
-    blocks: list[Grid | Text] = [
+    blocks: list[CellGrid | Text] = [
         Text(
             "Null hypothesis: the "
             f"coefficients{f' of {record.selection.focus}' * bool(record.selection.focus)} are the same at "
@@ -160,25 +162,25 @@ def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
         )
     ]
     if len(frame):
-        blocks.append(Grid(statistic_columns(frame.reset_index(), 3, numbers.exact_pvalue)))
+        blocks.append(CellGrid(statistic_columns(frame.reset_index(), 3, numbers.exact_pvalue)))
     several = "response" in parts
     if len(parts) and (several or not brief):
         columns = [
-            Column("Variable", list(parts["variable"]), numeric=False),
-            Column(
+            CellColumn("Variable", list(parts["variable"]), numeric=False),
+            CellColumn(
                 "Response" if several else "Term",
                 list(parts["response" if several else "term"]),
                 numeric=False,
             ),
-            Column("Statistic", numbers.column(parts["statistic"], 3, 1)),
-            Column("p", [numbers.exact_pvalue(p) for p in parts["pvalue"]]),
-            Column("Adjusted p", [numbers.exact_pvalue(p) for p in parts["pvalue_adj"]]),
+            CellColumn("Statistic", numbers.column(parts["statistic"], 3, 1)),
+            CellColumn("p", [numbers.exact_pvalue(p) for p in parts["pvalue"]]),
+            CellColumn("Adjusted p", [numbers.exact_pvalue(p) for p in parts["pvalue_adj"]]),
         ]
         blocks += [
             Text(
                 "Each response on its own" if several else "Continuous variables, by coefficient", "heading"
             ),
-            Grid(columns),
+            CellGrid(columns),
         ]
     skipped = frames.skipped(record, node)
     notes = [
@@ -302,7 +304,7 @@ def _other_responses(words: Wording) -> list[Text]:
     ]
 
 
-def _estimates(words: Wording, node: int, shared: bool = False) -> list[Grid | Text]:
+def _estimates(words: Wording, node: int, shared: bool = False) -> list[CellGrid | Text]:
     """A node's coefficients and variance components."""
     found = words.record.source.estimates(node)
     family = words.record.family
@@ -322,7 +324,7 @@ def _estimates(words: Wording, node: int, shared: bool = False) -> list[Grid | T
     ]
 
 
-def _fixed(words: Wording, node: int, terms: slice) -> Grid:
+def _fixed(words: Wording, node: int, terms: slice) -> CellGrid:
     record = words.record
     frame = frames.with_ratios(record, frames.tidy(record, [node], 0.95, shared=True).iloc[terms])
     estimates, errors = numbers.with_errors(frame["estimate"], frame["std_error"])
@@ -333,24 +335,24 @@ def _fixed(words: Wording, node: int, terms: slice) -> Grid:
     by_z = bool(np.isinf(frame["df"]).any())
     head = f"Fixed effect on {words.response}" if record.selection.several else "Fixed effect"
     columns = [
-        Column(head, (words.terms + words.shared_terms)[terms], numeric=False),
-        Column("Estimate", cells(estimates, numbers.NOT_ESTIMABLE)),
-        Column("Std. error", cells(errors)),
-        *[Column("df", cells(numbers.fixed(df, 1) for df in frame["df"]))] * (not by_z),
-        Column("z" if by_z else "t", cells(numbers.fixed(t, 2) for t in frame["statistic"])),
-        Column("p", cells(map(numbers.exact_pvalue, frame["p_value"]))),
+        CellColumn(head, (words.terms + words.shared_terms)[terms], numeric=False),
+        CellColumn("Estimate", cells(estimates, numbers.NOT_ESTIMABLE)),
+        CellColumn("Std. error", cells(errors)),
+        *[CellColumn("df", cells(numbers.fixed(df, 1) for df in frame["df"]))] * (not by_z),
+        CellColumn("z" if by_z else "t", cells(numbers.fixed(t, 2) for t in frame["statistic"])),
+        CellColumn("p", cells(map(numbers.exact_pvalue, frame["p_value"]))),
     ]
     if (ratio := record.family.link.ratio) is not None:
         columns.append(
-            Column(
+            CellColumn(
                 f"{ratio.of.capitalize()} ratio",
                 cells(map(numbers.short, frame["ratio"])),
             )
         )
-    return Grid(columns)
+    return CellGrid(columns)
 
 
-def _random(words: Wording, node: int) -> Grid:
+def _random(words: Wording, node: int) -> CellGrid:
     record, found = words.record, words.record.source.estimates(node)
     names, variances = list(words.random_terms), list(np.diag(found.cov_re))
     if found.site_variance is not None:
@@ -363,15 +365,17 @@ def _random(words: Wording, node: int) -> Grid:
             names.append(part.name.removesuffix(" variance"))
             variances.append(part.value)
     columns = [
-        Column("Random effect", names, numeric=False),
-        Column("Variance", [numbers.NOT_ESTIMABLE if np.isnan(v) else numbers.short(v) for v in variances]),
-        Column("SD", ["" if np.isnan(v) else numbers.short(v**0.5) for v in variances]),
+        CellColumn("Random effect", names, numeric=False),
+        CellColumn(
+            "Variance", [numbers.NOT_ESTIMABLE if np.isnan(v) else numbers.short(v) for v in variances]
+        ),
+        CellColumn("SD", ["" if np.isnan(v) else numbers.short(v**0.5) for v in variances]),
     ]
     pairs = correlations(record, found)
     for j in sorted({j for _, j in pairs}):
         texts = [numbers.fixed(pairs[i, j], 2) if (i, j) in pairs else "" for i in range(len(variances))]
-        columns.append(Column(f"Corr. {words.random_terms[j]}", texts))
-    return Grid(columns)
+        columns.append(CellColumn(f"Corr. {words.random_terms[j]}", texts))
+    return CellGrid(columns)
 
 
 def _unit(record: FittedTree) -> str:

@@ -14,7 +14,7 @@ from markdown_it import MarkdownIt
 
 from longcart import LongCARTError
 from longcart.report import tables
-from longcart.report.document import Column, Document, Grid
+from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.table import Table
 from tests.cohorts import clinic, grow
 
@@ -94,8 +94,8 @@ def test_csv_holds_unrounded_numbers_and_no_formula():
 
 
 def test_formatted_numbers_are_not_read_again():
-    columns = [Column("level", ["007", "1e5"], numeric=False), Column("value", ["1.20", "10.00"])]
-    table = Table(Document("", [Grid(columns)]), pd.DataFrame())
+    columns = [CellColumn("level", ["007", "1e5"], numeric=False), CellColumn("value", ["1.20", "10.00"])]
+    table = Table(Document("", [CellGrid(columns)]), pd.DataFrame())
     assert table.to_text().splitlines() == ["level  value", "-----  -----", "007     1.20", "1e5    10.00"]
     for text in (table.to_markdown(), table.to_html(), table.to_latex()):
         assert all(cell in text for column in columns for cell in column.cells)

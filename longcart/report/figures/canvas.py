@@ -63,7 +63,7 @@ class Label:
 
 
 @dataclass(frozen=True)
-class Frame:
+class Surround:
     """What surrounds a tree: a title above, and below it a legend and some lines of text."""
 
     title: Label
@@ -74,7 +74,7 @@ class Frame:
     @classmethod
     def of(
         cls, title: str | None, texts: list[str], artists: list[CurveArtist], width: float, size: float
-    ) -> "Frame":
+    ) -> "Surround":
         handles, names = artists[0].handles() if artists else ([], [])
         each = 0.5 + Label(names or [""], size).width
         heading = Label.within([title] if title else [], width - 0.2, size + 2)
@@ -104,7 +104,7 @@ class Frame:
 class Canvas:
     """Axes in which one unit is an inch, or less if the caller's axes are too small. y runs down."""
 
-    def __init__(self, width: float, height: float, frame: Frame, ax: Axes | None) -> None:
+    def __init__(self, width: float, height: float, frame: Surround, ax: Axes | None) -> None:
         self.ax = style.figure(width, height, "none").add_axes((0, 0, 1, 1)) if ax is None else ax
         self.scale = float(min(1.0, *(room_in(self.ax) / [width, height] + 1e-9)))
         if frame.footer.size * self.scale < SMALLEST - 0.01:

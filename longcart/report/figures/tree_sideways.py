@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 from longcart.report import frames, numbers
 from longcart.report.figures import style
-from longcart.report.figures.canvas import SMALLEST, Canvas, Frame, Label
+from longcart.report.figures.canvas import SMALLEST, Canvas, Label, Surround
 from longcart.report.figures.tree_text import MOST_LEVELS, Drawing
 from longcart.report.wording import MOST_EFFECTS
 from longcart.tree.node import Node
 
 
 @dataclass(frozen=True)
-class Rows:
+class SidewaysLayout:
     """A sideways layout. Each node has its condition at its depth's indent, and a leaf more text
     and its curves."""
 
@@ -22,7 +22,7 @@ class Rows:
     heads: list[Label]
     column: float  # Where the leaves' text begins.
     panel: tuple[float, float]  # The width and height of each.
-    frame: Frame
+    frame: Surround
 
     def height_of(self, node: Node) -> float:
         own = self.conditions[node.id].height
@@ -43,7 +43,7 @@ class Rows:
         )
 
 
-def _rows(drawing: Drawing, width: float, size: float, panel_height: float, most: int) -> Rows:
+def _rows(drawing: Drawing, width: float, size: float, panel_height: float, most: int) -> SidewaysLayout:
     words, root, k = drawing.words, drawing.root, len(drawing.artists)
     panel_width = min(1.7, 0.55 * width / k - 0.4) if k else 0.0
     right = width - 0.1 - k * (panel_width + 0.4)
@@ -82,7 +82,9 @@ def _rows(drawing: Drawing, width: float, size: float, panel_height: float, most
         )
     heads = [Label.within([artist.ylabel], panel_width + 0.3, size) for artist in drawing.artists]
     frame = drawing.frame(width, size, details, xlabel=False)
-    return Rows(size, indent, conditions, leaves, heads, column, (panel_width, panel_height * bool(k)), frame)
+    return SidewaysLayout(
+        size, indent, conditions, leaves, heads, column, (panel_width, panel_height * bool(k)), frame
+    )
 
 
 def sideways(drawing: Drawing, width: float, room: float, droppable: bool) -> Canvas:
@@ -123,7 +125,9 @@ def sideways(drawing: Drawing, width: float, room: float, droppable: bool) -> Ca
     return canvas
 
 
-def _curves(canvas: Canvas, drawing: Drawing, rows: Rows, ys: dict[int, float], width: float) -> None:
+def _curves(
+    canvas: Canvas, drawing: Drawing, rows: SidewaysLayout, ys: dict[int, float], width: float
+) -> None:
     """A column of panels for each response, at the right edge."""
     root = drawing.root
     (across, down), k = rows.panel, len(drawing.artists)

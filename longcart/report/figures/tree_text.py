@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from matplotlib.axes import Axes
 
 from longcart._common.errors import count
-from longcart.report.figures.canvas import Frame, Label
+from longcart.report.figures.canvas import Label, Surround
 from longcart.report.figures.curves import CurveArtist
 from longcart.report.wording import Wording
 from longcart.tree.node import Node
@@ -40,7 +40,7 @@ class Drawing:
             found[leaf.id] = _whole_terms(texts, inches, size, box)
         return found if max(map(len, found.values())) <= most else {node: [] for node in found}
 
-    def frame(self, width: float, size: float, details: dict[int, list[str]], xlabel: bool) -> Frame:
+    def frame(self, width: float, size: float, details: dict[int, list[str]], xlabel: bool) -> Surround:
         texts = [artist.xlabel for artist in self.artists if xlabel]
         notes = [note for artist in self.artists for note in artist.notes]
         if self.words.record.selection.focus and not self.words.record.parts and any(details.values()):
@@ -48,7 +48,7 @@ class Drawing:
             event = f", with the event {self.words.outcome}" if self.words.has_named_event else ""
             notes.insert(0, f"Estimates (95% CI) are for {names}{event}.")
         texts += [" ".join(dict.fromkeys(notes))] * bool(notes)
-        return Frame.of(self.title, list(dict.fromkeys(texts)), self.artists, width, size)
+        return Surround.of(self.title, list(dict.fromkeys(texts)), self.artists, width, size)
 
 
 def _whole_terms(texts: list[str], inches: float, size: float, box: str) -> list[str]:

@@ -2,7 +2,7 @@
 
 from html import escape
 
-from longcart.report.document import Column, Document, Grid, typeface, with_minus
+from longcart.report.document import CellColumn, CellGrid, Document, typeface, with_minus
 
 ROOM = 120
 RULE = "1px solid currentColor"
@@ -19,7 +19,7 @@ FACE = typeface({"., ": 0.5, "()": 0.6, "-<": 1.1, "*": 0.72, "%": 1.55})
 def to_html(document: Document) -> str:
     parts = [_text(document.caption, "margin:0.3em 0;font-weight:bold")] if document.caption else []
     for block in document.blocks:
-        if isinstance(block, Grid):
+        if isinstance(block, CellGrid):
             parts += [_grid(panel) for panel, _ in block.panels(ROOM, len)]
         else:
             parts.append(_text(block.content, TEXT[block.style]))
@@ -41,7 +41,7 @@ def _text(content: str, style: str) -> str:
     return f'<div style="{style}">{escape(content)}</div>'
 
 
-def _grid(grid: Grid) -> str:
+def _grid(grid: CellGrid) -> str:
     head = "".join(
         '<th scope="col" '
         f'style="{CELL}text-align:{"center" if column.numeric else "left"};vertical-align:bottom;'
@@ -60,7 +60,7 @@ def _grid(grid: Grid) -> str:
     )
 
 
-def _cells(column: Column, indented: Grid | None) -> list[str]:
+def _cells(column: CellColumn, indented: CellGrid | None) -> list[str]:
     cells = []
     for row, (cell, (before, after)) in enumerate(zip(column.cells, column.pads(FACE), strict=True)):
         if column.numeric:

@@ -3,7 +3,7 @@
 import math
 import re
 
-from longcart.report.document import Column, Document, Grid, proportional, typeface, with_minus, wrap
+from longcart.report.document import CellColumn, CellGrid, Document, proportional, typeface, with_minus, wrap
 from longcart.report.formats.tex_text import escape
 
 # Digits in \footnotesize across the article class's text block, and across A4 with one-inch margins.
@@ -18,10 +18,10 @@ FACE = typeface({".,": 0.556, " ": 0.667, "()": 0.778, "e": 0.889, "-<+": 1.556,
 
 
 def to_latex(document: Document, label: str | None) -> str:
-    grids = [panel for block in document.blocks if isinstance(block, Grid) for panel in _panels(block)]
+    grids = [panel for block in document.blocks if isinstance(block, CellGrid) for panel in _panels(block)]
     caption = rf"\caption{{{escape(document.caption)}}}" + (rf"\label{{{label}}}" if label else "")
     notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
-    if not all(isinstance(block, Grid) for block in document.blocks):
+    if not all(isinstance(block, CellGrid) for block in document.blocks):
         return _running_text(document, notes)
     height = sum(_height(*panel) + 1 for panel in grids) + sum(
         math.ceil(proportional(n) / ROOM) for n in document.notes
@@ -53,7 +53,7 @@ def _running_text(document: Document, notes: list[str]) -> str:
         rf"\noindent\textbf{{{escape(document.caption)}}}\par\medskip",
     ]
     for block in document.blocks:
-        if isinstance(block, Grid):
+        if isinstance(block, CellGrid):
             for panel in block.panels(ROOM, proportional):
                 tall = _height(*panel) > PAGE / 2
                 lines.append(
@@ -68,11 +68,11 @@ def _running_text(document: Document, notes: list[str]) -> str:
     return "\n".join([*lines, r"\medskip", *notes, r"\endgroup"])
 
 
-def _panels(grid: Grid) -> list[tuple[Grid, list[float]]]:
+def _panels(grid: CellGrid) -> list[tuple[CellGrid, list[float]]]:
     return min((grid.panels(room, proportional) for room in (ROOM, WIDE)), key=len)
 
 
-def _height(grid: Grid, widths: list[float]) -> int:
+def _height(grid: CellGrid, widths: list[float]) -> int:
     lines = [
         [math.ceil(proportional(cell) / (0.9 * w)) if proportional(cell) > w else 1 for cell in c.cells]
         for c, w in zip(grid.columns, widths, strict=True)
@@ -80,12 +80,12 @@ def _height(grid: Grid, widths: list[float]) -> int:
     return 3 + sum(map(max, zip(*lines, strict=True)))
 
 
-def _tabular(grid: Grid, widths: list[float]) -> str:
+def _tabular(grid: CellGrid, widths: list[float]) -> str:
     spec, head, rows = _parts(grid, widths)
     return "\n".join([rf"\begin{{tabular}}{{{spec}}}", *head, *rows, r"\bottomrule", r"\end{tabular}"])
 
 
-def _long(grid: Grid, widths: list[float], caption: str, notes: list[str]) -> str:
+def _long(grid: CellGrid, widths: list[float], caption: str, notes: list[str]) -> str:
     """The notes are its last rows, so that they begin on the page where the table ends."""
     spec, head, rows = _parts(grid, widths)
     rows = [
@@ -117,7 +117,7 @@ def _long(grid: Grid, widths: list[float], caption: str, notes: list[str]) -> st
     )
 
 
-def _parts(grid: Grid, widths: list[float]) -> tuple[str, list[str], list[str]]:
+def _parts(grid: CellGrid, widths: list[float]) -> tuple[str, list[str], list[str]]:
     spec = "@{}" + "".join("c" if column.numeric else "l" for column in grid.columns) + "@{}"
     header = " & ".join(_header(column, width) for column, width in zip(grid.columns, widths, strict=True))
     indents = [grid.indent(row) for row in range(grid.n_rows)]
@@ -132,7 +132,7 @@ def _parts(grid: Grid, widths: list[float]) -> tuple[str, list[str], list[str]]:
     return spec, [r"\toprule", header + r" \\", r"\midrule"], rows
 
 
-def _header(column: Column, width: float) -> str:
+def _header(column: CellColumn, width: float) -> str:
     if proportional(column.header) <= width + 1:
         return escape(column.header)
     lines = wrap(column.header, max(width, *map(len, column.header.split())))
@@ -143,7 +143,7 @@ def _header(column: Column, width: float) -> str:
     )
 
 
-def _numbers(column: Column) -> list[str]:
+def _numbers(column: CellColumn) -> list[str]:
     def space(digits: float) -> str:
         return rf"\hspace*{{{DIGIT * digits:.2f}em}}" if digits > 0.01 else ""
 
@@ -151,7 +151,7 @@ def _numbers(column: Column) -> list[str]:
     return [space(before) + escape(with_minus(cell)) + space(after) for cell, (before, after) in padded]
 
 
-def _words(column: Column, width: float, indents: list[int]) -> list[str]:
+def _words(column: CellColumn, width: float, indents: list[int]) -> list[str]:
     cells = []
     for cell, indent in zip(column.cells, indents, strict=True):
         content, room = escape(cell), width - 2 * indent

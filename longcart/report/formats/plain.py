@@ -4,7 +4,7 @@ import re
 import sys
 import textwrap
 
-from longcart.report.document import Column, Document, Grid, Text, wrap
+from longcart.report.document import CellColumn, CellGrid, Document, Text, wrap
 
 WIDTH = 100
 PAD = "\ue000"  # tabulate strips spaces from cells, so this stands in for them.
@@ -37,7 +37,7 @@ def printable(text: str, encoding: str | None = None) -> str:
 def to_text(document: Document) -> str:
     lines = [*wrap(document.caption, WIDTH), ""] if document.caption else []
     for before, block in zip([None, *document.blocks], document.blocks, strict=False):
-        if isinstance(block, Grid):
+        if isinstance(block, CellGrid):
             lines += [""] * (isinstance(before, Text) and before.style != "heading")
             for panel, widths in block.panels(WIDTH, len):
                 lines += [*_text_grid(panel, widths), ""]
@@ -54,7 +54,7 @@ def to_markdown(document: Document) -> str:
     document = document.mapped(_escape)
     parts = [f"**{document.caption.strip()}**"] if document.caption else []
     for block in document.blocks:
-        if isinstance(block, Grid):
+        if isinstance(block, CellGrid):
             parts += [_markdown_grid(panel) for panel, _ in block.panels(1.2 * WIDTH, len)]
         else:
             parts.append(
@@ -63,7 +63,7 @@ def to_markdown(document: Document) -> str:
     return "\n\n".join([*parts, *map(_paragraph, document.notes)])
 
 
-def _text_grid(grid: Grid, widths: list[float]) -> list[str]:
+def _text_grid(grid: CellGrid, widths: list[float]) -> list[str]:
     columns = []
     for k, (column, width) in enumerate(zip(grid.columns, widths, strict=True)):
         margins = [PAD * 2 * grid.indent(row) * (k == 0) for row in range(grid.n_rows)]
@@ -82,13 +82,13 @@ def _text_grid(grid: Grid, widths: list[float]) -> list[str]:
     return [*lines[:height], rule, *lines[height:]]
 
 
-def _markdown_grid(grid: Grid) -> str:
+def _markdown_grid(grid: CellGrid) -> str:
     columns = [_aligned(column) if column.numeric else list(column.cells) for column in grid.columns]
     columns[0] = ["&emsp;" * grid.indent(row) + cell for row, cell in enumerate(columns[0])]
     return _tabulate(grid, columns, [column.header for column in grid.columns], "pipe")
 
 
-def _aligned(column: Column) -> list[str]:
+def _aligned(column: CellColumn) -> list[str]:
     """Cells of one width, with their points in line."""
     cells = [
         PAD * int(a) + cell + PAD * int(b)
@@ -98,7 +98,7 @@ def _aligned(column: Column) -> list[str]:
     return [cell.center(width, PAD) for cell in cells]
 
 
-def _tabulate(grid: Grid, columns: list[list[str]], headers: list[str], style: str) -> str:
+def _tabulate(grid: CellGrid, columns: list[list[str]], headers: list[str], style: str) -> str:
     from tabulate import tabulate
 
     rows = [[cell or PAD for cell in row] for row in zip(*columns, strict=True)] or [[PAD] * len(headers)]

@@ -4,7 +4,7 @@ import io
 from typing import Any
 
 from longcart._common.errors import LongCARTError
-from longcart.report.document import Column, Document, Grid, proportional, typeface, with_minus
+from longcart.report.document import CellColumn, CellGrid, Document, proportional, typeface, with_minus
 
 FONT, SIZE = "Times New Roman", 9  # points
 DIGIT = 0.5 * SIZE
@@ -51,7 +51,7 @@ def add(file: Any, document: Document) -> None:
     if document.caption:
         _write(file.add_paragraph(), document.caption, bold=True, keep=True, before=10)
     for k, block in enumerate(document.blocks):
-        if not isinstance(block, Grid):
+        if not isinstance(block, CellGrid):
             _write(
                 file.add_paragraph(),
                 block.content,
@@ -79,7 +79,7 @@ def _write(paragraph: Any, text: str, bold: bool = False, keep: bool = False, be
     return layout
 
 
-def _add_grid(file: Any, grid: Grid, widths: list[float], noted: bool) -> None:
+def _add_grid(file: Any, grid: CellGrid, widths: list[float], noted: bool) -> None:
     from docx.oxml import OxmlElement
     from docx.oxml.ns import qn
     from docx.shared import Pt
@@ -112,7 +112,7 @@ def _add_grid(file: Any, grid: Grid, widths: list[float], noted: bool) -> None:
             _rule(cell, ("top", "bottom") if row == 0 else ("bottom",) * (row == grid.n_rows))
 
 
-def _texts(column: Column) -> list[tuple[str, float]]:
+def _texts(column: CellColumn) -> list[tuple[str, float]]:
     """The header and the cells, each with how far to move it to line up the decimal points.
 
     No interval may wrap.

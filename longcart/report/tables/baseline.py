@@ -11,7 +11,7 @@ from longcart._common.errors import LongCARTError
 from longcart._common.kinds import CONTINUOUS
 from longcart.inference.characteristics import Characteristic, characteristics
 from longcart.report import numbers
-from longcart.report.document import Column, Document, Grid
+from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.labels import show
 from longcart.report.tables.shared import Built, Style, cohort_and_leaves, everyone, rule_notes
 from longcart.report.wording import Wording
@@ -54,10 +54,11 @@ def baseline_table(words: Wording, style: Style) -> Built:
             }
             for level, statistic, values in entry.values
         ]
-    columns = [Column(head, [line[2][k] for line in lines]) for k, head in enumerate(headings)]
-    stub = Column("", [line[0] for line in lines], numeric=False)
-    grid = Grid(
-        [stub, *columns, *[Column("SMD", differences, glued=True)] * style.smd], [line[1] for line in lines]
+    columns = [CellColumn(head, [line[2][k] for line in lines]) for k, head in enumerate(headings)]
+    stub = CellColumn("", [line[0] for line in lines], numeric=False)
+    grid = CellGrid(
+        [stub, *columns, *[CellColumn("SMD", differences, glued=True)] * style.smd],
+        [line[1] for line in lines],
     )
     remarks = "Percentages are of the subjects who have the variable."
     remarks += (

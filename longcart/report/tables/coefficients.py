@@ -10,7 +10,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.models.estimates import Estimates
 from longcart.report import frames, numbers
 from longcart.report.comparison import caveat
-from longcart.report.document import Column, Document, Grid
+from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.tables.shared import (
     SIDE_BY_SIDE,
     Built,
@@ -66,7 +66,7 @@ def _focus_first(record: FittedTree) -> list[int]:
     return list(dict.fromkeys([*record.focus_columns, *range(len(record.design.terms))]))
 
 
-def _lines(words: Wording, rows: pd.DataFrame, term: int, style: Style, joined: bool) -> list[Column]:
+def _lines(words: Wording, rows: pd.DataFrame, term: int, style: Style, joined: bool) -> list[CellColumn]:
     """One term's estimates, their spread and their p-values, with a cell for each row."""
     names = ["ratio", "ratio_low", "ratio_high"] if "ratio" in rows else ["estimate", "conf_low", "conf_high"]
     (estimate, low, high), p_values = rows[names].to_numpy().T, rows["p_value"].to_numpy()
@@ -88,18 +88,22 @@ def _lines(words: Wording, rows: pd.DataFrame, term: int, style: Style, joined: 
         for a, b, se in zip(low, high, error, strict=True)
     ]
     name, head = words.readable_terms[term], f"{100 * style.level:g}% CI" if style.spread == "ci" else "SE"
-    tests = Column(
+    tests = CellColumn(
         "p", ["" if np.isnan(p) else numbers.pvalue(p, style.digits) for p in p_values], glued=True
     )
     if joined:
         return [
-            Column(f"{name} ({head})", [f"{v} {s}".strip() for v, s in zip(values, spreads, strict=True)]),
+            CellColumn(
+                f"{name} ({head})", [f"{v} {s}".strip() for v, s in zip(values, spreads, strict=True)]
+            ),
             tests,
         ]
-    return [Column(name, values), Column(head, spreads, glued=True), tests]
+    return [CellColumn(name, values), CellColumn(head, spreads, glued=True), tests]
 
 
-def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> tuple[list[Column], pd.DataFrame]:
+def _variances_and_sizes(
+    words: Wording, nodes: list[int], style: Style
+) -> tuple[list[CellColumn], pd.DataFrame]:
     record = words.record
     found, sizes = [*map(record.source.estimates, nodes)], [*map(record.source.likelihood, nodes)]
     plain, readable = (
@@ -113,9 +117,9 @@ def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> tupl
             max(style.digits, 2) if head.startswith("Corr") else numbers.decimals([v], style.digits)
             for v in values
         ]
-        lines.append(Column(head, list(map(numbers.fixed, values, places)), glued=0 < k < 3))
+        lines.append(CellColumn(head, list(map(numbers.fixed, values, places)), glued=0 < k < 3))
     lines += [
-        Column(head, [*map(numbers.whole, values)], glued=head != "Subjects")
+        CellColumn(head, [*map(numbers.whole, values)], glued=head != "Subjects")
         for head, values in counts.items()
     ]
     extra = [
@@ -140,10 +144,12 @@ def variance_components(
     return components
 
 
-def _subgroups_down(title: str, headings: list[str], terms: list[list[Column]], others: list[Column]) -> Grid:
-    return Grid(
+def _subgroups_down(
+    title: str, headings: list[str], terms: list[list[CellColumn]], others: list[CellColumn]
+) -> CellGrid:
+    return CellGrid(
         [
-            Column(title or "Subgroup", headings, numeric=False),
+            CellColumn(title or "Subgroup", headings, numeric=False),
             *(line for term in terms for line in term),
             *others,
         ]
@@ -151,24 +157,27 @@ def _subgroups_down(title: str, headings: list[str], terms: list[list[Column]], 
 
 
 def _subgroups_across(
-    title: str, headings: list[str], terms: list[list[Column]], others: list[Column]
-) -> Grid:
+    title: str, headings: list[str], terms: list[list[CellColumn]], others: list[CellColumn]
+) -> CellGrid:
     lines = [*(line for term in terms for line in term), *others]
     indents = [int(k > 0) for term in terms for k in range(len(term))] + [0] * len(others)
-    stub = Column(title, [line.header for line in lines], numeric=False)
-    return Grid(
-        [stub, *(Column(head, [line.cells[k] for line in lines]) for k, head in enumerate(headings))], indents
+    stub = CellColumn(title, [line.header for line in lines], numeric=False)
+    return CellGrid(
+        [stub, *(CellColumn(head, [line.cells[k] for line in lines]) for k, head in enumerate(headings))],
+        indents,
     )
 
 
-def _shared_grid(words: Wording, shared: pd.DataFrame, style: Style) -> Grid:
+def _shared_grid(words: Wording, shared: pd.DataFrame, style: Style) -> CellGrid:
     own = len(words.terms)
     terms = [_lines(words, shared.iloc[[k]], own + k, style, joined=False) for k in range(len(shared))]
     columns = [
-        Column(head, [term[k].cells[0] for term in terms], glued=True)
+        CellColumn(head, [term[k].cells[0] for term in terms], glued=True)
         for k, head in enumerate(("Estimate", terms[0][1].header, "p"))
     ]
-    return Grid([Column("Shared by all subgroups", words.readable_terms[own:], numeric=False), *columns])
+    return CellGrid(
+        [CellColumn("Shared by all subgroups", words.readable_terms[own:], numeric=False), *columns]
+    )
 
 
 def _notes(words: Wording, style: Style) -> list[str]:

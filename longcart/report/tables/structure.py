@@ -9,7 +9,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import frames, numbers
 from longcart.report.comparison import caveat, no_chi_square
-from longcart.report.document import Column, Document, Grid
+from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.tables.shared import Built, Style
 from longcart.report.wording import Wording
 
@@ -34,19 +34,21 @@ def testing_note(record: FittedTree) -> str:
     return f"{control.test.capitalize()} instability tests{target}{simulated}, with {adjustment} adjustment."
 
 
-def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> Grid:
+def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> CellGrid:
     record = words.record
     inner = [node for _, node in sorted(record.nodes.items()) if node.children]
-    return Grid(
+    return CellGrid(
         [
-            Column("Node", [str(node.id) for node in inner]),
-            Column(
+            CellColumn("Node", [str(node.id) for node in inner]),
+            CellColumn(
                 "Subjects", [numbers.whole(record.source.likelihood(node.id).n_subjects) for node in inner]
             ),
-            Column("Left", [words.condition(2 * node.id) for node in inner], numeric=False, glued=True),
-            Column("Right", [words.condition(2 * node.id + 1) for node in inner], numeric=False, glued=True),
-            Column("Adjusted p", [show_p(frames.split_pvalue(node)) for node in inner], glued=True),
-            Column(
+            CellColumn("Left", [words.condition(2 * node.id) for node in inner], numeric=False, glued=True),
+            CellColumn(
+                "Right", [words.condition(2 * node.id + 1) for node in inner], numeric=False, glued=True
+            ),
+            CellColumn("Adjusted p", [show_p(frames.split_pvalue(node)) for node in inner], glued=True),
+            CellColumn(
                 "Wald χ²" if record.selection.focus else "Fall in deviance",
                 numbers.column((record.evidence(node).statistic for node in inner), digits),
                 glued=True,
@@ -55,7 +57,7 @@ def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> G
     )
 
 
-def drivers(words: Wording, show_p: Callable[[float], str]) -> list[Grid]:
+def drivers(words: Wording, show_p: Callable[[float], str]) -> list[CellGrid]:
     """With several responses: each one's own test of the variable that splits each node."""
     record = words.record
     splits = [
@@ -66,28 +68,28 @@ def drivers(words: Wording, show_p: Callable[[float], str]) -> list[Grid]:
     if not record.parts or not splits:
         return []
     columns = [
-        Column("Node", [str(node) for node, _, _ in splits]),
-        Column("Variable", [words.variable(k) for _, k, _ in splits], numeric=False),
+        CellColumn("Node", [str(node) for node, _, _ in splits]),
+        CellColumn("Variable", [words.variable(k) for _, k, _ in splits], numeric=False),
     ]
     for j, part in enumerate(words.responses):
         columns.append(
-            Column(
+            CellColumn(
                 f"p for {part.response} alone",
                 [show_p(np.exp(tests.component_log_p[k, j])) for _, k, tests in splits],
             )
         )
-    return [Grid(columns, stubs=2)]
+    return [CellGrid(columns, stubs=2)]
 
 
-def statistic_columns(frame: pd.DataFrame, digits: int, show_p: Callable[[float], str]) -> list[Column]:
+def statistic_columns(frame: pd.DataFrame, digits: int, show_p: Callable[[float], str]) -> list[CellColumn]:
     return [
-        Column("Variable", list(frame["variable"]), numeric=False),
-        Column("Kind", list(frame["kind"]), numeric=False),
-        Column("Subjects", [numbers.whole(n) for n in frame["n_subjects"]]),
-        Column("Statistic", [numbers.fixed(value, digits) for value in frame["statistic"]]),
-        Column("df", [numbers.whole(df) for df in frame["df"]]),
-        Column("p", [show_p(p).rstrip("*") for p in frame["pvalue"]]),
-        Column("Adjusted p", [show_p(p) for p in frame["pvalue_adj"]]),
+        CellColumn("Variable", list(frame["variable"]), numeric=False),
+        CellColumn("Kind", list(frame["kind"]), numeric=False),
+        CellColumn("Subjects", [numbers.whole(n) for n in frame["n_subjects"]]),
+        CellColumn("Statistic", [numbers.fixed(value, digits) for value in frame["statistic"]]),
+        CellColumn("df", [numbers.whole(df) for df in frame["df"]]),
+        CellColumn("p", [show_p(p).rstrip("*") for p in frame["pvalue"]]),
+        CellColumn("Adjusted p", [show_p(p) for p in frame["pvalue_adj"]]),
     ]
 
 
@@ -96,14 +98,14 @@ def subgroups_table(words: Wording, style: Style) -> Built:
     sizes = [record.source.likelihood(leaf) for leaf in leaves]
     shares = [numbers.percent(size.n_subjects / record.likelihood.n_subjects) for size in sizes]
     columns = [
-        Column("Node", [words.node(leaf).removeprefix("Node ") for leaf in leaves], numeric=False),
-        Column("Rule", [words.rule(leaf) for leaf in leaves], numeric=False),
-        Column(
+        CellColumn("Node", [words.node(leaf).removeprefix("Node ") for leaf in leaves], numeric=False),
+        CellColumn("Rule", [words.rule(leaf) for leaf in leaves], numeric=False),
+        CellColumn(
             "Subjects",
             [f"{s.n_subjects:,} ({part})" for s, part in zip(sizes, shares, strict=True)],
             glued=True,
         ),
-        Column("Obs.", [numbers.whole(size.n_obs) for size in sizes], glued=True),
+        CellColumn("Obs.", [numbers.whole(size.n_obs) for size in sizes], glued=True),
     ]
     what = " and their mean trajectories of"
     for part in words.responses:
@@ -114,12 +116,12 @@ def subgroups_table(words: Wording, style: Style) -> Built:
                 [part.focus_effects(leaf, style.digits, level=style.level) for leaf in leaves],
             )
             columns += [
-                Column(f"{named}{same[0][0]} ({100 * style.level:g}% CI)", [value for _, value in same])
+                CellColumn(f"{named}{same[0][0]} ({100 * style.level:g}% CI)", [value for _, value in same])
                 for same in zip(*effects, strict=True)
             ]
         elif len(part.terms) <= MOST_TERMS:
             equations = [" ".join(part.equation(leaf, style.digits, readable=True)) for leaf in leaves]
-            columns.append(Column("Fitted mean", equations, numeric=False, glued=not record.parts))
+            columns.append(CellColumn("Fitted mean", equations, numeric=False, glued=not record.parts))
         else:
             what = " by trajectory of"
     caption = f"Subgroups{what} {', '.join(part.outcome for part in words.responses)}"
@@ -127,7 +129,7 @@ def subgroups_table(words: Wording, style: Style) -> Built:
         record.selection.focus
     )
     parts = [_subgroups_frame(part, style) for part in words.responses]
-    return Document(caption, [Grid(columns)], notes), frames.by_response(
+    return Document(caption, [CellGrid(columns)], notes), frames.by_response(
         record.responses, parts, keep_index=True
     )
 
@@ -176,7 +178,7 @@ def tests_table(words: Wording, style: Style) -> Built:
         "" if repeat else str(node)
         for node, repeat in zip(frame["node"], frame["node"].duplicated(), strict=True)
     ]
-    grid = Grid([Column("Node", first), *statistic_columns(frame, style.digits, style.p)], stubs=2)
+    grid = CellGrid([CellColumn("Node", first), *statistic_columns(frame, style.digits, style.p)], stubs=2)
     largest = (
         "the largest excursion D of its score process"
         if record.selection.control.test == "classic"
@@ -205,7 +207,8 @@ def comparison_table(words: Wording, style: Style) -> Built:
     }
     lines |= {"df": [numbers.NONE, str(test.df)], "p": [numbers.NONE, style.p(test.pvalue)]}
     columns = [
-        Column(head, [cells[k] for cells in lines.values()]) for k, head in enumerate(("Root model", "Tree"))
+        CellColumn(head, [cells[k] for cells in lines.values()])
+        for k, head in enumerate(("Root model", "Tree"))
     ]
     notes = (
         caveat(record, "The p-value ignores", "a permutation test allows for it")
@@ -215,6 +218,6 @@ def comparison_table(words: Wording, style: Style) -> Built:
     notes += style.key
     return Document(
         "The tree against one model for all subjects",
-        [Grid([Column("", list(lines), numeric=False), *columns])],
+        [CellGrid([CellColumn("", list(lines), numeric=False), *columns])],
         notes,
     ), frame
