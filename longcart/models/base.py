@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from longcart._common.arrays import Array
 from longcart.models.estimates import Estimates
 from longcart.models.sets import Sets
 
+FitType = TypeVar("FitType", bound="Fit")
 Tick = Callable[[], None]  # Called now and then during long work, to keep a progress bar alive.
 TIE = 1e-7  # Cuts whose costs differ by less are equally good.
 
@@ -40,7 +41,7 @@ class Likelihood:
 
 
 def sum_likelihoods(parts: list[Likelihood]) -> Likelihood:
-    """Of one model in each of some disjoint sets of subjects."""
+    """Add up the likelihoods of separate models, each fitted to its own subjects."""
     return Likelihood(
         loglik=sum(part.loglik for part in parts),
         n_subjects=sum(part.n_subjects for part in parts),
@@ -72,13 +73,12 @@ class Scores:
     subject_information: Callable[[], Array]
     to_coefficients: Callable[[], Array]  # (k, k) from a standardised step to one in the coefficients
     responses: Array | None = None  # (p,) whose each coefficient is, if there are several responses
-    discrete: bool = (
-        False  # Whether a response is binary or a count, so that rare events may skew the scores.
-    )
+    # Whether a response is binary or a count, so that rare events may skew the scores.
+    discrete: bool = False
 
     @cached_property
     def information(self) -> Array:
-        """(k, k, N)."""
+        """Each subject's standardised information: (k, k, N)."""
         return self.subject_information()
 
     def of_response(self, k: int) -> "Scores":
@@ -111,6 +111,7 @@ class Reporting:
     reml: bool = False
     robust: bool = False
     sites: Array | None = None  # Each subject's site, if sites and not subjects are independent.
+    kenward_roger: bool = False
 
 
 @dataclass(frozen=True)
@@ -121,30 +122,36 @@ class Predicted:
     sites: Array | None = None  # (2, all sites) the mean and variance of each one's intercept, given the data
 
 
-class Model(Protocol):
+class Model(Protocol[FitType]):
     """A model of a whole cohort, which can be fitted to any set of its subjects.
 
-    Subjects are numbered from 0, and a set may hold one more than once.
+    Subjects are numbered from 0, and a set may hold one more than once. This is all that a tree of one
+    response needs. To be one of several responses, a model must be a `contenders.Screenable` as well.
     """
 
-    def fit(self, sets: list[Array], near: Any = None) -> list[Any]:
-        """A Fit for each set, or None where the likelihood has no maximum. `near` is a similar Fit."""
+    def fit(self, sets: list[Array], near: FitType | None = None) -> list[FitType | None]:
+        """Fit each set by ML, giving None where the likelihood has no maximum.
 
-    def scores(self, fit: Any, subjects: Array | None = None) -> Scores:
-        """Of the fit's own subjects, or of others at its estimates and standardised as its own are."""
+        `near` is the fit of a set that holds them all, such as their parent's.
+        """
 
-    def best_cut(self, subjects: Array, left: Sets, right: Sets, parent: Any, tick: Tick) -> BestCut:
-        """The first k that maximises the likelihood of left set k plus right set k, as places in
-        `subjects`."""
+    def scores(self, fit: FitType, subjects: Array | None = None) -> Scores:
+        """Give the scores of the fit's own subjects, or of others at its estimates and on its scale."""
 
-    def subject_logliks(self, fit: Any, subjects: Array) -> Array:
-        """The log-density of each of these subjects' responses under a fit, usually to others."""
+    def best_cut(self, subjects: Array, left: Sets, right: Sets, parent: FitType, tick: Tick) -> BestCut:
+        """Find the first k that maximises the likelihood of left set k plus right set k.
 
-    def estimates(self, fit: Any, reporting: Reporting) -> tuple[Estimates, Predicted]:
-        """The estimates in the user's units, and the predicted random effects."""
+        The sets hold places in `subjects`.
+        """
+
+    def subject_logliks(self, fit: FitType, subjects: Array) -> Array:
+        """Give the log-density of each of these subjects' responses under a fit, usually to others."""
+
+    def estimates(self, fit: FitType, reporting: Reporting) -> tuple[Estimates, Predicted]:
+        """Give the estimates in the user's units, and the predicted random effects."""
 
     def sort_keys(self, subjects: Array) -> list[Array]:
-        """Numbers that tell subjects apart by their data alone, the most telling last."""
+        """Give three numbers that tell subjects apart by their data alone, the most telling last."""
 
 
 @dataclass(frozen=True)
@@ -158,14 +165,14 @@ class JointFit:
     site_excess: Callable[[], Array] | None = None
 
 
-class Sharing(Protocol):
+class Sharing(Protocol[FitType]):
     """A model with shared coefficients, or with a random intercept for each site."""
 
     @property
     def n_shared(self) -> int: ...
 
-    def given(self, shared: Array) -> Model:
-        """The model of one node, with the shared part as an offset and no site intercept."""
+    def given(self, shared: Array) -> Model[FitType]:
+        """Give the model of one node, with the shared part as an offset and no site intercept."""
 
-    def fit_jointly(self, near: list[Any]) -> JointFit | None:
-        """For the subjects of these Fits of a `given` model. None if the likelihood has no maximum."""
+    def fit_jointly(self, near: list[FitType]) -> JointFit | None:
+        """Fit the subjects of these fits of a `given` model together, or give None if there is no maximum."""
