@@ -37,6 +37,15 @@ class Coefficients:
     converged: bool
 
 
+@dataclass(frozen=True)
+class ErrorCovariance:
+    """The covariance of a subject's errors, where a formula has a term for it."""
+
+    matrix: Array | None  # (M, M) between the scheduled visits, with NaN for what the data do not settle
+    decay: float | None  # Otherwise errors that are d apart in time have the correlation exp(−decay · d).
+    borrowed: bool  # Whether the node has too few subjects for its own, and keeps its parent's, rescaled.
+
+
 @dataclass(frozen=True, kw_only=True)
 class Variances:
     """One node's parameters beside its coefficients, as Estimates has them."""
@@ -46,6 +55,7 @@ class Variances:
     singular: bool
     site_variance: float | None = None
     cov_re_root: Array | None = None
+    errors: ErrorCovariance | None = None
 
 
 @dataclass(frozen=True)
@@ -66,6 +76,7 @@ class Estimates:
     site_variance: float | None = None
     # (q, q, K) rows of cov_re beside cov_root's, where the mean depends on it
     cov_re_root: Array | None = None
+    errors: ErrorCovariance | None = None  # With one, `scale` is the mean of the visits' variances.
 
     @classmethod
     def of(
