@@ -13,30 +13,63 @@ if TYPE_CHECKING:
 
 
 class EffectsResult(Table):
-    """What `means`, `slopes` and `contrasts` return. It prints, converts and saves as any `Table` does.
+    """A table of means, slopes or contrasts in each subgroup.
 
-    `to_frame` has ``node``, the grid's variables, and the columns of `tidy` from ``estimate`` on.
+    It prints, converts and saves as any `Table` does. Its `to_frame` has the ``node`` and the variables that
+    were asked for, and then ``estimate``, ``std_error``, ``df``, ``statistic``, ``p_value``, ``conf_low`` and
+    ``conf_high``. With several responses, it also has a ``response`` column.
+
+    See Also
+    --------
+    TreeResult.means : Estimate means, as a `ModelResult` also does.
+    TreeResult.slopes : Estimate rates of change.
+    TreeResult.contrasts : Estimate differences between means.
 
     Examples
     --------
     >>> import longcart
     >>> data = longcart.datasets.simulate_paper_tree(seed=1)
-    >>> fit = longcart.longcart("y ~ time", data, group="id", patvars="x1")
-    >>> change = fit.contrasts("time", at={"time": [0, 3]})
-    >>> change.to_frame()["time"].tolist()
-    ['3 - 0', '3 - 0']
-    >>> bool(change.heterogeneity().to_frame()["p_value"].item() < 0.001)
-    True
+    >>> fit = longcart.longcart("y ~ time", data, group="id", time="time", patvars="x1")
+    >>> print(fit.contrasts("time", {"time": [0, 3]}))
+    Difference in y, by subgroup
+    <BLANKLINE>
+    Subgroup  time       Estimate (95% CI)    SE       p
+    --------  ------  --------------------  ----  ------
+    Node 2    3 vs 0   7.96 (7.70, 8.21)    0.13  <0.001
+    Node 3    3 vs 0  11.50 (11.30, 11.70)  0.10  <0.001
+    <BLANKLINE>
+    Node 2: x1 = 0.
+    Node 3: x1 = 1.
+    ML estimates; t tests with Satterthwaite's degrees of freedom. The intervals and p-values ignore
+    that the data chose the tree; honest estimates allow for it.
     """
 
     def __init__(self, results: list[Effects], labels: LabelsLike, digits: int) -> None:
-        self._results, self._labels, self._digits = results, labels, check.whole("digits", digits, 0, 12)
+        self._results = results  # One for each response.
+        self._labels = labels
+        self._digits = check.whole("digits", digits, 0, 12)
         super().__init__(*effects.table(results, labels, self._digits))
 
     def heterogeneity(self) -> Table:
-        """Test whether each quantity is the same in all subgroups.
+        """Test whether each quantity is the same in all subgroups, by Welch's test.
 
-        Only an honest tree's test keeps its level.
+        A tree is grown to make its subgroups differ, so the test keeps its level only if the tree is honest
+        or was refitted to other subjects. It needs a tree with a split, and a result that does not already
+        compare the subgroups.
+
+        Returns
+        -------
+        Table
+            A row for each quantity, with its F ``statistic``, ``df``, ``df_denominator`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import longcart
+        >>> data = longcart.datasets.simulate_paper_tree(seed=1)
+        >>> fit = longcart.longcart("y ~ time", data, group="id", patvars="x1", honest=0.5, seed=1)
+        >>> fit.slopes().heterogeneity().to_frame().round(1)
+           statistic  df  df_denominator  p_value
+        0      283.0   1           334.5      0.0
         """
         return Table(*effects.heterogeneity(self._results, self._labels))
 
@@ -48,9 +81,35 @@ class EffectsResult(Table):
         title: str | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draw a forest plot: each estimate and its interval, with the numbers beside it.
+        """Draw a forest plot of each estimate and its interval, with the numbers beside it.
 
-        With several responses, each gets a panel of a new figure, and the first panel is returned.
+        Parameters
+        ----------
+        labels : dict, optional
+            The names that a reader should see, as in `TreeResult.table`. By default they are the ones that
+            this table was made with.
+        width : float, optional
+            The width of a new figure in inches, which by default is 7.
+        title : str, optional
+            A title to put above the figure.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw in, for a single response. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes of the plot. With several responses, each gets a panel, and this is the first.
+
+        Examples
+        --------
+        >>> import matplotlib.pyplot as plt
+        >>> import longcart
+        >>> data = longcart.datasets.simulate_paper_tree(seed=1)
+        >>> fit = longcart.longcart("y ~ time", data, group="id", time="time", patvars="x1")
+        >>> ax = fit.slopes().plot()
+        >>> ax.get_xlabel()
+        'Slope of y (95% CI)'
+        >>> plt.close(ax.figure)
         """
         from longcart.report.figures import forest
 

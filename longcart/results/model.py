@@ -1,11 +1,12 @@
 """One mixed model."""
 
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 import pandas as pd
 
 from longcart._common import arguments as check
+from longcart._common.arrays import Array
 from longcart._common.errors import gathering
 from longcart.fitted.data import data_of
 from longcart.fitted.tree import FittedTree
@@ -18,19 +19,35 @@ from longcart.report import effects, frames, methods, summaries
 from longcart.report.labels import LabelsLike
 from longcart.report.table import Paragraph, Table
 from longcart.report.wording import Wording
-from longcart.results.anova import AnovaResult, as_candidate, compare
+from longcart.results.anova import AnovaResult, compare
 from longcart.results.base import Result
+from longcart.results.choices import CountedParameters, DataLike, PredictionKind, ScaleName
 from longcart.results.plots import DataPlots
 from longcart.tree.node import Node
 
+if TYPE_CHECKING:
+    from longcart.results.tree import TreeResult
+
 
 class ModelResult(DataPlots, Result):
-    """A fitted mixed model, from `lmm`, `glmm` or `TreeResult.model`. What it cannot estimate is NaN.
+    """A fitted mixed model.
+
+    It cannot be changed, and whatever it cannot estimate is NaN. The methods that it shares with a tree treat
+    it as a tree with a single subgroup.
+
+    See Also
+    --------
+    lmm : Fit a linear mixed model.
+    glmm : Fit a mixed model for a binary response or counts.
+    TreeResult.model : Get the model of one node of a tree.
 
     Examples
     --------
     >>> import longcart
-    >>> model = longcart.lmm("log(bili) ~ years + (years | id)", longcart.datasets.load_pbcseq())
+    >>> pbc = longcart.datasets.load_pbcseq()
+    >>> model = longcart.lmm("log(bili) ~ years + (years | id)", pbc)
+    >>> model.nobs, model.n_subjects, model.converged
+    (1945, 312, True)
     >>> model.cov_re.round(2)
                Intercept  years
     Intercept       0.99   0.07
@@ -45,57 +62,99 @@ class ModelResult(DataPlots, Result):
 
     @property
     def params(self) -> pd.Series:
-        """The fixed effects."""
+        """The estimates of the fixed effects, indexed by term. Any shared terms come last."""
         return self._by_term(self._estimates.beta, "estimate")
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the fixed effects, of the kind that ``vcov`` chose."""
         return self._by_term(self._estimates.std_error, "std_error")
 
     @property
     def tvalues(self) -> pd.Series:
-        """Their t statistics."""
+        """The t or z statistics of the fixed effects, each an estimate divided by its standard error."""
         return (self.params / self.bse).rename("statistic")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Their two-sided p-values, on Satterthwaite's degrees of freedom, or by z tests for a
-        generalised model."""
+        """The two-sided p-values of the fixed effects.
+
+        A linear model has t tests on Satterthwaite's degrees of freedom. A model of a binary response or
+        counts has z tests, or t tests if its standard errors are robust by site.
+        """
         return self._by_term(self._estimates.p_value, "p_value")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Their 1 − `alpha` confidence intervals."""
-        low, high = self._estimates.interval(1 - check.share("alpha", alpha, 0.05))
+        """Give confidence intervals for the fixed effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals, so that 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The limits ``conf_low`` and ``conf_high``, indexed by term.
+
+        Examples
+        --------
+        >>> import longcart
+        >>> pbc = longcart.datasets.load_pbcseq()
+        >>> model = longcart.lmm("log(bili) ~ years + (years | id)", pbc)
+        >>> model.conf_int().round(2)
+                   conf_low  conf_high
+        Intercept      0.38       0.61
+        years          0.15       0.20
+        """
+        level = 1 - check.share("alpha", alpha, 0.05)
+        low, high = self._estimates.interval(level)
         return pd.DataFrame({"conf_low": low, "conf_high": high}, index=self._terms)
 
     def cov_params(self) -> pd.DataFrame:
-        """Their covariance matrix."""
-        root, terms = (
-            np.where(np.isnan(self._estimates.beta)[:, None], np.nan, self._estimates.cov_root),
-            self._terms,
-        )
-        return pd.DataFrame(root @ root.T, terms, terms)
+        """Give the covariance matrix of the estimated fixed effects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each term, which are NaN for a term that cannot be estimated. The diagonal
+            holds the squares of `bse`.
+
+        Examples
+        --------
+        >>> import longcart
+        >>> pbc = longcart.datasets.load_pbcseq()
+        >>> model = longcart.lmm("log(bili) ~ years + (years | id)", pbc)
+        >>> model.cov_params().round(4)
+                   Intercept   years
+        Intercept     0.0034  0.0002
+        years         0.0002  0.0002
+        """
+        estimates = self._estimates
+        is_aliased = np.isnan(estimates.beta)
+        root = np.where(is_aliased[:, None], np.nan, estimates.cov_root)
+        return pd.DataFrame(root @ root.T, index=self._terms, columns=self._terms)
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """The covariance matrix of the random effects."""
+        """The covariance matrix of the subjects' random effects."""
         terms = self._record.design.random_terms
-        return pd.DataFrame(self._estimates.cov_re, terms, terms, copy=True)
+        return pd.DataFrame(self._estimates.cov_re, index=terms, columns=terms, copy=True)
 
     @property
     def scale(self) -> float:
-        """The residual variance. For a negative binomial it is the size θ, and for other families 1."""
+        """The residual variance. For a negative binomial it is the size θ, and for other families it is 1."""
         return self._estimates.scale
 
     @property
     def cluster_variance(self) -> float:
-        """The variance of the sites' random intercepts. NaN if the formula has none."""
-        return np.nan if self._estimates.site_variance is None else self._estimates.site_variance
+        """The variance of the sites' random intercepts, which is NaN if the formula has none."""
+        variance = self._estimates.site_variance
+        return np.nan if variance is None else variance
 
     @property
     def icc(self) -> float:
-        """The share of the variance that lies between subjects, their sites included.
+        """The intraclass correlation: the share of the variance that lies between subjects and their sites.
 
         With random slopes it is the share where those terms are 0. For a binomial model it is on the
         logit scale, where the residual variance is π²/3. For counts, or with no random intercept, it is NaN.
@@ -104,25 +163,30 @@ class ModelResult(DataPlots, Result):
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """The predicted random effects, subjects by terms."""
+        """The predicted random effects, with a row for each subject's id and a column for each term.
+
+        They need the data, which a loaded tree lacks.
+        """
         data = data_of(self._record, "random_effects")
         subjects = np.sort(data.fits[self._node].subjects)
-        effects = data.random_effects([self._node])[: len(self._estimates.cov_re), subjects]
-        return pd.DataFrame(effects.T, data.rows.labels[subjects], self._record.design.random_terms)
+        by_term = data.random_effects([self._node])[: len(self._estimates.cov_re), subjects]
+        return pd.DataFrame(
+            by_term.T, index=data.rows.labels[subjects], columns=self._record.design.random_terms
+        )
 
     @property
     def llf(self) -> float:
-        """The log-likelihood: the restricted one, for a REML fit."""
+        """The log-likelihood. For a REML fit it is the restricted one."""
         return self._likelihood.loglik
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, from `llf`. Smaller is better."""
+        """Akaike's information criterion, from `llf`. Smaller is better."""
         return self._likelihood.aic
 
     @property
     def bic(self) -> float:
-        """The Bayesian criterion, from `llf` and the number of rows."""
+        """The Bayesian information criterion, from `llf`, with the number of rows as the sample size."""
         return self._likelihood.bic
 
     @property
@@ -142,43 +206,163 @@ class ModelResult(DataPlots, Result):
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is 0 or a correlation is ±1."""
+        """Whether a random effect has a variance of 0, or two of them have a correlation of ±1."""
         return self._estimates.singular
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted values, random effects included, on the index of the rows used."""
+        """The fitted values with the random effects included, as in lme4, on the index of the rows used."""
         return prediction.fitted(self._record, self._top)
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
+        """The residuals, which are the response less `fittedvalues`."""
         return prediction.residuals(self._record, self._top)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row a coefficient: its estimate, t test and confidence interval."""
-        return frames.tidy(self._record, [self._node], check.share("level", level, 0.95), shared=True).drop(
-            columns="node"
-        )
+        """Give each coefficient's estimate, test and confidence interval.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the confidence intervals, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, with the columns ``term``, ``estimate``, ``std_error``, ``df``,
+            ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
+
+        Examples
+        --------
+        >>> import longcart
+        >>> pbc = longcart.datasets.load_pbcseq()
+        >>> model = longcart.lmm("log(bili) ~ years + (years | id)", pbc)
+        >>> model.tidy()[["term", "estimate", "std_error", "conf_low", "conf_high"]].round(2)
+                term  estimate  std_error  conf_low  conf_high
+        0  Intercept      0.50       0.06      0.38       0.61
+        1      years      0.18       0.01      0.15       0.20
+        """
+        level = check.share("level", level, 0.95)
+        return frames.tidy(self._record, [self._node], level, shared=True).drop(columns="node")
 
     def summary(self) -> Table:
-        """The fit, coefficients and variance components, for reading."""
+        """Summarise the fit, the coefficients and the variance components for reading.
+
+        Returns
+        -------
+        Table
+            The summary, which prints and can be saved in several formats.
+
+        Examples
+        --------
+        >>> import longcart
+        >>> data = longcart.datasets.simulate_paper_size(50, seed=1)
+        >>> print(longcart.lmm("y ~ time + (1 | id)", data).summary())
+        Linear mixed model, fitted by ML
+        <BLANKLINE>
+        Formula: y ~ time + (1 | id)
+        Used: 50 subjects, 200 rows
+        Dropped: none
+        Log-likelihood: -26.67; AIC: 61.34; BIC: 74.53
+        <BLANKLINE>
+        Fixed effect  Estimate  Std. error     df      t         p
+        ------------  --------  ----------  -----  -----  --------
+        Intercept      1.92503     0.05882   61.3  32.73  1.56e-40
+        time           0.00146     0.01232  150.0   0.12  0.906
+        <BLANKLINE>
+        Random effect  Variance      SD
+        -------------  --------  ------
+        Intercept       0.1464   0.3827
+        Residual        0.03797  0.1949
+        """
         return summaries.model(self._record, self._node)
 
-    def anova(self, other: Any = None, *, df: str = "all") -> Any:
-        """With no argument, a `Table` of Type III tests of each term, as lmerTest gives.
+    @overload
+    def anova(self, other: None = None, *, df: CountedParameters = "all") -> Table: ...
 
-        With `other`, an `AnovaResult`: the likelihood ratio test, by ML, against that nested model or
-        tree on the same rows.
+    @overload
+    def anova(self, other: "ModelResult | TreeResult", *, df: CountedParameters = "all") -> AnovaResult: ...
+
+    def anova(
+        self, other: "ModelResult | TreeResult | None" = None, *, df: CountedParameters = "all"
+    ) -> Table:
+        """Test each term of the model, or test the model against another.
+
+        Parameters
+        ----------
+        other : ModelResult or TreeResult, optional
+            A model or tree that was fitted to the same rows, and that contains this model or is contained in
+            it. Without one, each term is tested.
+        df : {"all", "fixed"}, default "all"
+            Which parameters count towards the degrees of freedom of the likelihood ratio test: coefficients
+            and variances, or coefficients alone, as in the paper's example.
+
+        Returns
+        -------
+        Table or AnovaResult
+            Without ``other``, a `Table` of Type III tests like lmerTest's, in which each term is averaged
+            equally over the levels of the other factors. With ``other``, an `AnovaResult` that holds the
+            likelihood ratio test, which is by ML even for REML fits.
+
+        Examples
+        --------
+        >>> import longcart
+        >>> pbc = longcart.datasets.load_pbcseq()
+        >>> model = longcart.lmm("log(bili) ~ years + (years | id)", pbc)
+        >>> model.anova().to_frame()["statistic"].round().to_dict()
+        {'years': 205.0}
+
+        This tests whether the random slope is needed.
+
+        >>> test = model.anova(longcart.lmm("log(bili) ~ years + (1 | id)", pbc))
+        >>> round(test.statistic, 1), test.df
+        (721.8, 2)
         """
         if other is not None:
-            return AnovaResult(compare(self._candidate, as_candidate(other), df))
+            return AnovaResult(compare(self._candidate, other, df))
         with gathering():
-            return Table(*effects.terms(self._record, self._node, type_three(self._record, self._node)))
+            tests = type_three(self._record, self._node)
+            return Table(*effects.terms(self._record, self._node, tests))
 
     def methods(self, *, labels: LabelsLike = None) -> Paragraph:
-        """A paragraph for a manuscript, as in `TreeResult.methods`."""
+        """Write a paragraph for a manuscript that says how this model was fitted.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            The names that a reader should see: for variables and terms, as in ``{"wtkg": "Weight"}``; for
+            levels, as in ``{"arm": {0: "Placebo"}}`` or ``{"arm=0": "Placebo"}``; and for subgroups, as in
+            ``{4: "Low risk"}``. Keys that match nothing are ignored.
+
+        Returns
+        -------
+        str
+            The paragraph. It also has the methods ``save(path)``, ``add_to(document)`` and ``to_latex()``,
+            which work as those of a `Table` do.
+
+        Examples
+        --------
+        >>> import textwrap
+        >>> import longcart
+        >>> pbc = longcart.datasets.load_pbcseq()
+        >>> model = longcart.lmm("log(bili) ~ years + (years | id)", pbc)
+        >>> print(textwrap.shorten(model.methods(labels={"bili": "bilirubin"}), 100))
+        We fitted a linear mixed model for log(bilirubin), with a fixed effect of years, and a random [...]
+        """
         return Paragraph(methods.describe(Wording(self._record, labels)))
+
+    if TYPE_CHECKING:
+        # This only tells editors that a model, with its one response, never predicts a DataFrame.
+        def predict(
+            self,
+            newdata: DataLike = None,
+            *,
+            type: PredictionKind = "response",
+            scale: ScaleName = "model",
+            history: DataLike = None,
+            origin: object = None,
+        ) -> pd.Series: ...
 
     @property
     def _terms(self) -> list[str]:
@@ -200,8 +384,8 @@ class ModelResult(DataPlots, Result):
     def _top(self) -> Node:
         return self._record.nodes[self._node].as_leaf()
 
-    def _by_term(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(values, self._terms, name=name, copy=True)
+    def _by_term(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, index=self._terms, name=name, copy=True)
 
     def _view(self) -> Table:
         return summaries.model(self._record, self._node, brief=True)
