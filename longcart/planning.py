@@ -1,7 +1,7 @@
 """Power and sample size for the paper's instability tests."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +11,14 @@ from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError
 from longcart.instability.power import continuous_power, information, nominal_power
 from longcart.instability.pvalues import ADJUSTMENTS, first_level
+from longcart.results.choices import Adjustment, ShapeName
 
 MAX_TERMS = 5
 MAX_SUBJECTS = 10**8
+GRID_STEPS = 40  # The pieces into which the quantiles of a continuous variable are divided.
+
+Shape = ShapeName | Callable[[float], float]
+PowerCurve = Callable[[int], float]  # From the number of subjects to the power.
 
 
 def power(
@@ -23,49 +28,84 @@ def power(
     effect: ArrayLike,
     cov_re: ArrayLike,
     scale: float,
-    shape: str | Callable[[float], float] = "binary",
+    shape: Shape = "binary",
     shares: ArrayLike | None = None,
     alpha: float = 0.05,
     n_variables: int = 1,
-    adjust: str = "hochberg",
+    adjust: Adjustment = "hochberg",
 ) -> float:
-    """The chance that the classic test detects a variable on which the coefficients depend.
+    """Give the chance that the classic test detects a variable on which the coefficients depend.
 
     Parameters
     ----------
     n_subjects : int
+        The number of subjects in the node that is tested, which must be at least 2.
     times : list of float
-        Every subject's visits.
-    effect : list of float, or a list of such lists
-        The departure in each coefficient of a polynomial in time: ``[0, 0.2]`` is the same intercept
-        and a slope higher by 0.2 in the model ``y ~ time``. For a nominal variable with more than two
-        levels, give one such list a level.
+        The times of the visits, which are the same for every subject.
+    effect : list of float, or list of such lists
+        The departure in each coefficient of a polynomial in time, from the intercept up. So ``[0, 0.2]``
+        means the same intercept and a slope that is higher by 0.2, in the model ``y ~ time``. There may be
+        one coefficient for each distinct time, and at most five. For a nominal variable with more than two
+        levels, give one such list for each level.
     cov_re : float or matrix
-        The variance of the random intercept, or the covariance of the random intercept and slopes.
+        The variance of the random intercept, or the covariance matrix of the random intercept and slopes.
     scale : float
-        The residual variance.
-    shape : {"binary", "step", "linear"} or function
-        How the departure depends on the variable. It separates the two levels of a binary one; or
-        occurs at one point of a continuous one; or builds up evenly from its lowest to its highest
-        rank. A function gives the multiple of `effect` at each quantile from 0 to 1.
+        The residual variance, which must be above 0.
+    shape : {"binary", "step", "linear"} or callable, default "binary"
+        How the departure depends on the variable. With ``"binary"`` it separates the levels of a nominal
+        variable. With ``"step"`` it occurs at one point of a continuous variable, and with ``"linear"`` it
+        builds up evenly from the lowest rank to the highest. A function takes a quantile from 0 to 1, and
+        gives the multiple of ``effect`` there.
     shares : list of float, optional
-        The shares of subjects at each level, or below and above the step. Equal by default.
-    alpha : float
-    n_variables : int
-        How many variables are tested. The level is divided by this, which is slightly cautious.
-    adjust : {"hochberg", "holm", "bonferroni", "sidak", "none"}
+        The shares of the subjects at each level, or below and above the step. They must add up to 1, and are
+        equal by default. They are only for the shapes ``"binary"`` and ``"step"``.
+    alpha : float, default 0.05
+        The significance level, after adjustment.
+    n_variables : int, default 1
+        How many variables are tested. The variable must be significant whatever the others show, which for
+        most adjustments divides ``alpha`` by this number. That is slightly cautious.
+    adjust : {"hochberg", "holm", "bonferroni", "sidak", "none"}, default "hochberg"
+        How p-values are adjusted for testing several variables and, in the classic test of a continuous
+        variable, several coefficients.
 
     Returns
     -------
     float
+        The power, from 0 to 1.
+
+    See Also
+    --------
+    sample_size : The number of subjects that gives a chosen power.
+
+    Notes
+    -----
+    This applies the paper's theorems on local alternatives, which assume a small departure. One that is
+    large beside the random effects inflates the estimated variances, and the true power is then lower.
 
     Examples
     --------
-    >>> round(power(200, times=[0, 1, 2, 3], effect=[0, 0.2], cov_re=4, scale=1), 2)
+    >>> import longcart
+    >>> design = {"times": [0, 1, 2, 3], "effect": [0, 0.2], "cov_re": 4, "scale": 1}
+    >>> round(longcart.power(200, **design), 2)
     0.85
+
+    The same difference is harder to find at an unknown point of a continuous variable.
+
+    >>> round(longcart.power(200, shape="step", **design), 2)
+    0.77
     """
-    curve = _power_curve(times, effect, cov_re, scale, shape, shares, alpha, n_variables, adjust)
-    return curve(check.whole("n_subjects", n_subjects, 2))
+    power_of = _power_curve(
+        times=times,
+        effect=effect,
+        cov_re=cov_re,
+        scale=scale,
+        shape=shape,
+        shares=shares,
+        alpha=alpha,
+        n_variables=n_variables,
+        adjust=adjust,
+    )
+    return power_of(check.whole("n_subjects", n_subjects, 2))
 
 
 def sample_size(
@@ -75,111 +115,196 @@ def sample_size(
     effect: ArrayLike,
     cov_re: ArrayLike,
     scale: float,
-    shape: str | Callable[[float], float] = "binary",
+    shape: Shape = "binary",
     shares: ArrayLike | None = None,
     alpha: float = 0.05,
     n_variables: int = 1,
-    adjust: str = "hochberg",
+    adjust: Adjustment = "hochberg",
 ) -> int:
-    """The fewest subjects that give the classic test this power.
+    """Give the fewest subjects with whom the classic test has a chosen power.
 
     Parameters
     ----------
-    power : float
-    times, effect, cov_re, scale, shape, shares, alpha, n_variables, adjust
-        As in `longcart.power`.
+    power : float, default 0.8
+        The wanted chance of detecting the variable, between 0 and 1.
+    times : list of float
+        The times of the visits, which are the same for every subject.
+    effect : list of float, or list of such lists
+        The departure in each coefficient of a polynomial in time, from the intercept up. So ``[0, 0.2]``
+        means the same intercept and a slope that is higher by 0.2, in the model ``y ~ time``. There may be
+        one coefficient for each distinct time, and at most five. For a nominal variable with more than two
+        levels, give one such list for each level.
+    cov_re : float or matrix
+        The variance of the random intercept, or the covariance matrix of the random intercept and slopes.
+    scale : float
+        The residual variance, which must be above 0.
+    shape : {"binary", "step", "linear"} or callable, default "binary"
+        How the departure depends on the variable. With ``"binary"`` it separates the levels of a nominal
+        variable. With ``"step"`` it occurs at one point of a continuous variable, and with ``"linear"`` it
+        builds up evenly from the lowest rank to the highest. A function takes a quantile from 0 to 1, and
+        gives the multiple of ``effect`` there.
+    shares : list of float, optional
+        The shares of the subjects at each level, or below and above the step. They must add up to 1, and are
+        equal by default. They are only for the shapes ``"binary"`` and ``"step"``.
+    alpha : float, default 0.05
+        The significance level, after adjustment.
+    n_variables : int, default 1
+        How many variables are tested. The variable must be significant whatever the others show, which for
+        most adjustments divides ``alpha`` by this number. That is slightly cautious.
+    adjust : {"hochberg", "holm", "bonferroni", "sidak", "none"}, default "hochberg"
+        How p-values are adjusted for testing several variables and, in the classic test of a continuous
+        variable, several coefficients.
 
     Returns
     -------
     int
+        The number of subjects that the tested node needs.
+
+    See Also
+    --------
+    power : The power of a given number of subjects, and what it assumes.
 
     Examples
     --------
-    >>> sample_size(0.8, times=[0, 1, 2, 3], effect=[0, 0.2], cov_re=4, scale=1)
+    >>> import longcart
+    >>> longcart.sample_size(0.8, times=[0, 1, 2, 3], effect=[0, 0.2], cov_re=4, scale=1)
     175
     """
     wanted = check.share("power", power, 0.8)
-    curve = _power_curve(times, effect, cov_re, scale, shape, shares, alpha, n_variables, adjust)
-    low, high = 1, 2
-    while curve(high) < wanted:
-        if high > MAX_SUBJECTS:
+    power_of = _power_curve(
+        times=times,
+        effect=effect,
+        cov_re=cov_re,
+        scale=scale,
+        shape=shape,
+        shares=shares,
+        alpha=alpha,
+        n_variables=n_variables,
+        adjust=adjust,
+    )
+    return _fewest_subjects(power_of, wanted)
+
+
+def _fewest_subjects(power_of: PowerCurve, wanted: float) -> int:
+    """Find a number of subjects that is enough, and then bisect down to the smallest."""
+    too_few, enough = 1, 2
+    while power_of(enough) < wanted:
+        if enough > MAX_SUBJECTS:
             raise LongCARTError(
                 f"Even {MAX_SUBJECTS:,} subjects do not give a power of {wanted:g}. Check effect."
             )
-        low, high = high, 4 * high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if curve(middle) < wanted else (low, middle)
-    return high
+        too_few = enough
+        enough *= 4
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        if power_of(middle) < wanted:
+            too_few = middle
+        else:
+            enough = middle
+    return enough
 
 
 def _power_curve(
-    times: Any,
-    effect: Any,
-    cov_re: Any,
-    scale: Any,
-    shape: Any,
-    shares: Any,
-    alpha: Any,
-    n_variables: Any,
-    adjust: Any,
-) -> Callable[[int], float]:
+    *,
+    times: ArrayLike,
+    effect: ArrayLike,
+    cov_re: ArrayLike,
+    scale: float,
+    shape: Shape,
+    shares: ArrayLike | None,
+    alpha: float,
+    n_variables: int,
+    adjust: Adjustment,
+) -> PowerCurve:
+    """Check a design, and give its power as a function of the number of subjects."""
     adjust = check.choice("adjust", adjust, ADJUSTMENTS)
-    family = check.whole("n_variables", n_variables, 1)
-    level = first_level(check.share("alpha", alpha, 0.05), family, adjust)
+    n_variables = check.whole("n_variables", n_variables, 1)
+    level = first_level(check.share("alpha", alpha, 0.05), n_variables, adjust)
     if not callable(shape):
-        check.choice("shape", shape, ("binary", "step", "linear"))
-    effects = _finite("effect", effect, 2)
-    j = _information(_finite("times", times, 1), effects.shape[1], _finite("cov_re", cov_re, 2), scale)
+        check.choice("shape", shape, get_args(ShapeName))
+    effects = _finite("effect", effect, ndim=2)  # (1, p), or (levels, p)
+    j = _information(
+        times=_finite("times", times, ndim=1),
+        n_terms=effects.shape[1],
+        cov_re=_finite("cov_re", cov_re, ndim=2),
+        scale=scale,
+    )
+    level_shares = _checked_shares(shares, n_levels=max(2, len(effects)))
 
-    n_levels = max(2, len(effects))
-    weights = np.ones(n_levels) / n_levels if shares is None else _finite("shares", shares, 1)
-    if len(weights) != n_levels or (weights <= 0).any() or abs(weights.sum() - 1) > 1e-6:
-        raise LongCARTError(f"shares must be {n_levels} positive numbers that add up to 1, not {shares!r}.")
     if shape == "binary":
-        departures = effects if len(effects) > 1 else np.vstack([0 * effects, effects])
-        return lambda n: nominal_power(n, j, departures, weights, level)
+        if len(effects) == 1:  # It is the second level's departure from the first.
+            effects = np.vstack([np.zeros_like(effects), effects])
+        return lambda n: nominal_power(n, j, effects, level_shares, level)
+
     if len(effects) > 1 or (shares is not None and shape != "step"):
         raise LongCARTError(
             "A continuous variable takes one list as its effect, and shares only with shape='step'."
         )
-
-    grid = np.linspace(0, 1, 41)
-    if shape == "step":  # Put the kink on the grid.
-        grid[np.clip(round(40 * weights[0]), 1, 39)] = np.clip(weights[0], 0.01, 0.99)
-    h = shape if callable(shape) else (lambda u: u) if shape == "linear" else (lambda u: u > weights[0])
-    integral = np.append(
-        0.0, np.cumsum(np.diff(grid) * _finite("shape", [h(u) for u in (grid[1:] + grid[:-1]) / 2], 1))
-    )
-    return lambda n: continuous_power(n, j, effects[0], grid, integral - grid * integral[-1], level, adjust)
+    grid, bend = _bend(shape, step_at=level_shares[0])
+    return lambda n: continuous_power(n, j, effects[0], grid, bend, level, adjust)
 
 
-def _information(times: Array, p: int, cov_re: Array, scale: Any) -> Array:
-    if not p <= min(MAX_TERMS, len(np.unique(times))):
+def _bend(shape: Shape, step_at: float) -> tuple[Array, Array]:
+    """Give a grid of quantiles u, and the integral of h − mean(h) from 0 to each.
+
+    h(u) is the multiple of the effect at the quantile u. It is integrated by the midpoint rule.
+    """
+    grid = np.linspace(0, 1, GRID_STEPS + 1)
+    if shape == "step":  # The integral has a kink at the step, so the nearest inner point is moved there.
+        nearest = np.clip(round(GRID_STEPS * step_at), 1, GRID_STEPS - 1)
+        grid[nearest] = np.clip(step_at, 0.01, 0.99)
+    midpoints = (grid[1:] + grid[:-1]) / 2
+    if callable(shape):
+        h = _finite("shape", [shape(u) for u in midpoints], ndim=1)
+    elif shape == "linear":
+        h = midpoints
+    else:
+        h = np.where(midpoints > step_at, 1.0, 0.0)
+    integral = np.append(0.0, np.cumsum(np.diff(grid) * h))
+    mean = integral[-1]
+    return grid, integral - grid * mean
+
+
+def _information(times: Array, n_terms: int, cov_re: Array, scale: float) -> Array:
+    """Give one subject's (p, p) information, where fixed and random effects are polynomials in time."""
+    if n_terms > min(MAX_TERMS, len(np.unique(times))):
         raise LongCARTError(
-            f"effect has {p} coefficients. It can have one a distinct time, and at most {MAX_TERMS}."
+            f"effect has {n_terms} coefficients. It can have one a distinct time, and at most {MAX_TERMS}."
         )
-    if (
-        cov_re.shape != cov_re.T.shape
-        or not np.allclose(cov_re, cov_re.T)
-        or np.linalg.eigvalsh(cov_re)[0] < -1e-12
-    ):
+    if not _is_covariance(cov_re):
         raise LongCARTError(
             "cov_re must be a variance, or a symmetric covariance matrix such as [[4, 0], [0, 0.1]]."
         )
     if not 0 < check.number("scale", scale) < np.inf:
         raise LongCARTError(f"scale is the residual variance and must be above 0, not {scale!r}.")
-    x, z = (np.vander(times, size, increasing=True) for size in (p, len(cov_re)))
+    x = np.vander(times, n_terms, increasing=True)
+    z = np.vander(times, len(cov_re), increasing=True)
     return information(x, z, cov_re, scale)
 
 
-def _finite(name: str, value: Any, ndim: int) -> Array:
+def _is_covariance(matrix: Array) -> bool:
+    """Tell whether a matrix is symmetric and, but for rounding, has no negative eigenvalue."""
+    if matrix.shape != matrix.T.shape or not np.allclose(matrix, matrix.T):
+        return False
+    return bool(np.linalg.eigvalsh(matrix)[0] >= -1e-12)
+
+
+def _checked_shares(shares: ArrayLike | None, n_levels: int) -> Array:
+    if shares is None:
+        return np.ones(n_levels) / n_levels
+    given = _finite("shares", shares, ndim=1)
+    if len(given) != n_levels or (given <= 0).any() or abs(given.sum() - 1) > 1e-6:
+        raise LongCARTError(f"shares must be {n_levels} positive numbers that add up to 1, not {shares!r}.")
+    return given
+
+
+def _finite(name: str, value: object, ndim: int) -> Array:
+    """Read an argument as finite numbers, adding leading axes until it has `ndim` of them."""
     try:
         array = np.array(value, dtype=float, ndmin=ndim)
     except (TypeError, ValueError):
-        array = np.empty(0)
+        array = np.empty(0)  # Refused below.
     if array.ndim != ndim or not array.size or not np.isfinite(array).all():
-        raise LongCARTError(
-            f"{name} must hold finite numbers, in a list{' or a matrix' * (ndim == 2)}, not {value!r}."
-        )
+        form = "a list or a matrix" if ndim == 2 else "a list"
+        raise LongCARTError(f"{name} must hold finite numbers, in {form}, not {value!r}.")
     return array
