@@ -24,6 +24,12 @@ def test_simulators_are_seeded(name):
     assert not simulate(seed=1).equals(simulate(seed=2))
 
 
+@pytest.mark.parametrize("name", ["paper_size", "paper_power", "fokkema_zeileis", "cohort"])
+def test_a_size_may_be_written_as_a_float(name):
+    simulate = getattr(datasets, f"simulate_{name}")
+    assert simulate(1e2, seed=1).equals(simulate(100, seed=1))
+
+
 @pytest.mark.parametrize(
     ("data", "means", "variances"),
     [

@@ -46,7 +46,8 @@ def simulate_paper_size(n_subjects: int = 200, *, seed: Seed = None) -> pd.DataF
     3   1   3.0  2.23  153.55
     4   2   0.0  1.41  285.14
     """
-    rng = _generator(n_subjects, seed)
+    n_subjects = check.whole("n_subjects", n_subjects, 1)
+    rng = _generator(seed)
     x = rng.uniform(0, 300, n_subjects)
     coefficients = np.tile([2.0, 0.0], (n_subjects, 1))
     visits = _regular_visits(n_subjects, n_visits=4)
@@ -85,7 +86,8 @@ def simulate_paper_power(n_subjects: int = 200, delta: float = 1.0, *, seed: See
     3   1   3.0  7.35  153.55
     4   2   0.0  0.41  285.14
     """
-    rng = _generator(n_subjects, seed)
+    n_subjects = check.whole("n_subjects", n_subjects, 1)
+    rng = _generator(seed)
     x = rng.uniform(0, 300, n_subjects)
     slope = 2 + check.number("delta", delta) * x / x.max() / np.sqrt(n_subjects)
     coefficients = np.column_stack([np.ones(n_subjects), slope])
@@ -128,7 +130,7 @@ def simulate_paper_tree(*, seed: Seed = None) -> pd.DataFrame:
     """
     sizes = [70, 50, 50, 130]
     n_subjects = sum(sizes)
-    rng = _generator(n_subjects, seed)
+    rng = _generator(seed)
     subgroup = np.repeat([1, 2, 3, 4], sizes)
 
     # Each variable is set where it tells two subgroups apart, and is noise elsewhere.
@@ -193,7 +195,8 @@ def simulate_fokkema_zeileis(
     1   1   1.0 -0.09   1 -3.26  9.14 -2.96         4
     2   1   2.0 -4.93   1 -3.26  9.14 -2.96         4
     """
-    rng = _generator(n_subjects, seed)
+    n_subjects = check.whole("n_subjects", n_subjects, 1)
+    rng = _generator(seed)
     correlation = check.number("correlation", correlation, 0, 1)
     n_variables = 3 + check.whole("n_noise", n_noise, 0)
     intercept_sd = np.sqrt(check.number("intercept_var", intercept_var, 0))
@@ -253,7 +256,8 @@ def simulate_cohort(n_subjects: int = 1000, *, slope_var: float = 0.0, seed: See
     1   1  2.76  13.02   1  0.51  0.42         3
     2   2  0.13   7.03   0  0.95  0.03         2
     """
-    rng = _generator(n_subjects, seed)
+    n_subjects = check.whole("n_subjects", n_subjects, 1)
+    rng = _generator(seed)
     slope_sd = np.sqrt(check.number("slope_var", slope_var, 0))
 
     uniform = rng.random((5, n_subjects))
@@ -270,9 +274,7 @@ def simulate_cohort(n_subjects: int = 1000, *, slope_var: float = 0.0, seed: See
     return _cohort(rng, visits, coefficients, baseline, intercept_sd=2.0, slope_sd=slope_sd, error_sd=1.0)
 
 
-def _generator(n_subjects: int, seed: Seed) -> np.random.Generator:
-    """Check the two arguments that the simulators share, and give the source of their random numbers."""
-    check.whole("n_subjects", n_subjects, 1)
+def _generator(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(check.seed(seed))
 
 
