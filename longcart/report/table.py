@@ -243,8 +243,8 @@ class Paragraph(str):
 
     See Also
     --------
-    TreeResult.methods : Describe how a tree was made.
-    ModelResult.methods : Describe how a single model was fitted.
+    longcart.TreeResult.methods : Describe how a tree was made.
+    longcart.ModelResult.methods : Describe how a single model was fitted.
 
     Examples
     --------
