@@ -1,7 +1,9 @@
 """Putting a tree, its fits and its data together as a FittedTree."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -10,15 +12,16 @@ from longcart.fitted.selection import Selection
 from longcart.fitted.tree import FittedTree, NodeSource
 from longcart.fitting.prepared import PreparedData, PreparedResponse
 from longcart.models.base import Fit, Reporting
+from longcart.models.stacked import StackedFit
 from longcart.tree.baseline import Baseline
 from longcart.tree.node import Node
 
 
 def assemble(
-    prepared: PreparedData, selection: Selection, fits: dict[int, Any], growth: Growth
+    prepared: PreparedData, selection: Selection, fits: dict[int, Fit], growth: Growth
 ) -> FittedTree:
     """Put a selection together with the fits that give its estimates."""
-    root = selection.root
+    root, first = selection.root, prepared.responses[0]
 
     def tree(response: PreparedResponse, source: NodeSource) -> FittedTree:
         return FittedTree(
@@ -29,20 +32,18 @@ def assemble(
             source=source,
         )
 
-    first, baseline = prepared.responses[0], prepared.baseline
     if len(prepared.responses) == 1:
-        return tree(first, _data(prepared, first, baseline, root, fits, growth))
+        return tree(first, _data_of_response(prepared, first, prepared.baseline, root, fits, growth))
+
     sources = []
     for k, response in enumerate(prepared.responses):
-        has = np.flatnonzero(response.place >= 0)
-        own = Baseline(baseline.kinds, baseline.codes[:, has], baseline.scales, *baseline.groups(has))
-        sources.append(
-            _data(prepared, response, own, root, {node: fit.parts[k] for node, fit in fits.items()}, None)
-        )
+        baseline = _baseline_of_response(prepared.baseline, response)
+        own_fits = {node: cast(StackedFit, fit).parts[k] for node, fit in fits.items()}
+        sources.append(_data_of_response(prepared, response, baseline, root, own_fits, growth=None))
     together = StackedData(
         labels=prepared.labels,
         variables=prepared.variables,
-        baseline=baseline,
+        baseline=prepared.baseline,
         model=prepared.models.model,
         fits=fits,
         growth=growth,
@@ -51,7 +52,14 @@ def assemble(
     return replace(tree(first, together), parts=tuple(map(tree, prepared.responses, sources)))
 
 
-def _data(
+def _baseline_of_response(baseline: Baseline, response: PreparedResponse) -> Baseline:
+    """Keep only the subjects who have this response."""
+    subjects = np.flatnonzero(response.place >= 0)
+    sites, arms = baseline.groups(subjects)
+    return replace(baseline, codes=baseline.codes[:, subjects], sites=sites, arms=arms)
+
+
+def _data_of_response(
     prepared: PreparedData,
     response: PreparedResponse,
     baseline: Baseline,
@@ -59,18 +67,18 @@ def _data(
     fits: dict[int, Fit],
     growth: Growth | None,
 ) -> FitData:
-    settings = response.settings
-    common: dict[str, Any] = {
-        "labels": response.rows.labels,
-        "variables": prepared.variables,
-        "baseline": baseline,
-        "model": response.models.model,
-        "fits": fits,
-        "growth": growth,
-        "rows": response.rows,
-        "time": settings.reading.time,
-        "reporting": Reporting(reml=settings.reml, robust=settings.vcov == "robust", sites=baseline.sites),
-    }
-    if response.models.sharing is None:
-        return FitData(**common)
-    return JointData(sharing=response.models.sharing, leaves=[leaf.id for leaf in root.leaves()], **common)
+    settings, sharing = response.settings, response.models.sharing
+    build: Callable[..., FitData] = FitData
+    if sharing is not None:
+        build = partial(JointData, sharing=sharing, leaves=[leaf.id for leaf in root.leaves()])
+    return build(
+        labels=response.rows.labels,
+        variables=prepared.variables,
+        baseline=baseline,
+        model=response.models.model,
+        fits=fits,
+        growth=growth,
+        rows=response.rows,
+        time=settings.reading.time,
+        reporting=Reporting(reml=settings.reml, robust=settings.vcov == "robust", sites=baseline.sites),
+    )

@@ -13,19 +13,21 @@ from longcart.families.base import Models
 from longcart.fitted.settings import Settings
 from longcart.formula.building import columns_of
 
-MAX_NODES = 100_000
+MAX_NODES = 100_000  # Of a quadrature rule, over all the random effects.
 
 
 def build(rows: Rows, settings: Settings, extra: Array | None = None) -> Models:
     """Build the model of one response. `extra` columns go after the formula's own."""
-    x, own = rows.matrices.x, len(rows.design.terms)
+    x = rows.matrices.x
     if extra is not None:
-        x = np.concatenate([x[:own], extra, x[own:]])
+        n_own = len(rows.design.terms)  # The shared columns stay last.
+        x = np.concatenate([x[:n_own], extra, x[n_own:]])
     _check_size(rows, settings, len(x))
     return settings.family.models(rows, x, settings.n_points)
 
 
 def _check_size(rows: Rows, settings: Settings, p: int) -> None:
+    """Refuse a model of `p` columns that is too large to fit."""
     q = len(rows.matrices.z)
     limits.check_memory(len(rows.y), len(rows.labels), p, q)
     family = settings.family
@@ -44,28 +46,42 @@ def _check_size(rows: Rows, settings: Settings, p: int) -> None:
 class Focus:
     """What a focus needs of one response."""
 
-    columns: list[int]
+    columns: list[int]  # The places of its coefficients.
     arms: dict[str, Array]  # By subject, the values of each baseline factor in its terms.
     means: Array | None  # (k, n) the subject's mean of each column that is purely a matter of time
 
     @classmethod
     def of(cls, rows: Rows, text: str) -> "Focus":
-        """With the subjects' means beside it, a slope is estimated within subjects alone. Otherwise a shift
-        in level that goes with the number of visits would pass for a change in slope."""
-        design, subjects, visits = rows.design, Subjects(rows.labels, rows.subject), np.bincount(rows.subject)
-        columns, blocks, arms, means = columns_of(design, text), design.column_blocks, {}, []
+        """Find the columns of the terms in `text`, the groups that they compare, and the means they need.
+
+        With the subjects' means beside it, a slope is estimated within subjects alone. Otherwise a shift
+        in level that goes with the number of visits would pass for a change in slope.
+        """
+        design = rows.design
+        columns = columns_of(design, text)
+        n_visits = np.bincount(rows.subject)
+        arms, means = {}, []
         for j in columns:
-            read = {
-                name: rows.columns[name].values for name in design.reads([part.factor for part in blocks[j]])
-            }
-            first = {name: subjects.lowest(values) for name, values in read.items()}
-            fixed = [
-                name for name, values in read.items() if np.array_equal(first[name][rows.subject], values)
-            ]
-            for name in fixed:
-                if name in design.categorical_inputs() or len(np.unique(first[name])) == 2:
-                    arms[name] = first[name]
-            mean = np.bincount(rows.subject, rows.matrices.x[j]) / visits
-            if read and not fixed and np.ptp(mean) > 1e-9 * np.ptp(rows.matrices.x[j]):
-                means.append(mean[rows.subject])
+            inputs = design.reads([part.factor for part in design.column_blocks[j]])
+            at_baseline = _constant_within_subjects(rows, inputs)
+            for name, values in at_baseline.items():
+                if name in design.categorical_inputs() or len(np.unique(values)) == 2:
+                    arms[name] = values
+            if inputs and not at_baseline:
+                column = rows.matrices.x[j]
+                mean = np.bincount(rows.subject, column) / n_visits
+                if np.ptp(mean) > 1e-9 * np.ptp(column):  # With one schedule for all, it is the intercept.
+                    means.append(mean[rows.subject])
         return cls(columns, arms, np.array(means) if means else None)
+
+
+def _constant_within_subjects(rows: Rows, names: list[str]) -> dict[str, Array]:
+    """Give by subject the values of those of these columns that never change within a subject."""
+    subjects = Subjects(rows.labels, rows.subject)
+    found = {}
+    for name in names:
+        values = rows.columns[name].values
+        by_subject = subjects.lowest(values)
+        if np.array_equal(by_subject[rows.subject], values):
+            found[name] = by_subject
+    return found

@@ -5,7 +5,6 @@ Each combination either works or is refused here, with the alternative.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from longcart._common import arguments as check
 from longcart._common.errors import LongCARTError, count, examples, warn
@@ -31,8 +30,9 @@ class CheckedCall:
 
 
 def reading(
-    time: Any, time_unit: Any, cluster: Any, weights: Any = None, baseline: Any = "strict"
+    time: object, time_unit: object, cluster: object, weights: object = None, baseline: object = "strict"
 ) -> ReadingOptions:
+    """Check the arguments that say how to read the data."""
     return ReadingOptions(
         time=check.column_name("time", time),
         time_unit=check.choice("time_unit", time_unit, (None, *DAYS)),
@@ -43,72 +43,82 @@ def reading(
 
 
 def checked(
-    formula: Any,
-    group: Any,
+    formula: object,
+    group: object,
     reading: ReadingOptions,
     *,
     control: GrowthSettings | None = None,
-    family: Any = DEFAULT.name,
-    test: Any = "auto",
-    adjust: Any = "hochberg",
-    nsim: Any = 0,
-    seed: Any = None,
-    reml: Any = False,
-    vcov: Any = "auto",
-    focus: Any = None,
-    shared: Any = None,
-    honest: Any = None,
-    n_points: Any = None,
+    family: object = DEFAULT.name,
+    test: object = "auto",
+    adjust: object = "hochberg",
+    nsim: object = 0,
+    seed: object = None,
+    reml: object = False,
+    vcov: object = "auto",
+    focus: object = None,
+    shared: object = None,
+    honest: object = None,
+    n_points: object = None,
 ) -> CheckedCall:
-    """Check the arguments against each other."""
-    listed = isinstance(formula, list | tuple)
-    formulas = [
-        syntax.parse(one, check.column_name("group", group)) for one in (formula if listed else [formula])
-    ]
+    """Check a call's arguments, each on its own and against each other."""
+    texts = formula if isinstance(formula, list | tuple) else [formula]
+    formulas = [syntax.parse(text, check.column_name("group", group)) for text in texts]
     families = _families(family, len(formulas))
-    focus, shared = _terms("focus", focus), _terms("shared", shared)
+    focus = _terms("focus", focus)
+    shared = _terms("shared", shared)
     if len(formulas) != 1:
         _check_several(formulas, shared, reading)
-    if check.flag("reml", reml) and not any(family.is_linear for family in families):
+    reml = check.flag("reml", reml)
+    if reml and not any(kind.is_linear for kind in families):
         raise LongCARTError(
             f"reml=True is for Gaussian responses. A {families[0].name} model is fitted by ML: leave reml "
             "out."
         )
     for one, kind in zip(formulas, families, strict=True):
         _check_family(one, kind, reading)
+    nsim = check.whole("nsim", nsim, 0, MAX_REPLICATES)
+    vcov = _vcov(vcov, reading)
 
     by_site = bool(reading.cluster or formulas[0].grouping.site)
-    reasons = {"a focus": bool(focus), "sites": by_site, "a list of responses": listed}
-    nsim, vcov = (
-        check.whole("nsim", nsim, 0, MAX_REPLICATES),
-        check.choice("vcov", vcov, ("auto", "model", "robust")),
-    )
+    if seed is None and by_site and not nsim and honest is None:
+        seed = 0  # The flips of few sites were not asked for, so the tree must not differ from run to run.
+    reasons_for_robust = {
+        "a focus": bool(focus),
+        "sites": by_site,
+        "a list of responses": isinstance(formula, list | tuple),
+    }
     control = replace(
         control or GrowthSettings(),
-        test=_test(test, reasons, families),
+        test=_test(test, reasons_for_robust, families),
         adjust=check.choice("adjust", adjust, ADJUSTMENTS),
         nsim=nsim,
-        # The flips of few sites were not asked for, so they must not make the tree differ from run to run.
-        seed=0 if seed is None and by_site and not nsim and honest is None else check.seed(seed),
+        seed=check.seed(seed),
     )
-    settings = Settings(
+    common = Settings(
         reading=reading,
-        vcov=("robust" if reading.cluster else "model") if vcov == "auto" else vcov,
+        vcov=vcov,
         shared=shared,
         n_points=None if n_points is None else check.whole("n_points", n_points, 1, 200),
     )
     honest = None if honest is None else check.share("honest", honest, 0.5)
-    responses = [
-        (
-            one.sharing(shared) if shared else one,
-            replace(settings, family=kind, reml=bool(reml) and kind.is_linear),
-        )
-        for one, kind in zip(formulas, families, strict=True)
-    ]
+
+    responses = []
+    for one, kind in zip(formulas, families, strict=True):
+        settings = replace(common, family=kind, reml=reml and kind.is_linear)
+        responses.append((one.sharing(shared) if shared else one, settings))
     return CheckedCall(Criteria(control=control, focus=focus, honest=honest), responses)
 
 
-def _terms(name: str, value: Any) -> str | None:
+def _vcov(value: object, reading: ReadingOptions) -> str:
+    """Give the kind of standard errors, with "auto" settled."""
+    vcov = check.choice("vcov", value, ("auto", "model", "robust"))
+    if vcov != "auto":
+        return vcov
+    return "robust" if reading.cluster else "model"
+
+
+def _terms(name: str, value: object) -> str | None:
+    """Give an argument that names terms, in a text or a list of them, as one text."""
     if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
         value = " + ".join(value)
     if value is not None and (not isinstance(value, str) or not 0 < len(value.strip()) < syntax.MAX_LENGTH):
@@ -118,7 +128,8 @@ def _terms(name: str, value: Any) -> str | None:
     return value
 
 
-def _families(family: Any, n: int) -> list[Family]:
+def _families(family: object, n: int) -> list[Family]:
+    """Give the family of each of `n` formulas."""
     given = family if isinstance(family, list | tuple) else [family] * n
     if len(given) != n:
         raise LongCARTError(
@@ -128,13 +139,14 @@ def _families(family: Any, n: int) -> list[Family]:
     return [_family(one) for one in given]
 
 
-def _family(family: Any) -> Family:
+def _family(family: object) -> Family:
     if getattr(family, "__module__", "").startswith("statsmodels"):
         return _from_statsmodels(family)
     return FAMILIES[check.choice("family", family, FAMILIES)]
 
 
-def _from_statsmodels(given: Any) -> Family:
+def _from_statsmodels(given: object) -> Family:
+    """Find the family that matches one of statsmodels', given as a class or an instance."""
     from statsmodels.genmod import families
 
     kind = given if isinstance(given, type) else type(given)
@@ -143,11 +155,11 @@ def _from_statsmodels(given: Any) -> Family:
             f"family must be a family, and statsmodels' {kind.__name__} is not one. Pass one of "
             f"{examples(FAMILIES, 8)}, or one from statsmodels.api.families."
         )
-    given = given() if isinstance(given, type) else given
-    link = type(given.link).__name__.lower()
+    instance: families.Family = given() if isinstance(given, type) else given
+    link = type(instance.link).__name__.lower()
     for family in FAMILIES.values():
         if (family.in_statsmodels, family.link.name) == (kind.__name__, link):
-            if getattr(given, "alpha", 1.0) != 1.0:
+            if getattr(instance, "alpha", 1.0) != 1.0:
                 warn(
                     "The family's alpha was not used, as each node estimates its own. Its scale is 1 / alpha."
                 )
@@ -158,7 +170,7 @@ def _from_statsmodels(given: Any) -> Family:
     )
 
 
-def _test(test: Any, reasons: dict[str, bool], families: list[Family]) -> str:
+def _test(test: object, reasons: dict[str, bool], families: list[Family]) -> str:
     """The test to use, given the reasons that there may be for the robust one."""
     test = check.choice("test", test, ("auto", *TESTS))
     needed = [reason for reason, holds in reasons.items() if holds]
@@ -172,8 +184,12 @@ def _test(test: Any, reasons: dict[str, bool], families: list[Family]) -> str:
 
 
 def _check_family(formula: syntax.Syntax, family: Family, reading: ReadingOptions) -> None:
+    """Refuse sites that `cluster` contradicts, and what only a linear family can do."""
     site = formula.grouping.site
-    if site and reading.cluster not in (None, site, *[formula.grouping.subject] * formula.grouping.undecided):
+    fitting_clusters = [None, site]
+    if formula.grouping.undecided:  # Only the data will show which of the two factors is the site.
+        fitting_clusters.append(formula.grouping.subject)
+    if site and reading.cluster not in fitting_clusters:
         raise LongCARTError(
             f"The formula's sites are {site!r} but cluster={reading.cluster!r}. There is one level of sites: "
             "name the same column in both."
@@ -193,10 +209,12 @@ def _check_family(formula: syntax.Syntax, family: Family, reading: ReadingOption
 
 
 def _check_several(formulas: Sequence[syntax.Syntax], shared: str | None, reading: ReadingOptions) -> None:
+    """Refuse what a list of responses cannot do."""
     if not formulas:
         raise LongCARTError("formula is an empty list. Give one formula for each response.")
     keys = [syntax.term_key((one.response,)) for one in formulas]
-    if twice := [one.response for k, one in enumerate(formulas) if keys[k] in keys[:k]]:
+    twice = [one.response for k, one in enumerate(formulas) if keys[k] in keys[:k]]
+    if twice:
         raise LongCARTError(
             f"The response {twice[0]!r} is in the list twice. Give each response one formula."
         )
@@ -207,13 +225,15 @@ def _check_several(formulas: Sequence[syntax.Syntax], shared: str | None, readin
             "weights are for one response. With several, leave them out: the robust test allows for unequal "
             "variances."
         )
-    if site := next((one.grouping.site for one in formulas if one.grouping.site), None):
+    sites = [one.grouping.site for one in formulas if one.grouping.site]
+    if sites:
         raise LongCARTError(
             "A random intercept for sites is for one response. With several, take the sites' term out of "
-            f"the formulas, and pass cluster={site!r}."
+            f"the formulas, and pass cluster={sites[0]!r}."
         )
-    if len(groups := list(dict.fromkeys(one.grouping for one in formulas))) > 1:
-        names = " and ".join(repr(":".join(filter(None, (g.within, g.subject)))) for g in groups[:2])
+    groupings = list(dict.fromkeys(one.grouping for one in formulas))
+    if len(groupings) > 1:
+        names = " and ".join(repr(grouping.label) for grouping in groupings[:2])
         raise LongCARTError(
             f"The formulas have different grouping factors, {names}. All must name the same subjects."
         )

@@ -13,7 +13,7 @@ from longcart.data.dataset import Rows, prepare, prepare_again
 from longcart.data.frame import Frame
 from longcart.data.newdata import read_patvars_again
 from longcart.data.patvars import Patvars, Variable, Visits, read_patvars
-from longcart.data.subjects import read_sites, read_subjects
+from longcart.data.subjects import Subjects, read_sites, read_subjects
 from longcart.families.base import Models
 from longcart.fitted.selection import Criteria
 from longcart.fitted.settings import Settings
@@ -28,20 +28,35 @@ from longcart.models.stacked import StackedModel
 from longcart.tree.baseline import Baseline
 from longcart.tree.grow import GrowthSettings
 
-FEWEST_SITES, FEWEST_SITES_TO_TEST = 3, 8
+FEWEST_SITES = 3
+FEWEST_SITES_TO_TEST = 8
 
 
 @dataclass(frozen=True)
 class PreparedResponse:
+    """One response's rows and models."""
+
     rows: Rows
     settings: Settings
     models: Models
     place: Array  # Each of all the subjects' number among this response's own, or −1.
 
+    def own(self, subjects: Array) -> Array:
+        """Give the numbers, among this response's own subjects, of those of these who have it."""
+        places = self.place[subjects]
+        return places[places >= 0]
+
+    def can_be_fitted(self, subjects: Array) -> bool:
+        own = self.own(subjects)
+        return len(own) >= 2 and self.models.model.fit([own])[0] is not None
+
 
 @dataclass(frozen=True)
 class PreparedData:
-    """`models` give the estimates, and `growing` grow the tree. With several responses both are stacked."""
+    """All that growing a tree and estimating its nodes need of a call.
+
+    `models` give the estimates, and `growing` grow the tree. With several responses both are stacked.
+    """
 
     responses: list[PreparedResponse]
     labels: pd.Index
@@ -56,28 +71,39 @@ class PreparedData:
         return self.criteria.control
 
     def subjects(self, seeded: bool) -> Array:
+        """Give all the subjects. If random draws will be `seeded`, their order depends on their data
+        alone."""
         everyone = np.arange(len(self.labels))
-        seeded |= self.baseline.sites is not None and bool(self.variables)
-        return self.baseline.canonical_order(self.models.model, everyone) if seeded else everyone
+        may_flip_sites = self.baseline.sites is not None and bool(self.variables)
+        if seeded or may_flip_sites:
+            return self.baseline.canonical_order(self.models.model, everyone)
+        return everyone
 
     def root_fit(self, model: Model, subjects: Array) -> Fit:
+        """Fit a model to the subjects of the root, or raise an error that says why it has no maximum."""
         (fit,) = model.fit([subjects])
         if fit is not None:
             return fit
-        for response in self.responses[:-1]:
-            own = response.place[subjects][response.place[subjects] >= 0]
-            if len(own) < 2 or response.models.model.fit([own])[0] is None:
-                break
-        else:
-            response = self.responses[-1]
+        response = self._at_fault(subjects)
         raise response.settings.family.no_maximum(
-            response.rows, response.models.model, response.place[subjects][response.place[subjects] >= 0]
+            response.rows, response.models.model, response.own(subjects)
         )
 
+    def _at_fault(self, subjects: Array) -> PreparedResponse:
+        """Find the first response that cannot be fitted, given that one cannot."""
+        *others, last = self.responses
+        for response in others:
+            if not response.can_be_fitted(subjects):
+                return response
+        return last
 
-def read_data(call: options.CheckedCall, data: Any, patvars: Any, caller: Mapping[str, Any]) -> PreparedData:
+
+def read_data(
+    call: options.CheckedCall, data: Any, patvars: object, caller: Mapping[str, object]
+) -> PreparedData:
     """Read a call's data. With no `patvars` at all, it is for a single model."""
-    frame, settings = Frame(data), [one for _, one in call.responses]
+    frame = Frame(data)
+    settings = [one for _, one in call.responses]
     read = [prepare(syntax, one.family, frame, one.reading, caller) for syntax, one in call.responses]
 
     def get_patvars(visits: Visits) -> Patvars:
@@ -92,19 +118,18 @@ def read_data(call: options.CheckedCall, data: Any, patvars: Any, caller: Mappin
 
 
 def read_again(record: FittedTree, data: Any) -> PreparedData:
-    frame, needed = Frame(data, zones=record.settings.reading.zones), record.root.split_variables()
+    """Read another cohort's data by a fitted tree's designs and partitioning variables."""
+    frame = Frame(data, zones=record.settings.reading.zones)
     settings = [replace(part.settings, refitted=True) for part in record.responses]
     read = [
         prepare_again(part.design, part.settings.family, frame, part.settings.reading)
         for part in record.responses
     ]
-    return _prepared(
-        frame,
-        read,
-        settings,
-        record.selection,
-        lambda visits: read_patvars_again(record.variables, needed, frame, visits),
-    )
+
+    def get_patvars(visits: Visits) -> Patvars:
+        return read_patvars_again(record.variables, record.root.split_variables(), frame, visits)
+
+    return _prepared(frame, read, settings, record.selection, get_patvars)
 
 
 def _prepared(
@@ -114,40 +139,28 @@ def _prepared(
     criteria: Criteria,
     get_patvars: Callable[[Visits], Patvars],
 ) -> PreparedData:
-    rows, visits, control = [own for own, _ in read], read[0][1], criteria.control
-    sites, places = rows[0].sites, [np.arange(len(visits.subjects))]
-    if len(rows) > 1:  # The subjects are those who have any response.
-        with silence():
-            everyone = read_subjects(frame, rows[0].design.grouping)
-        places = [own.labels.get_indexer(everyone.labels) for own in rows]
-        present = np.max(places, axis=0) >= 0
-        visits, places = (
-            replace(visits, subjects=everyone.keep(present)),
-            [place[present] for place in places],
-        )
-        sites = sites and read_sites(frame, str(sites.labels.name), visits.subjects)
+    """Bring the responses' subjects together, read their variables, and build the models."""
+    rows = [own for own, _ in read]
+    _, visits = read[0]
+    sites = rows[0].sites
+    places = [np.arange(len(visits.subjects))]
+    if len(rows) > 1:
+        subjects, places = _with_any_response(frame, rows)
+        visits = replace(visits, subjects=subjects)
+        if sites:
+            sites = read_sites(frame, str(sites.labels.name), subjects)
     if sites is not None and len(sites) < FEWEST_SITES:
         raise _too_few_sites(rows[0].design, settings, len(sites), FEWEST_SITES)
 
-    patvars, models = get_patvars(visits), [build(own, one) for own, one in zip(rows, settings, strict=True)]
+    patvars = get_patvars(visits)
     reading = replace(settings[0].reading, zones=tuple(frame.zones.items()))
-    settings = [replace(one, reading=reading) for one in settings]
-    growing, arms = models, None
-    if text := criteria.focus:
-        foci = [Focus.of(own, text) for own in rows]
-        growing = [
-            plain if focus.means is None else build(own, replace(one, vcov="model"), focus.means)
-            for plain, focus, own, one in zip(models, foci, rows, settings, strict=True)
-        ]
-        starts = np.cumsum([0, *(one.n_columns for one in growing)]).tolist()
-        control = replace(
-            control,
-            focus=tuple(start + j for start, focus in zip(starts, foci, strict=False) for j in focus.columns),
-        )
-        arms = _arms(foci, places)
-    together = _stacked(models, places)
-    return PreparedData(
-        responses=[PreparedResponse(*parts) for parts in zip(rows, settings, models, places, strict=True)],
+    responses = [
+        PreparedResponse(own, replace(one, reading=reading), build(own, one), place)
+        for own, one, place in zip(rows, settings, places, strict=True)
+    ]
+    models = _stacked([response.models for response in responses], places)
+    prepared = PreparedData(
+        responses=responses,
         labels=visits.subjects.labels,
         variables=patvars.variables,
         baseline=Baseline(
@@ -155,23 +168,55 @@ def _prepared(
             codes=patvars.codes,
             scales=patvars.scales,
             sites=None if sites is None else sites.of_row,
-            arms=arms,
         ),
-        models=together,
-        growing=together
-        if all(a is b for a, b in zip(growing, models, strict=True))
-        else _stacked(growing, places),
-        criteria=replace(criteria, control=control),
+        models=models,
+        growing=models,
+        criteria=criteria,
+    )
+    return _focused(prepared, criteria.focus) if criteria.focus else prepared
+
+
+def _with_any_response(frame: Frame, rows: list[Rows]) -> tuple[Subjects, list[Array]]:
+    """Give the subjects who have any response, and their places among each response's own, or −1."""
+    with silence():
+        everyone = read_subjects(frame, rows[0].design.grouping)
+    places = [own.labels.get_indexer(everyone.labels) for own in rows]
+    present = np.max(places, axis=0) >= 0
+    return everyone.keep(present), [place[present] for place in places]
+
+
+def _focused(prepared: PreparedData, text: str) -> PreparedData:
+    """Add what a focus needs: the models that grow the tree, its coefficients' places there, and its arms."""
+    foci = [Focus.of(response.rows, text) for response in prepared.responses]
+    places = [response.place for response in prepared.responses]
+    growing = []
+    columns: list[int] = []
+    start = 0  # Of a response's coefficients among those of all.
+    for response, focus in zip(prepared.responses, foci, strict=True):
+        models = response.models
+        if focus.means is not None:
+            models = build(response.rows, replace(response.settings, vcov="model"), focus.means)
+        growing.append(models)
+        columns += [start + j for j in focus.columns]
+        start += models.n_columns
+
+    has_extra_columns = any(focus.means is not None for focus in foci)
+    return replace(
+        prepared,
+        baseline=replace(prepared.baseline, arms=_arms(foci, places)),
+        growing=_stacked(growing, places) if has_extra_columns else prepared.models,
+        criteria=replace(prepared.criteria, control=replace(prepared.control, focus=tuple(columns))),
     )
 
 
 def _stacked(models: list[Models], places: list[Array]) -> Models:
+    """Make one model of all the responses' models."""
     if len(models) == 1:
         return models[0]
     return Models(
-        StackedModel(tuple(one.model for one in models), np.array(places)),
-        None,
-        sum(one.n_columns for one in models),
+        model=StackedModel(tuple(one.model for one in models), np.array(places)),
+        sharing=None,
+        n_columns=sum(one.n_columns for one in models),
     )
 
 
@@ -181,16 +226,19 @@ def _arms(foci: list[Focus], places: list[Array]) -> Array | None:
     for focus, place in zip(foci, places, strict=True):
         for name, values in focus.arms.items():
             factors[name] = np.where(place >= 0, values[place], factors.get(name, -1))
-    return (
-        np.unique(np.array(list(factors.values())), axis=1, return_inverse=True)[1].ravel()
-        if factors
-        else None
-    )
+    if not factors:
+        return None
+    _, combination = np.unique(np.array(list(factors.values())), axis=1, return_inverse=True)
+    return combination.ravel()
 
 
 def _too_few_sites(design: Design, settings: list[Settings], n: int, least: int) -> LongCARTError:
     cluster, grouping = settings[0].reading.cluster, design.grouping
     name = cluster or grouping.site
+    if n == 1:
+        return LongCARTError(
+            f"There is 1 site in {name!r}, so there are no sites to allow for. Leave it out."
+        )
     steps = ["leave out cluster"] if cluster else []
     if grouping.site:
         effects = " + ".join(design.random_factors) or "1"
@@ -199,10 +247,6 @@ def _too_few_sites(design: Design, settings: list[Settings], n: int, least: int)
         steps.append(f"add C({name}) to each formula")
     else:
         steps.append(f'pass shared="C({name})" in a tree, or add C({name}) to the formula of one model')
-    if n == 1:
-        return LongCARTError(
-            f"There is 1 site in {name!r}, so there are no sites to allow for. Leave it out."
-        )
     return LongCARTError(
         f"There are {n:,} sites in {name!r}, and at least {least} are needed for them to be the independent "
         f"units here. Adjust for them instead: {', and '.join(steps)}."
@@ -211,24 +255,35 @@ def _too_few_sites(design: Design, settings: list[Settings], n: int, least: int)
 
 def _check_tests(prepared: PreparedData) -> None:
     """Refuse what could never give a split."""
-    control, sites = prepared.control, prepared.baseline.sites
-    settings = [response.settings for response in prepared.responses]
-    tested = len(control.focus) or prepared.growing.n_columns
-    if sites is not None:
-        level = first_level(control.alpha, len(prepared.variables), control.adjust)
-        least = max(FEWEST_SITES_TO_TEST, tested + 3, int(2 - np.log2(level)))  # Flips give p ≥ 2 / 2^sites.
-        least, n_sites = int(np.ceil(least / (prepared.criteria.honest or 1))), int(sites.max()) + 1
+    control, baseline = prepared.control, prepared.baseline
+    n_tested = len(control.focus) or prepared.growing.n_columns
+    if baseline.sites is not None:
+        n_sites = int(baseline.sites.max()) + 1
+        least = _sites_needed(prepared, n_tested)
         if n_sites < least:
+            settings = [response.settings for response in prepared.responses]
             raise _too_few_sites(prepared.responses[0].rows.design, settings, n_sites, least)
-    if len(prepared.responses) > 1 and tested >= (room := control.minbucket or len(prepared.labels) // 2):
+
+    smallest_side = control.minbucket or len(prepared.labels) // 2
+    if len(prepared.responses) > 1 and n_tested >= smallest_side:
+        remedy = "Raise minbucket above that, use" if control.minbucket else "Use"
         raise LongCARTError(
-            f"The responses have {tested} coefficients to test together, which a side of {room} "
-            f"subjects cannot support. {'Raise minbucket above that, use' if control.minbucket else 'Use'} "
-            "simpler formulas, or name a focus."
+            f"The responses have {n_tested} coefficients to test together, which a side of {smallest_side} "
+            f"subjects cannot support. {remedy} simpler formulas, or name a focus."
         )
-    if prepared.baseline.arms is not None and np.bincount(prepared.baseline.arms).min() < 2 * LEAST_IN_ARM:
+    if baseline.arms is not None and np.bincount(baseline.arms).min() < 2 * LEAST_IN_ARM:
         warn(
             f"One of the groups that the focus compares has fewer than {2 * LEAST_IN_ARM} subjects, so no "
             "cut leaves enough of them on both sides. Merge that group with another, or leave its "
             "subjects out."
         )
+
+
+def _sites_needed(prepared: PreparedData, n_tested: int) -> int:
+    """Give the fewest sites with which a test of `n_tested` coefficients could be significant."""
+    control = prepared.control
+    level = first_level(control.alpha, len(prepared.variables), control.adjust)
+    for_flips = int(2 - np.log2(level))  # Flips give p ≥ 2 / 2^sites.
+    to_grow = max(FEWEST_SITES_TO_TEST, n_tested + 3, for_flips)
+    share_that_grows = prepared.criteria.honest or 1
+    return int(np.ceil(to_grow / share_that_grows))

@@ -13,7 +13,7 @@ from longcart.fitted.data import Growth
 from longcart.fitted.selection import Chooser, JointSubtrees, Selection
 from longcart.fitted.tree import FittedTree
 from longcart.fitting.assembly import assemble
-from longcart.fitting.prepared import PreparedData, read_again
+from longcart.fitting.prepared import PreparedData, PreparedResponse, read_again
 from longcart.instability.spread import excess_spread
 from longcart.models.base import Fit, Model
 from longcart.tree import alternation
@@ -24,32 +24,37 @@ from longcart.tree.node import Node
 
 
 def fit_root(prepared: PreparedData) -> FittedTree:
-    """One model, with the tests of any partitioning variables."""
-    control, model, sharing = prepared.control, prepared.growing.model, prepared.growing.sharing
-    fit, tests = prepared.root_fit(model, prepared.subjects(seeded=control.nsim > 0)), None
-    if sharing is not None and sharing.n_shared and (joint := sharing.fit_jointly([fit])):
-        model = sharing.given(alternation.known(joint.shared))
-        fit = prepared.root_fit(model, fit.subjects)
+    """Fit one model to all the subjects, and test any partitioning variables."""
+    control = prepared.control
+    model, sharing = prepared.growing.model, prepared.growing.sharing
+    fit = prepared.root_fit(model, prepared.subjects(seeded=control.nsim > 0))
+    if sharing is not None and sharing.n_shared:
+        joint = sharing.fit_jointly([fit])
+        if joint is not None:
+            model = sharing.given(alternation.known(joint.shared))
+            fit = prepared.root_fit(model, fit.subjects)
+    tests = None
     if prepared.variables:
         columns = prepared.baseline.columns(fit.subjects)
         tests = node_tests(model, fit, model.scores(fit), columns, control.rules, [control.seed, 1])
     grown = alternation.Grown(Node(1, fit.likelihood, tests), model, {1: fit})
-    return _finish(prepared, grown, None)
+    return _finish(prepared, grown, held_out=None)
 
 
 def grow_tree(prepared: PreparedData, progress: Progress) -> FittedTree:
+    """Grow a tree, and estimate its nodes."""
     subjects, held_out = _shares(prepared)
     progress.tick()
     model, sharing = prepared.growing.model, prepared.growing.sharing
-    grown = alternation.grow(
-        model, sharing, prepared.baseline, prepared.control, prepared.root_fit(model, subjects), progress
-    )
+    fit = prepared.root_fit(model, subjects)
+    grown = alternation.grow(model, sharing, prepared.baseline, prepared.control, fit, progress)
     if grown is None:
         raise LongCARTError(findings.NO_JOINT_FIT)
     return _finish(prepared, grown, held_out)
 
 
 def refit(record: FittedTree, data: Any) -> FittedTree:
+    """Estimate a tree's nodes on other data, with its splits held fixed."""
     prepared = read_again(record, data)
     root, fits, unfit = _fit_fixed(prepared, record.root, prepared.subjects(seeded=False))
     if unfit:
@@ -61,21 +66,22 @@ def refit(record: FittedTree, data: Any) -> FittedTree:
     selection = replace(
         record.selection.without_data(), root=root, control=prepared.control, variables=prepared.variables
     )
-    refitted = assemble(
-        prepared, selection, fits, Growth(prepared.growing.model, prepared.growing.sharing, {})
-    )
+    growth = Growth(prepared.growing.model, prepared.growing.sharing, fits={})
+    refitted = assemble(prepared, selection, fits, growth)
     warn(*review.concerns(refitted))
     return refitted
 
 
 def _finish(prepared: PreparedData, grown: alternation.Grown, held_out: Array | None) -> FittedTree:
     """Estimate the nodes of a tree that has been grown, and warn of all that deserves it."""
-    root, fits, sharing = grown.root, grown.fits, prepared.growing.sharing
+    root, fits = grown.root, grown.fits
     names = [variable.name for variable in prepared.variables]
     spread_notes = _warn_of_spread(grown, prepared)
     concerns = findings.hurried(grown.hurried) + findings.obstacles(root, names, prepared.control)
     if not grown.settled:
         concerns.append(findings.UNSETTLED)
+
+    # The fits from growth give the estimates, unless those are to come from other subjects or another model.
     unfit: set[int] = set()
     if held_out is not None:
         root, fits, unfit = _fit_fixed(prepared, root, held_out)
@@ -87,14 +93,15 @@ def _finish(prepared: PreparedData, grown: alternation.Grown, held_out: Array | 
             f"The split of node {examples(sorted(unfit), 10)} was undone, as the held-out subjects are "
             "too few to estimate both sides. Raise minbucket, or lower honest."
         )
-    designs = [(response.rows.design, response.settings.family) for response in prepared.responses]
+
+    sharing = prepared.growing.sharing
     selection = Selection(
-        **vars(prepared.criteria),
+        control=prepared.control,
+        focus=prepared.criteria.focus,
+        honest=prepared.criteria.honest,
         root=root,
         variables=prepared.variables,
-        responses=tuple(
-            Chooser(design.response_label, design.formula, family.name) for design, family in designs
-        ),
+        responses=tuple(map(_chooser, prepared.responses)),
         notes=(*findings.skipped(root, names), *spread_notes, *concerns),
         joint=None if sharing is None else JointSubtrees(sharing=sharing, fits=grown.fits),
     )
@@ -103,12 +110,18 @@ def _finish(prepared: PreparedData, grown: alternation.Grown, held_out: Array | 
     return record
 
 
+def _chooser(response: PreparedResponse) -> Chooser:
+    design = response.rows.design
+    return Chooser(design.response_label, design.formula, response.settings.family.name)
+
+
 def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[str]:
     """Warn once if the leaves' scores vary too much. Returns what of that is a note on the selection."""
     if not grown.root.tests or not grown.leaf_scores:
         return []
-    control, several, notes = prepared.control, len(prepared.responses) > 1, []
-    harms_test = control.test == "classic" and not control.nsim
+    several = len(prepared.responses) > 1
+    harms_test = prepared.control.test == "classic" and not prepared.control.nsim
+    notes = []
     for k, response in enumerate(prepared.responses):
         harms_intervals = response.settings.vcov == "model"
         if not harms_test and not harms_intervals:
@@ -116,40 +129,40 @@ def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[st
         ratio = excess_spread(scores.of_response(k) if several else scores for scores in grown.leaf_scores)
         if ratio is None:
             continue
-        about = (
-            ratio,
-            response.rows,
-            response.settings.reading.time,
-            findings.spread_in(response.rows, True, several),
-        )
-        warn(findings.spread(*about, test=harms_test, intervals=harms_intervals))
+        rows, time = response.rows, response.settings.reading.time
+        where = findings.spread_in(rows, is_tree=True, several=several)
+        warn(findings.spread(ratio, rows, time, where, test=harms_test, intervals=harms_intervals))
         if harms_test:
-            notes.append(findings.spread(*about, test=True))
+            notes.append(findings.spread(ratio, rows, time, where, test=True))
     return notes
 
 
 def _shares(prepared: PreparedData) -> tuple[Array, Array | None]:
     """The subjects who grow the tree, and any who are held out for its estimates. Sites stay whole."""
-    control, honest, baseline = prepared.control, prepared.criteria.honest, prepared.baseline
+    control, baseline = prepared.control, prepared.baseline
+    honest = prepared.criteria.honest
     subjects = prepared.subjects(seeded=control.nsim > 0 or honest is not None)
     if honest is None:
         return subjects, None
     n_units = int(baseline.units(subjects).max()) + 1
     n = round(honest * n_units)
     if min(n, n_units - n) < 2:
+        units = "subjects" if baseline.sites is None else "sites"
         raise LongCARTError(
-            f"honest={honest} would grow the tree on {n} of {n_units} "
-            f"{'subjects' if baseline.sites is None else 'sites'}. Both shares need at least 2."
+            f"honest={honest} would grow the tree on {n} of {n_units} {units}. Both shares need at least 2."
         )
     shuffled = np.random.default_rng(control.seed).permutation(n_units)
     return baseline.members(subjects, shuffled[:n]), baseline.members(subjects, shuffled[n:])
 
 
 def _fit_fixed(prepared: PreparedData, root: Node, subjects: Array) -> tuple[Node, dict[int, Fit], set[int]]:
-    """A fixed tree on other subjects: the tree with its focus checked on them, its fits, and the
-    splits that fail."""
+    """Fit a fixed tree to other subjects than grew it.
+
+    Returns the tree with its focus checked on them, its nodes' fits, and the splits that fail.
+    """
     fits, unfit = _fit_nodes(prepared, prepared.models.model, root, subjects)
-    for variable, by_node in root.assign(prepared.baseline.split_values(root), subjects)[1].items():
+    _, unmet = root.assign(prepared.baseline.split_values(root), subjects)
+    for variable, by_node in unmet.items():
         warn(findings.unmet(prepared.variables[variable].name, by_node, "subject"))
     if prepared.control.focus:
         members = {node: fit.subjects for node, fit in fits.items()}
@@ -167,13 +180,16 @@ def _fit_fixed(prepared: PreparedData, root: Node, subjects: Array) -> tuple[Nod
 def _fit_nodes(
     prepared: PreparedData, model: Model, root: Node, subjects: Array
 ) -> tuple[dict[int, Fit], set[int]]:
-    """Also returns the splits with a side that cannot be fitted."""
-    fits, unfit = {1: prepared.root_fit(model, subjects)}, set()
+    """Fit a model in each node of a tree. Returns the fits, and the splits with a side that has none."""
+    fits = {1: prepared.root_fit(model, subjects)}
+    unfit = set()
     for node, members, _ in root.descend(prepared.baseline.split_values(root), subjects):
-        if node.id // 2 in fits:
-            fit = model.fit([members])[0] if len(members) > 1 else None
-            if fit is None:
-                unfit.add(node.id // 2)
-            else:
-                fits[node.id] = fit
+        parent = node.id // 2
+        if parent not in fits:  # This is the root, or lies below a node that failed.
+            continue
+        fit = model.fit([members])[0] if len(members) > 1 else None
+        if fit is None:
+            unfit.add(parent)
+        else:
+            fits[node.id] = fit
     return fits, unfit
