@@ -20,7 +20,7 @@ from longcart.models.estimates import row_norms
 
 @dataclass(frozen=True)
 class Description:
-    """A node's subjects."""
+    """A summary of a node's subjects: their times, and their V partitioning variables."""
 
     time_range: tuple[float, ...]  # Empty if there is no time column.
     missing: Array  # (V,)
@@ -50,7 +50,7 @@ class Typical:
 
 
 def describe(variables: tuple[Variable, ...], values: list[Array], times: Array) -> Description:
-    """From each variable's values by subject, as a split sees them, and the times of the rows."""
+    """Summarise subjects from each variable's values, as a split sees them, and the times of their rows."""
     missing, summaries, quartiles = [], [], []
     for variable, column in zip(variables, values, strict=True):
         known = column[np.isfinite(column)]
@@ -62,16 +62,21 @@ def describe(variables: tuple[Variable, ...], values: list[Array], times: Array)
             summaries.append(np.full(2, np.nan))
             quartiles.append(np.full(3, np.nan))
         else:
-            spread = row_norms(known[None] - known.mean())[0] / np.sqrt(len(known) - 1)
-            summaries.append(np.array([known.mean(), spread]))
+            sd = row_norms(known[None] - known.mean())[0] / np.sqrt(len(known) - 1)  # This cannot overflow.
+            summaries.append(np.array([known.mean(), sd]))
             quartiles.append(np.quantile(known, [0.25, 0.5, 0.75]))
-    times = times[~np.isnan(times)]
     return Description(
-        time_range=(float(times.min()), float(times.max())) if len(times) else (),
+        time_range=range_of(times),
         missing=np.array(missing, dtype=int),
         summaries=tuple(summaries),
         quartiles=tuple(quartiles),
     )
+
+
+def range_of(times: Array) -> tuple[float, ...]:
+    """Give the first and the last of some times, or nothing if none is known."""
+    known = times[~np.isnan(times)]
+    return (float(known.min()), float(known.max())) if len(known) else ()
 
 
 def typical_values(
@@ -79,11 +84,13 @@ def typical_values(
 ) -> Typical:
     """Summarise the model's columns, which are given on the rows used, with each row's subject."""
     time = time or _only_number(design)
-    columns, in_order = dict(columns), True
+    columns = dict(columns)
+    in_order = True
     if time is not None:
         ordered = chronological(columns[time])
         in_order = ordered is not None
         columns[time] = ordered or columns[time]
+
     as_levels = design.categorical_inputs()
     values, levels, means = {}, {}, {}
     ticks: tuple[Any, ...] = ()
@@ -101,8 +108,10 @@ def typical_values(
             values[name] = means[name] if name in means else column.show(distinct[counts.argmax()])
         elif discrete:
             ticks = levels[name]
+
     follows = {} if time is None else _courses(design, columns, time, levels, subject)
     in_mean = design.reads(design.needs(random=False))
+    in_grids = {name: column for name, column in columns.items() if name == time or name in in_mean}
     return Typical(
         time=time,
         ticks=ticks,
@@ -112,9 +121,7 @@ def typical_values(
         means=means,
         follows=follows,
         sources=sources_of(in_mean, columns, time, subject),
-        clashes=clashes(
-            {name: columns[name] for name in columns if name in (time, *in_mean)}, means, subject
-        ),
+        clashes=clashes(in_grids, means, subject),
     )
 
 

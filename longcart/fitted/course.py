@@ -17,7 +17,10 @@ POWERS = ((1,), (2,), (3,), (0, 1), (0, 2), (0, 1, 2), (0, 1, 2, 3))
 SCHEDULE = 20  # With more times than this, some points line up by chance, so more of them are asked for.
 ROUNDING = 3e-7  # Of a number that was once held in single precision.
 SMOOTH = 1e-4  # How closely a cubic must follow a stretch of the column, as a share of its rise there.
-EVENLY_KEPT, MOST_KEPT = 256, 5000
+# Of very many times, how many are kept of each kind.
+EVENLY_KEPT = 256
+MOST_RECURRING = 5000
+SHARPEST_BENDS = 16
 
 
 @dataclass(frozen=True)
@@ -35,14 +38,18 @@ class Course:
         Of very many times, it keeps those that recur, those beside a jump or a bend, and an even sample.
         """
         distinct, first, counts = np.unique(times, return_index=True, return_counts=True)
-        values, n = values[first], len(distinct)
+        values = values[first]
+        n = len(distinct)
         if n <= EVENLY_KEPT:
             return cls(distinct, values, stepwise)
         even = np.linspace(0, n - 1, EVENLY_KEPT).round().astype(int)
-        recurring = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts > 1), MOST_KEPT)]
+        n_recurring = min(np.count_nonzero(counts > 1), MOST_RECURRING)
+        recurring = np.argsort(-counts, kind="stable")[:n_recurring]
         steps = np.diff(values)
-        jumps = np.flatnonzero(np.abs(steps) > (0 if stepwise else 0.01 * np.ptp(values)))
-        bends = 1 + np.argsort(-np.abs(np.diff(steps / np.diff(distinct))), kind="stable")[:16]
+        least_jump = 0 if stepwise else 0.01 * np.ptp(values)
+        jumps = np.flatnonzero(np.abs(steps) > least_jump)
+        change_in_slope = np.diff(steps / np.diff(distinct))  # At each point but the two ends.
+        bends = 1 + np.argsort(-np.abs(change_in_slope), kind="stable")[:SHARPEST_BENDS]
         kept = np.unique(np.concatenate([even, recurring, jumps, jumps + 1, bends]))
         return cls(distinct[kept], values[kept], stepwise)
 
@@ -63,7 +70,8 @@ class Course:
         return self.values[self._nearest(times)]
 
     def _nearest(self, times: Array) -> Array:
-        return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+        midpoints = (self.times[1:] + self.times[:-1]) / 2
+        return np.searchsorted(midpoints, times)
 
     @cached_property
     def _polynomial(self) -> Polynomial | None:
@@ -108,17 +116,20 @@ class Course:
         """
         if len(self.times) > SCHEDULE:
             return 8
-        return 3 if len(self.times) <= 3 or (np.diff(self.values) == 0).any() else 4
+        is_flat_somewhere = (np.diff(self.values) == 0).any()
+        return 3 if len(self.times) <= 3 or is_flat_somewhere else 4
 
     def _windows(self, gap: int, size: int) -> range:
         """The first point of each run of `size` points that spans a gap."""
         return range(max(gap + 2 - size, 0), min(gap, len(self.times) - size) + 1)
 
     def _line(self, first: int, last: int, times: Array) -> Array:
+        """The values at these times of the line through two points."""
         slope = (self.values[last] - self.values[first]) / (self.times[last] - self.times[first])
         return self.values[first] + slope * (times - self.times[first])
 
     def _in_line(self, first: int, last: int) -> bool:
+        """Whether all the points from `first` to `last` lie on one line."""
         times, values = self.times[first : last + 1], self.values[first : last + 1]
         if self.stepwise:
             return bool(np.ptp(values) == 0)
@@ -126,11 +137,12 @@ class Course:
         return bool(np.abs(self._line(first, last, times) - values).max() <= slack)
 
     def _is_straight(self, gap: int) -> bool:
+        """Whether a gap lies within a straight stretch."""
         size = self._least_in_line
         return any(self._in_line(first, first + size - 1) for first in self._windows(gap, size))
 
     def _beyond(self, times: Array, forwards: bool) -> Array:
-        """A straight stretch at either end goes on for as long again."""
+        """The values past the last point, or before the first. A straight stretch goes on as long again."""
         end, step = (len(self.times) - 1, -1) if forwards else (0, 1)
         other = end + step
         while 0 <= other + step < len(self.times) and self._in_line(*sorted((end, other + step))):
@@ -141,7 +153,7 @@ class Course:
         return np.where(near, self._line(end, other, times), np.nan)
 
     def _hinge(self, gap: int, times: Array) -> Array:
-        """Two straight stretches pin down the gap between them if they meet within it."""
+        """The values in a gap between two straight stretches, which pin it down if they meet within it."""
         ends = self.times[gap : gap + 2]
         before, after = (gap - 1, gap), (gap + 1, gap + 2)
         apart = self._line(*before, ends) - self._line(*after, ends)

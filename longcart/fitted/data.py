@@ -11,7 +11,7 @@ from longcart._common.arrays import Array, scramble
 from longcart._common.errors import LongCARTError
 from longcart.data.dataset import Rows
 from longcart.data.patvars import Variable
-from longcart.fitted.aggregates import Description, Typical, describe, typical_values
+from longcart.fitted.aggregates import Description, Typical, describe, range_of, typical_values
 from longcart.fitted.findings import NO_JOINT_FIT, SEVERAL_RESPONSES
 from longcart.fitted.tree import FittedTree
 from longcart.models.base import (
@@ -71,12 +71,13 @@ class SubjectData:
         return describe(self.variables, values, self._times(node))
 
     def _times(self, node: int) -> Array:
+        """The times of a node's rows, of which there are none without a response."""
         return np.empty(0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitData(SubjectData):
-    """The same with the rows of one response."""
+    """The subjects of a fit, with the rows of one response."""
 
     rows: Rows
     time: str | None
@@ -88,22 +89,27 @@ class FitData(SubjectData):
         return self._estimate(node)[0]
 
     def random_effects(self, nodes: list[int]) -> Array:
-        """Give (q, N + 1) from disjoint nodes. They are zero for other subjects, and in the last column."""
+        """Give the (q, N + 1) predicted random effects of the subjects of some disjoint nodes.
+
+        They are zero for other subjects, and in the last column, which the place −1 of a stranger finds.
+        """
         out = np.zeros((len(self.rows.design.random_terms), len(self.labels) + 1))
         for node in nodes:
-            out[:, self.fits[node].subjects] = self._estimate(node)[1].subjects
+            _, predicted = self._estimate(node)
+            out[:, self.fits[node].subjects] = predicted.subjects
         return out
 
     def site_effects(self, node: int) -> Array | None:
         """Give the mean and variance (2, sites) of each site's intercept, in the fit that has this node."""
-        return self._estimate(node)[1].sites
+        _, predicted = self._estimate(node)
+        return predicted.sites
 
     def rows_of(self, node: int) -> Array:
         return np.flatnonzero(self.membership([node])[self.rows.subject])
 
     def time_range(self, node: int) -> tuple[float, ...]:
         if node not in self._spans:
-            self._spans[node] = describe((), [], self._times(node)).time_range
+            self._spans[node] = range_of(self._times(node))
         return self._spans[node]
 
     @cached_property
@@ -117,7 +123,8 @@ class FitData(SubjectData):
     def digest(self, node: int) -> str:
         """A checksum of a node's responses that ignores their order and their last few bits."""
         fraction, exponent = np.frexp(self.rows.y[self.rows_of(node)])
-        return f"{int(scramble(np.ldexp(np.round(fraction * 2**24), exponent - 24)).sum()):016x}"
+        to_24_bits = np.ldexp(np.round(fraction * 2**24), exponent - 24)
+        return f"{int(scramble(to_24_bits).sum()):016x}"
 
     def _times(self, node: int) -> Array:
         time = self.typical.time
@@ -131,11 +138,10 @@ class FitData(SubjectData):
 
 @dataclass(frozen=True, kw_only=True)
 class JointData(FitData):
-    """The same where the leaves are fitted together. An inner node's estimates are those that it
-    has as a leaf.
+    """The subjects and rows of a tree whose leaves are fitted together.
 
-    Below the root, a node's likelihood is that of its own subjects, given the shared part and with
-    no site intercept.
+    An inner node's estimates are those that it has as a leaf. Below the root, a node's likelihood is that of
+    its own subjects, given the shared part and with no site intercept.
     """
 
     sharing: Sharing
@@ -144,8 +150,11 @@ class JointData(FitData):
     _given: dict[int, Likelihood] = field(default_factory=dict)
 
     def joint(self, leaves: list[int]) -> JointFit:
-        if (key := tuple(leaves)) not in self._joint:
-            if (found := self.sharing.fit_jointly([self.fits[leaf] for leaf in leaves])) is None:
+        """Fit these leaves together."""
+        key = tuple(leaves)
+        if key not in self._joint:
+            found = self.sharing.fit_jointly([self.fits[leaf] for leaf in leaves])
+            if found is None:
                 raise LongCARTError(NO_JOINT_FIT)
             self._joint[key] = found
         return self._joint[key]
@@ -166,19 +175,31 @@ class JointData(FitData):
 
     @cached_property
     def conditional(self) -> Model:
+        """The model of one node, given the shared coefficients of the leaves' joint fit."""
         return self.sharing.given(known(self.joint(self.leaves).shared))
 
     def _estimate(self, node: int) -> tuple[Estimates, Predicted]:
         if node not in self._estimated:
-            below = (leaf >> max(leaf.bit_length() - node.bit_length(), 0) == node for leaf in self.leaves)
-            leaves = list(
-                dict.fromkeys(
-                    node if inside else leaf for leaf, inside in zip(self.leaves, below, strict=True)
-                )
-            )
+            leaves = _collapsed(self.leaves, node)
             found = dict(zip(leaves, self.joint(leaves).estimates(self.reporting), strict=True))
-            self._estimated.update(found if leaves == self.leaves else {node: found[node]})
+            if leaves == self.leaves:
+                self._estimated.update(found)
+            else:  # The others' estimates are those of another tree than this.
+                self._estimated[node] = found[node]
         return self._estimated[node]
+
+
+def _collapsed(leaves: list[int], node: int) -> list[int]:
+    """Give a tree's leaves, from left to right, once `node` has been made one of them."""
+    merged = [node if _is_within(leaf, node) else leaf for leaf in leaves]
+    return list(dict.fromkeys(merged))
+
+
+def _is_within(leaf: int, node: int) -> bool:
+    """Tell whether a leaf is this node or lies below it. The parent of node k is k // 2."""
+    while leaf > node:
+        leaf //= 2
+    return leaf == node
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -203,7 +224,7 @@ class StackedData(SubjectData):
 
 
 def subjects_of(record: FittedTree, purpose: str) -> SubjectData:
-    """The subjects behind a result, for something that cannot be done without them."""
+    """Give the subjects behind a result, or say that `purpose` cannot do without them."""
     if not isinstance(record.source, SubjectData):
         raise LongCARTError(
             f"{purpose} needs the data, and a saved tree holds none. Call refit(data) on it first, or keep "
@@ -213,7 +234,7 @@ def subjects_of(record: FittedTree, purpose: str) -> SubjectData:
 
 
 def data_of(record: FittedTree, purpose: str) -> FitData:
-    """The same for something that needs the rows of one response."""
+    """Give the rows of a result's one response, or say that `purpose` cannot do without them."""
     data = subjects_of(record, purpose)
     if not isinstance(data, FitData):
         raise LongCARTError(f"{purpose} is for one response. Choose it with response(name).")
@@ -221,10 +242,11 @@ def data_of(record: FittedTree, purpose: str) -> FitData:
 
 
 def growth_of(record: FittedTree, purpose: str) -> tuple[SubjectData, Growth]:
-    """The same for something that needs the very subjects that the tree was grown on."""
-    if not isinstance(record.source, SubjectData) or not (growth := record.source.growth) or not growth.fits:
+    """Give the very subjects that a tree was grown on and its fits, or say that `purpose` needs them."""
+    data = record.source
+    if not isinstance(data, SubjectData) or data.growth is None or not data.growth.fits:
         raise LongCARTError(
             f"{purpose} needs the data that the tree was grown on, which a saved or refitted tree does not "
             "hold, nor one response of several. Use the result of longcart() itself."
         )
-    return record.source, growth
+    return data, data.growth

@@ -4,6 +4,7 @@ A mean or a contrast sets some variables and holds the rest. That misleads if on
 stay as it is while the others change.
 """
 
+import math
 from collections.abc import Mapping
 from itertools import combinations
 
@@ -22,11 +23,13 @@ def follows_time(column: Column, time: Column, subject: Array) -> bool:
     """Tell whether a column changes within subjects, and time alone says what it is."""
     if np.isnan(column.values).any() or not _changes_within(column.values, subject):
         return False
-    for rows in (sample_rows(subject), np.arange(len(subject))):  # Most columns fail on the sample.
+
+    def holds_on(rows: Array) -> bool:
         rows = rows[~np.isnan(time.values[rows])]
-        if not _determined(column.values[None, rows], [], time.take(rows), subject[rows])[0]:
-            return False
-    return True
+        return bool(_determined(column.values[None, rows], [], time.take(rows), subject[rows])[0])
+
+    # Most columns fail on the sample, which spares a pass over all the rows.
+    return holds_on(sample_rows(subject)) and holds_on(np.arange(len(subject)))
 
 
 def sources_of(
@@ -36,8 +39,7 @@ def sources_of(
     rows = sample_rows(subject)
     if time is not None:
         rows = rows[~np.isnan(columns[time].values[rows])]
-    sample = {name: column.take(rows) for name, column in columns.items()}
-    sample = {name: column for name, column in sample.items() if not np.isnan(column.values).any()}
+    sample = complete_on(columns, rows)
     names = [name for name in names if name in sample]
     if not names or len(rows) < LEAST_EVIDENCE:
         return {}
@@ -64,8 +66,14 @@ def sources_of(
 
 def sample_rows(subject: Array, most: int = SAMPLE) -> Array:
     """Choose about this many rows at most, of whole subjects."""
-    every = -(-len(subject) // most)
+    every = math.ceil(len(subject) / most)
     return np.flatnonzero(subject % every == 0)
+
+
+def complete_on(columns: Mapping[str, Column], rows: Array) -> dict[str, Column]:
+    """Take these rows of each column that has no missing value among them."""
+    taken = {name: column.take(rows) for name, column in columns.items()}
+    return {name: column for name, column in taken.items() if not np.isnan(column.values).any()}
 
 
 def _changes_within(values: Array, subject: Array) -> bool:
@@ -79,27 +87,31 @@ def _is_discrete(column: Column) -> bool:
 
 
 def _determined_by(values: Array, sources: list[Column], subject: Array) -> Array:
-    """Which of the (m, n) `values` one or two columns determine."""
-    *others, last = sorted(sources, key=_is_discrete, reverse=True)
+    """Tell which of the (m, n) `values` one or two columns determine."""
+    *others, last = sorted(sources, key=_is_discrete, reverse=True)  # Any measurement comes last.
     if all(map(_is_discrete, others)):
         return _determined(values, [other.values for other in others], last, subject)
     # Two measurements leave no rows to compare, so only their sum and product are looked for.
     a, b = ((column.values - column.values.mean()) / column.values.std() for column in sources)
-    basis = np.linalg.qr(np.column_stack([np.ones(len(a)), a, b, a * b]))[0]
-    left = np.abs(values - values @ basis @ basis.T).max(axis=1)
-    return left < 1e-6 * np.ptp(values, axis=1)
+    basis, _ = np.linalg.qr(np.column_stack([np.ones(len(a)), a, b, a * b]))
+    largest_residual = np.abs(values - values @ basis @ basis.T).max(axis=1)
+    return largest_residual < 1e-6 * np.ptp(values, axis=1)
 
 
 def _determined(values: Array, strata: list[Array], source: Column, subject: Array) -> Array:
-    """Which of the (m, n) `values` are a function of `source`, within each combination of the `strata`.
+    """Tell which of the (m, n) `values` are a function of `source`, within each combination of the `strata`.
 
     Any column is trivially a function of one whose values never recur. So a value counts as confirmed only
     if a second subject has it too, or if it lies in line with those at the neighbouring values.
     """
     if len(subject) < LEAST_EVIDENCE:
         return np.zeros(len(values), dtype=bool)
+    spans = np.ptp(values, axis=1, keepdims=True)
+
+    # A cell is the rows with one value of the source in one stratum. Once sorted, each row is compared with
+    # the next, and within a cell they must agree.
     order = np.lexsort((subject, source.values, *strata))
-    values, spans = values[:, order], np.ptp(values, axis=1, keepdims=True)
+    values = values[:, order]
     same_stratum = np.ones(len(order) - 1, dtype=bool)
     for stratum in strata:
         same_stratum &= np.diff(stratum[order]) == 0
@@ -108,21 +120,36 @@ def _determined(values: Array, strata: list[Array], source: Column, subject: Arr
     if not agree.any():
         return agree
 
+    # Each further subject in a cell confirms it.
     starts = np.flatnonzero(np.append(True, ~same_cell))
     by_cell = values[:, starts]
     second_subject = same_cell & (np.diff(subject[order]) != 0)
     confirmations = np.add.reduceat(np.append(second_subject, False).astype(int), starts)
+
+    # Along a measurement, a lone subject's cell is confirmed by the cells on both sides of it.
     if not _is_discrete(source):
         continues = np.append(False, same_stratum)[starts]  # Whether a cell is in the stratum of the last.
         inner = np.flatnonzero(continues[:-1] & continues[1:] & (confirmations[:-1] == 0))
-        neighbours = np.array([by_cell[:, inner - 1], by_cell[:, inner + 1]])
-        out_of_line = np.abs(by_cell[:, inner] - by_cell[:, inner].clip(neighbours.min(0), neighbours.max(0)))
-        agree &= (out_of_line <= 0.05 * spans).all(axis=1)
-        agree &= out_of_line.sum(axis=1) <= 2e-3 * len(inner) * by_cell.std(axis=1)
+        agree &= _lie_between_neighbours(by_cell, inner, spans)
         confirmations[inner] = 1
-    if confirmations.sum() < max(LEAST_EVIDENCE, np.count_nonzero(confirmations == 0)):
+
+    n_unconfirmed = np.count_nonzero(confirmations == 0)
+    if confirmations.sum() < max(LEAST_EVIDENCE, n_unconfirmed):
         return np.zeros_like(agree)
-    return agree & (np.ptp(by_cell[:, confirmations > 0], axis=1) > 0)
+    varies = np.ptp(by_cell[:, confirmations > 0], axis=1) > 0
+    return agree & varies
+
+
+def _lie_between_neighbours(by_cell: Array, inner: Array, spans: Array) -> Array:
+    """Tell for each of m columns whether its `inner` cells all but lie between those before and after.
+
+    `by_cell` is (m, cells), and `spans` (m, 1) holds the columns' ranges.
+    """
+    own, before, after = by_cell[:, inner], by_cell[:, inner - 1], by_cell[:, inner + 1]
+    out_of_line = np.abs(own - own.clip(np.minimum(before, after), np.maximum(before, after)))
+    each_is_close = (out_of_line <= 0.05 * spans).all(axis=1)
+    close_on_average = out_of_line.sum(axis=1) <= 2e-3 * len(inner) * by_cell.std(axis=1)
+    return each_is_close & close_on_average
 
 
 def _keeps_step(column: Column, time: Column, subject: Array) -> bool:
@@ -138,6 +165,6 @@ def _keeps_step(column: Column, time: Column, subject: Array) -> bool:
     spread = np.bincount(subject, t * t)
     slopes = np.bincount(subject, x * t) / np.where(spread > 0, spread, np.inf)
     moving = np.abs(slopes) * np.sqrt(spread) > 1e-9 * np.abs(column.values).max()
-    if (visits[moving] - 2).sum() < LEAST_EVIDENCE:
+    if (visits[moving] - 2).sum() < LEAST_EVIDENCE:  # Any two visits lie in a line.
         return False
     return bool(np.linalg.norm(x - slopes[subject] * t) <= 0.02 * np.linalg.norm(x))

@@ -34,13 +34,14 @@ UNSETTLED = (
 
 
 def few_sites(leaves: list[int], is_tree: bool) -> list[str]:
+    """Say that these leaves, if there are any, have too few sites for robust errors."""
     if not leaves:
         return []
     who = f"Node {examples(leaves, 10)}" if is_tree else "The model"
-    remedy = "give the sites a random intercept, and leave out cluster and vcov"
+    instead = "Prune the tree, or else" if is_tree else "Instead,"
     return [
         f"{who} has subjects from very few sites, so its robust errors are unreliable, and NaN if there is "
-        f"only one. {'Prune the tree, or else' if is_tree else 'Instead,'} {remedy}."
+        f"only one. {instead} give the sites a random intercept, and leave out cluster and vcov."
     ]
 
 
@@ -61,42 +62,55 @@ def spread(
     That harms the classic `test`, the `intervals`, or both. `where` opens the sentence, as `spread_in` gives
     it.
     """
-    design, harms, options = rows.design, [], []
+    harms, options = [], []
     if test:
         harms.append("the classic test finds splits too easily")
         options.append('test="robust"')
     if intervals:
         harms.append("the intervals are too narrow")
         options.append('vcov="robust"')
-    remedy = f"Pass {' and '.join(options)}."
-    has_time = time is None or rows.columns[time].kind != CATEGORY
-    if design.random_terms == [INTERCEPT] and has_time and np.bincount(rows.subject).max() > 2:
-        site = f"(1 | {design.grouping.site}) + " if design.grouping.site else ""
-        how = f", as in {site}({time} | {design.grouping.label})" if time else " in time"
-        remedy = f"Add a random slope{how}, or pass {' and '.join(options)}."
-        if time:
-            remedy += " Such terms replace any random part that the formula has."
+    remedy = _remedy_for_spread(rows, time, " and ".join(options))
     return (
         f"{where} subjects' scores vary {ratio:.1f} times as much as the model expects, so "
         f"{' and '.join(harms)}. {remedy}"
     )
 
 
+def _remedy_for_spread(rows: Rows, time: str | None, options: str) -> str:
+    """Advise these options, or before them a random slope if the model lacks one and could have one."""
+    time_is_labelled = time is not None and rows.columns[time].kind == CATEGORY
+    if rows.design.random_terms != [INTERCEPT] or time_is_labelled or np.bincount(rows.subject).max() <= 2:
+        return f"Pass {options}."
+    if not time:
+        return f"Add a random slope in time, or pass {options}."
+    grouping = rows.design.grouping
+    site = f"(1 | {grouping.site}) + " if grouping.site else ""
+    return (
+        f"Add a random slope, as in {site}({time} | {grouping.label}), or pass {options}. Such terms replace "
+        "any random part that the formula has."
+    )
+
+
 def spread_in(rows: Rows, is_tree: bool, several: bool) -> str:
+    """Open the sentence of `spread`, with the response's name if there are several."""
     opening = "Within the leaves, the" if is_tree else "The"
     return f"{rows.design.response_label}: {opening}" if several else opening
 
 
 def aliased(names: list[str], keep: Array) -> list[str]:
+    """Name the terms, if any, that the whole cohort cannot estimate."""
     lost = [name for name, kept in zip(names, keep, strict=True) if not kept]
+    if not lost:
+        return []
     return [
         f"Not even the whole cohort can estimate {examples(lost, 6)}: each is constant, is zero, or "
         "follows from the terms before it. It was left out, and is NaN. Check how it is coded, or take it "
         "out of the formula."
-    ] * bool(lost)
+    ]
 
 
 def hurried(nodes: list[int]) -> list[str]:
+    """Say that in these nodes, if there are any, the search left some cuts untried."""
     if not nodes:
         return []
     return [
@@ -107,6 +121,7 @@ def hurried(nodes: list[int]) -> list[str]:
 
 
 def unconverged(root: Node, fits: dict[int, Fit], is_tree: bool) -> list[str]:
+    """Name the nodes, if any, whose own fit or a fit at one of whose cuts did not converge."""
     failed = [
         node.id
         for node in root.walk()
@@ -131,37 +146,46 @@ def unconverged(root: Node, fits: dict[int, Fit], is_tree: bool) -> list[str]:
 
 
 def obstacles(root: Node, names: list[str], control: GrowthSettings) -> list[str]:
-    """What may have kept the tree from a split that the data deserved."""
+    """List what may have kept the tree from a split that the data deserved."""
     findings = []
-    if stuck := [leaf.id for leaf in root.leaves() if leaf.stopped == why.NO_CUT]:
+    stuck = [leaf.id for leaf in root.leaves() if leaf.stopped == why.NO_CUT]
+    if stuck:
         findings.append(
             f"Node {examples(stuck, 10)} is unstable but was not split, as every cut of its best variable "
             "leaves a side with no residual variance, with no events or with separation. Look for "
             "subjects whose response never changes, or who have too few visits."
         )
     tests = [node.tests for node in root.walk() if node.tests]
-    if untested := [name for k, name in enumerate(names) if any(t.status[k] == NO_FIT for t in tests)]:
+    untested = [name for k, name in enumerate(names) if any(own.status[k] == NO_FIT for own in tests)]
+    if untested:
         findings.append(
             f"patvar {examples(untested, 10)} went untested in some node, as the model could not be fitted "
             "to the subjects who have it."
         )
-    if control.nsim and (family := max((len(t.tested) for t in tests), default=0)):
-        needed = int(1 / pvalues.first_level(control.alpha, family, control.adjust) + 1e-6)
+    most_tested = max((len(own.tested) for own in tests), default=0)
+    if control.nsim and most_tested:
+        # The smallest p-value that a simulation can give is 1 / (nsim + 1).
+        needed = int(1 / pvalues.first_level(control.alpha, most_tested, control.adjust) + 1e-6)
         if needed > control.nsim:
             findings.append(
-                f"nsim={control.nsim} is too small: after adjustment for {count(family, 'variable')}, no "
-                f"one variable's p-value can fall below alpha={control.alpha:g}. Use nsim={needed} or more."
+                f"nsim={control.nsim} is too small: after adjustment for {count(most_tested, 'variable')}, "
+                f"no one variable's p-value can fall below alpha={control.alpha:g}. Use nsim={needed} or "
+                "more."
             )
     return findings
 
 
 def skipped(root: Node, names: list[str]) -> list[str]:
-    statuses = zip(names, root.tests.status, strict=True) if root.tests else ()
+    """Name the variables, if any, that were of no use even in the root."""
+    if not root.tests:
+        return []
+    statuses = zip(names, root.tests.status, strict=True)
     useless = [name for name, status in statuses if status in (CONSTANT, ALL_MISSING)]
     return [f"Skipped as constant or all missing: {', '.join(useless)}."] if useless else []
 
 
 def unmet(name: str, by_node: dict[int, int], unit: str) -> str:
+    """Say how many subjects or rows had a value of a variable that the splits on it never met."""
     return (
         f"patvar {name!r} is missing, or has a level that node {examples(by_node, 10)} never met, in "
         f"{count(sum(by_node.values()), unit)}. Each went to the larger child."
@@ -169,6 +193,7 @@ def unmet(name: str, by_node: dict[int, int], unit: str) -> str:
 
 
 def no_known_subject(group: str, at_known_sites: bool) -> str:
+    """Say that predictions for known subjects were asked for, and that none was known."""
     got = "its subgroup's mean, at its site if that is known" if at_known_sites else "its subgroup's mean"
     return (
         f"None of these values of {group!r} was in the fit, so every row got {got}. Check the ids, or pass "
@@ -177,16 +202,18 @@ def no_known_subject(group: str, at_known_sites: bool) -> str:
 
 
 def not_estimable(node: int, found: Estimates, x: Array, unit: str) -> list[str]:
-    """About those of the (p, n) combinations that a node cannot estimate."""
+    """Count the (p, n) combinations of coefficients, if any, that a node cannot estimate."""
     if found.aliasing is None:
         n = int(x[np.isnan(found.beta)].any(axis=0).sum())
-        return [
+        message = (
             f"Node {node} could not estimate some terms, and a version 1 file does not say what that "
             f"affects. For {count(n, unit)} they counted as zero, which is right only for levels that the "
             "node had. Call refit(data) to find out."
-        ] * bool(n)
-    n = int(np.count_nonzero(~found.estimable(x)))
-    return [
-        f"Node {node} cannot estimate {count(n, unit)}, as it has no subjects with those levels or values. "
-        "The result there is NaN."
-    ] * bool(n)
+        )
+    else:
+        n = int(np.count_nonzero(~found.estimable(x)))
+        message = (
+            f"Node {node} cannot estimate {count(n, unit)}, as it has no subjects with those levels or "
+            "values. The result there is NaN."
+        )
+    return [message] if n else []

@@ -21,9 +21,14 @@ def notes(record: FittedTree) -> list[str]:
 
 
 def notes_on_estimates(record: FittedTree) -> list[str]:
+    """List the notes on the estimates, from the data or else as a file has them."""
     if not isinstance(record.source, SubjectData):
-        return list(dict.fromkeys(note for part in record.responses for note in part.source.saved_notes))
-    return [*concerns(record), *(note for part in record.responses for note in narrow_intervals(part))]
+        saved = [note for part in record.responses for note in part.source.saved_notes]
+        return list(dict.fromkeys(saved))
+    found = concerns(record)
+    for part in record.responses:
+        found += narrow_intervals(part)
+    return found
 
 
 def concerns(record: FittedTree) -> list[str]:
@@ -39,7 +44,8 @@ def concerns(record: FittedTree) -> list[str]:
             found += _of_joint(part, data)
         if part.family.reviews_fits(data.rows.response, part.inference):
             model, fits = _leaf_fits(part, data)
-            found += part.family.concerns_about_fits(part.design, model, fits) if fits else []
+            if fits:
+                found += part.family.concerns_about_fits(part.design, model, fits)
         found += _of_sites(part, data)
     return list(dict.fromkeys(found))
 
@@ -53,7 +59,9 @@ def narrow_intervals(record: FittedTree) -> list[str]:
     ratio = excess_spread(map(model.scores, fits)) if fits else None
     if ratio is None:
         return []
-    where = findings.spread_in(data.rows, bool(record.variables), bool(record.selection.several))
+    where = findings.spread_in(
+        data.rows, is_tree=bool(record.variables), several=bool(record.selection.several)
+    )
     return [findings.spread(ratio, data.rows, data.time, where, intervals=True)]
 
 
@@ -67,6 +75,7 @@ def _leaf_fits(record: FittedTree, data: FitData) -> tuple[Model, list[Fit]]:
 
 
 def _of_sites(record: FittedTree, data: FitData) -> list[str]:
+    """Say if some leaves have too few sites for their robust errors."""
     sites = data.reporting.sites
     if not data.reporting.robust or sites is None:
         return []
@@ -77,7 +86,10 @@ def _of_sites(record: FittedTree, data: FitData) -> list[str]:
 
 
 def _of_joint(record: FittedTree, data: JointData) -> list[str]:
-    joint, design, found = data.joint(record.leaves), record.design, []
+    """List what is amiss with the joint fit of the leaves."""
+    joint = data.joint(record.leaves)
+    design = record.design
+    found = []
     lost = [name for name, value in zip(design.shared_terms, joint.shared, strict=True) if np.isnan(value)]
     if lost:
         found.append(

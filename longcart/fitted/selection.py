@@ -40,6 +40,7 @@ class Pruning:
 
     @property
     def overall(self) -> float | None:
+        """The γ that both steps amount to, or None if the tree was not pruned."""
         return max((gamma for gamma in (self.gamma, self.chosen) if gamma is not None), default=None)
 
 
@@ -72,7 +73,7 @@ class JointSubtrees:
 
     def likelihood(self, tree: Node) -> Likelihood | None:
         """Give a subtree's likelihood, or None if it has no maximum or is not known."""
-        leaves = tuple(leaf.id for leaf in tree.leaves())
+        leaves = _leaves_of(tree)
         if leaves not in self.known and self.sharing is not None:
             joint = self.sharing.fit_jointly([self.fits[leaf] for leaf in leaves])
             self.known[leaves] = None if joint is None else joint.likelihood
@@ -117,10 +118,7 @@ class Selection(Criteria):
         """List the joint likelihoods that pruning may ever ask for."""
         if self.joint is None:
             return ()
-        found = {
-            tuple(leaf.id for leaf in tree.leaves()): self.likelihood(tree)
-            for tree in prune.nested(self.root)
-        }
+        found = {_leaves_of(tree): self.likelihood(tree) for tree in prune.nested(self.root)}
         return tuple(Subtree(leaves, likelihood) for leaves, likelihood in found.items() if likelihood)
 
     def without_data(self) -> "Selection":
@@ -131,5 +129,12 @@ class Selection(Criteria):
 
     @property
     def _judges_jointly(self) -> bool:
-        """A focus is judged by its Wald statistics, and an older file has no joint likelihoods."""
+        """Whether subtrees are compared by their joint likelihoods.
+
+        A focus is judged by its Wald statistics instead, and an older file has no joint likelihoods.
+        """
         return self.joint is not None and not self.focus and self.likelihood(self.root.as_leaf()) is not None
+
+
+def _leaves_of(tree: Node) -> tuple[int, ...]:
+    return tuple(leaf.id for leaf in tree.leaves())

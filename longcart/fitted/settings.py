@@ -9,6 +9,8 @@ from longcart.families.base import Family
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    """The options with which one response is read and its model is estimated."""
+
     reading: ReadingOptions
     family: Family = families.DEFAULT
     reml: bool = False

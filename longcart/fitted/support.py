@@ -12,12 +12,13 @@ import numpy as np
 
 from longcart._common.arrays import Array, group_sums
 from longcart._common.column import CATEGORY, Column
-from longcart.fitted.dependence import FEW_VALUES, sample_rows
+from longcart.fitted.dependence import FEW_VALUES, complete_on, sample_rows
 
 SAMPLE = 20_000  # Rows
 BANDS = 10  # Into which a measurement is cut.
 EXPECTED = 12  # Subjects. A cell that would have this many by chance is not empty by chance.
 STRAYS = 0.03  # The share of those that an empty cell may still have, as slips in the data.
+NO_END = 1e300  # Stands for infinity, as a number that a file can hold.
 
 
 @dataclass(frozen=True)
@@ -31,30 +32,42 @@ class Clash:
 
 
 def clashes(columns: Mapping[str, Column], means: Mapping[str, float], subject: Array) -> tuple[Clash, ...]:
-    """Find every such pair. A column is held at its mean if it has one in `means`, and otherwise averaged."""
+    """Find every pair of columns of which one cannot be as usual at some values of the other.
+
+    A column is held at its mean if it has one in `means`, and is otherwise averaged over its levels.
+    """
     rows = sample_rows(subject, SAMPLE)
-    columns = {name: column.take(rows) for name, column in columns.items()}
-    columns = {name: column for name, column in columns.items() if not np.isnan(column.values).any()}
+    columns = complete_on(columns, rows)
     if len(columns) < 2:
         return ()
     cells = {name: _cells(column, means.get(name)) for name, column in columns.items()}
-    owners = np.repeat(list(cells), [len(indicators) for indicators in cells.values()])
-    indicators = np.concatenate(list(cells.values()))
+    indicators = np.concatenate(list(cells.values()))  # (cells, n), of all the columns
+    owners = np.repeat(list(cells), [len(own) for own in cells.values()])  # Whose each cell is.
+
     found = []
     for given, column in columns.items():
         band, is_discrete = _bands(column)
-        n_bands = int(band.max()) + 1
-        subjects = np.bincount(np.unique(subject[rows] * n_bands + band) % n_bands, minlength=n_bands)
-        shares = group_sums(indicators, band, n_bands) / np.maximum(np.bincount(band), 1)
-        overall = indicators.mean(axis=1, keepdims=True)
-        empty = (overall * subjects >= EXPECTED) & (shares <= STRAYS * overall)
-        for held in dict.fromkeys(owners[empty.any(axis=1) & (owners != given)].tolist()):
-            values = [column.values[band == k] for k in np.flatnonzero(empty[owners == held].any(axis=0))]
+        empty = _empty_cells(indicators, band, subject[rows])
+        clashing = owners[empty.any(axis=1) & (owners != given)]
+        for held in dict.fromkeys(clashing.tolist()):
+            bands = np.flatnonzero(empty[owners == held].any(axis=0))
+            values = [column.values[band == k] for k in bands]
             if is_discrete:
-                found.append(Clash(held, given, tuple(column.show(own[0]) for own in values), ()))
+                labels = tuple(column.show(own[0]) for own in values)
+                found.append(Clash(held, given, labels, ranges=()))
             else:
-                found.append(Clash(held, given, (), _stretches(column.values, values)))
+                found.append(Clash(held, given, labels=(), ranges=_stretches(column.values, values)))
     return tuple(found)
+
+
+def _empty_cells(indicators: Array, band: Array, subject: Array) -> Array:
+    """Tell, as (cells, bands), where a band has next to none of a cell's rows, and not by chance."""
+    n_bands = int(band.max()) + 1
+    pairs = np.unique(subject * n_bands + band)  # Each subject counts once in a band.
+    n_subjects = np.bincount(pairs % n_bands, minlength=n_bands)
+    shares = group_sums(indicators, band, n_bands) / np.maximum(np.bincount(band), 1)
+    overall = indicators.mean(axis=1, keepdims=True)
+    return (overall * n_subjects >= EXPECTED) & (shares <= STRAYS * overall)
 
 
 def _cells(column: Column, mean: float | None) -> Array:
@@ -70,7 +83,8 @@ def _bands(column: Column) -> tuple[Array, bool]:
     if column.kind == CATEGORY or len(distinct) <= FEW_VALUES:
         return places, True
     edges = np.unique(np.quantile(column.values, np.arange(1, BANDS) / BANDS, method="lower"))
-    return np.unique(np.searchsorted(edges, column.values), return_inverse=True)[1], False
+    _, bands = np.unique(np.searchsorted(edges, column.values), return_inverse=True)
+    return bands, False
 
 
 def _stretches(everything: Array, bands: list[Array]) -> tuple[tuple[float, ...], ...]:
@@ -78,6 +92,7 @@ def _stretches(everything: Array, bands: list[Array]) -> tuple[tuple[float, ...]
     found = []
     for values in bands:
         below = everything[everything < values.min()]
-        high = values.max() if values.max() < everything.max() else 1e300
-        found.append((float(below.max()) if len(below) else -1e300, float(high)))
+        low = below.max() if len(below) else -NO_END
+        high = values.max() if values.max() < everything.max() else NO_END
+        found.append((float(low), float(high)))
     return tuple(found)

@@ -23,22 +23,37 @@ from longcart.tree.node import Gain, Node
 
 
 class NodeSource(Protocol):
-    """The numbers of each node, by node id."""
+    """The numbers of each node, by node id. They come from the data, or from a file."""
 
-    def likelihood(self, node: int) -> Likelihood: ...
-    def estimates(self, node: int) -> Estimates: ...
-    def description(self, node: int) -> Description: ...
-    def time_range(self, node: int) -> tuple[float, ...]: ...
-    def whole(self, leaves: list[int]) -> Likelihood: ...
-    def pruned(self, leaves: list[int]) -> "NodeSource": ...
+    def likelihood(self, node: int) -> Likelihood:
+        """Give the ML likelihood of a node's own model."""
+
+    def estimates(self, node: int) -> Estimates:
+        """Give a node's estimates."""
+
+    def description(self, node: int) -> Description:
+        """Summarise a node's subjects."""
+
+    def time_range(self, node: int) -> tuple[float, ...]:
+        """Give the first and the last time in a node, or nothing if there is no time."""
+
+    def whole(self, leaves: list[int]) -> Likelihood:
+        """Give the likelihood of the subtree that has these leaves."""
+
+    def pruned(self, leaves: list[int]) -> "NodeSource":
+        """Give the source for the subtree that has these leaves."""
+
     @property
     def saved_notes(self) -> tuple[str, ...]:
         """The notes on the estimates, where there are no data to make them from."""
 
     @property
-    def typical(self) -> Typical: ...
+    def typical(self) -> Typical:
+        """The values that the model's columns take in the whole cohort."""
+
     @property
-    def fingerprint(self) -> str: ...
+    def fingerprint(self) -> str:
+        """A checksum of the responses, which tells whether two fits had the same ones."""
 
 
 @dataclass(frozen=True)
@@ -79,17 +94,17 @@ class FittedTree:
 
     @cached_property
     def leaves(self) -> list[int]:
-        """From left to right."""
+        """The ids of the leaves, from left to right."""
         return [leaf.id for leaf in self.root.leaves()]
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """Of the whole tree."""
+        """The likelihood of the whole tree."""
         return self.source.whole(self.leaves)
 
     @property
     def responses(self) -> tuple["FittedTree", ...]:
-        """The same tree for each response."""
+        """One tree for each response, all with the same splits."""
         return self.parts or (self,)
 
     @property
@@ -116,7 +131,10 @@ class FittedTree:
         return scales.MODEL if scale == "model" else self.family.original_scale(self.design)
 
     def scale_of_predictions(self, scale: str) -> scales.Scale:
-        """Give that scale from the response's own. Only a transform in the response is left to undo."""
+        """Give the scale that a user asks for by name, from that of the response.
+
+        A prediction has been through the link already, so only a transform in the response is left to undo.
+        """
         return self.scale_of_means(scale) if self.family.is_linear else scales.MODEL
 
     @cached_property
@@ -146,9 +164,11 @@ class FittedTree:
 
     @property
     def gamma(self) -> float:
+        """The improvement for each split."""
         return self.improvement / (len(self.leaves) - 1) if self.root.children else float("nan")
 
     def node(self, number: Any) -> Node:
+        """Give the node that a user names, or say which there are."""
         if not isinstance(number, Hashable) or number not in self.nodes:
             raise LongCARTError(
                 f"The tree has no node {number!r}. Its nodes are {examples(sorted(self.nodes), 40)}."
@@ -158,24 +178,24 @@ class FittedTree:
     def reported_likelihood(self, node: int) -> Likelihood:
         """A node's likelihood by the method of its estimates, which may be REML."""
         ml = self.source.likelihood(node)
-        own = self.settings.reml and (node == 1 or not self.joint)
-        return replace(ml, loglik=self.source.estimates(node).loglik) if own else ml
+        has_own_fit = node == 1 or not self.joint
+        if self.settings.reml and has_own_fit:
+            return replace(ml, loglik=self.source.estimates(node).loglik)
+        return ml
 
     def evidence(self, node: Node) -> Gain:
         """What a split gains among the subjects behind the estimates.
 
-        Where leaves are fitted together no one split has a likelihood, so the gain is the one found
-        in growth.
+        Where leaves are fitted together no one split has a likelihood, so the gain is that found in growth.
         """
         if self.selection.focus or self.joint:
             return node.focus_check or node.gain
-        before, after = (
-            self.source.likelihood(node.id),
-            self.source.whole([child.id for child in node.children]),
-        )
+        before = self.source.likelihood(node.id)
+        after = self.source.whole([child.id for child in node.children])
         return Gain(2.0 * (after.loglik - before.loglik), after.n_params - before.n_params)
 
     def pruned(self, root: Node, pruning: Pruning) -> "FittedTree":
+        """Give the result for a subtree, with a record of how it was chosen."""
         return replace(
             self,
             selection=replace(self.selection, root=root, pruning=pruning),

@@ -71,8 +71,7 @@ class PreparedData:
         return self.criteria.control
 
     def subjects(self, seeded: bool) -> Array:
-        """Give all the subjects. If random draws will be `seeded`, their order depends on their data
-        alone."""
+        """Give all the subjects, in an order set by their data alone if random draws will be `seeded`."""
         everyone = np.arange(len(self.labels))
         may_flip_sites = self.baseline.sites is not None and bool(self.variables)
         if seeded or may_flip_sites:
