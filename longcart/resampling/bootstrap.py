@@ -26,34 +26,37 @@ class Replicate:
 def bootstrap(
     record: FittedTree, data: SubjectData, growth: Growth, n: int, replace: bool, run: Replication
 ) -> list[Replicate]:
-    """The replicates in which no fit failed."""
+    """Regrow a tree on `n` samples, and give the replicates in which no fit failed."""
     regrower = Regrower.of(record, data, growth, growth.fits[1].subjects)
-    original = np.zeros(len(data.labels), dtype=np.intp)
+    original = np.zeros(len(data.labels), dtype=np.intp)  # Each subject's leaf, counted from the left.
     for k, leaf in enumerate(record.leaves):
         original[growth.fits[leaf].subjects] = k
     task = partial(_replicate, regrower, replace, record.selection.pruning, original[regrower.subjects])
-    return [
-        outcome
-        for outcome in run.map(task, n, "Bootstrapping" if replace else "Subsampling")
-        if outcome is not None
-    ]
+    outcomes = run.map(task, n, "Bootstrapping" if replace else "Subsampling")
+    return [outcome for outcome in outcomes if outcome is not None]
 
 
 def _replicate(
     regrower: Regrower, replace: bool, pruning: Pruning, original: Array, _: int, rng: np.random.Generator
 ) -> Replicate | None:
+    """Grow and prune a tree on one sample, and send all the subjects down it."""
     size = regrower.n_units if replace else max(2, round(SUBSAMPLE * regrower.n_units))
-    grown = regrower.grow(regrower.members(rng.choice(regrower.n_units, size, replace)), rng)
+    units = rng.choice(regrower.n_units, size, replace)
+    grown = regrower.grow(regrower.members(units), rng)
     if grown is None:
         return None
     root = regrower.pruned(grown, pruning.gamma)
     if pruning.chosen is not None:
         root = prune(root, pruning.chosen)
-    leaves, new = np.unique(
-        root.assign(regrower.baseline.split_values(root), regrower.subjects)[0], return_inverse=True
-    )
-    both = np.zeros((original.max() + 1, len(leaves)))
-    np.add.at(both, (original, new), 1.0)
-    jaccard = both / (both.sum(axis=1, keepdims=True) + both.sum(axis=0) - both)
+    new, _unmet = root.assign(regrower.baseline.split_values(root), regrower.subjects)
     splits = sorted((node.id, node.split.variable, node.split.cutoff) for node in root.walk() if node.split)
-    return Replicate(splits, jaccard.max(axis=1))
+    return Replicate(splits, _jaccard(original, new).max(axis=1))
+
+
+def _jaccard(original: Array, new: Array) -> Array:
+    """Give |A ∩ B| / |A ∪ B| as (original leaves, new leaves), from each subject's leaf in both trees."""
+    leaves, new = np.unique(new, return_inverse=True)
+    in_both = np.zeros((original.max() + 1, len(leaves)))
+    np.add.at(in_both, (original, new), 1.0)
+    in_either = in_both.sum(axis=1, keepdims=True) + in_both.sum(axis=0) - in_both
+    return in_both / in_either

@@ -15,11 +15,12 @@ from longcart.tree.node import Node
 from longcart.tree.prune import path, prune
 
 RULES = ("best", "1se")
+TIE = 1e-8  # Log-likelihoods that differ by less are equal.
 
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """One entry for each nested subtree, from the largest to the root."""
+    """How well each nested subtree predicts. The arrays run from the largest subtree to the root."""
 
     gammas: Array
     n_leaves: Array
@@ -41,12 +42,8 @@ def cross_validate(
     starts = np.maximum([step.gamma for step in steps], pruning.gamma or 0.0)
     # Each subtree is represented by the geometric middle of its range of γ. The root's has no end.
     tried = np.append(np.sqrt(starts[:-1] * starts[1:]), np.inf)
-    folds = [
-        regrower.members(units)
-        for units in np.array_split(
-            np.random.default_rng(run.seed).permutation(regrower.n_units), pruning.folds
-        )
-    ]
+    shuffled = np.random.default_rng(run.seed).permutation(regrower.n_units)
+    folds = [regrower.members(units) for units in np.array_split(shuffled, pruning.folds)]
     outcomes = run.map(partial(_held_out, regrower, folds, tried), pruning.folds, "Cross-validating")
     scored = [outcome for outcome in outcomes if outcome is not None]
     if not scored:
@@ -54,54 +51,70 @@ def cross_validate(
 
     by_unit = np.concatenate(scored, axis=1)
     loglik = by_unit.sum(axis=1)
-    best = int(np.flatnonzero(loglik >= loglik.max() - 1e-8)[-1])
+    best = _smallest_reaching(loglik, loglik.max())
     std_error = (by_unit - by_unit[best]).std(axis=1) * np.sqrt(by_unit.shape[1])
-    chosen = (
-        best if pruning.rule == "best" else int(np.flatnonzero(loglik + std_error >= loglik[best] - 1e-8)[-1])
-    )
-    n_leaves = np.array([len(step.tree.leaves()) for step in steps])
+    chosen = best if pruning.rule == "best" else _smallest_reaching(loglik + std_error, loglik[best])
     return CrossValidation(
-        np.append(tried[:-1], starts[-1]), n_leaves, loglik, std_error, chosen, len(folds) - len(scored)
+        gammas=np.append(tried[:-1], starts[-1]),
+        n_leaves=np.array([len(step.tree.leaves()) for step in steps]),
+        loglik=loglik,
+        std_error=std_error,
+        chosen=chosen,
+        failed=len(folds) - len(scored),
     )
+
+
+def _smallest_reaching(scores: Array, target: float) -> int:
+    """Give the place of the smallest subtree, and so the last, whose score reaches the target."""
+    return int(np.flatnonzero(scores >= target - TIE)[-1])
 
 
 def _held_out(
     regrower: Regrower, folds: list[Array], gammas: Array, k: int, rng: np.random.Generator
 ) -> Array | None:
-    """(gammas, units) log-likelihoods of fold k."""
+    """Give the (gammas, units) scores of fold k under a tree grown on the others and pruned at each γ."""
     grown = regrower.grow(np.concatenate(folds[:k] + folds[k + 1 :]), rng)
     if grown is None:
         return None
-    root, subjects = grown.root, folds[k]
+    root = grown.root
+    subjects = folds[k]
     values = {variable: regrower.baseline.values(variable, subjects) for variable in root.split_variables()}
-    reached = {node.id: members for node, members, _ in root.descend(values, np.arange(len(subjects)))}
-    score = partial(_focus_gains if regrower.control.focus else _logliks, regrower, grown)
-    scored = score({node: subjects[members] for node, members in reached.items() if len(members)})
-    out = np.zeros((len(gammas), len(subjects)))
-    for row, gamma in zip(out, gammas, strict=True):
-        for node in prune(
-            root, gamma
-        ).walk():  # A focus is scored by the splits, and a likelihood by the leaves.
-            if node.id in scored and bool(node.children) == bool(regrower.control.focus):
-                row[reached[node.id]] += scored[node.id]
+    # By node, the places in the fold of the subjects who reach it.
+    reached = {node.id: places for node, places, _ in root.descend(values, np.arange(len(subjects)))}
+    members = {node: subjects[places] for node, places in reached.items() if len(places)}
+
+    # A focus is scored by the splits, and a likelihood by the leaves.
+    focus = regrower.control.focus
+    scores = _focus_gains(grown, members, focus) if focus else _logliks(grown, members)
+    by_subject = np.zeros((len(gammas), len(subjects)))
+    for row, gamma in zip(by_subject, gammas, strict=True):
+        subtree = prune(root, gamma)
+        counted = [node for node in subtree.walk() if node.children] if focus else subtree.leaves()
+        for node in counted:
+            if node.id in scores:
+                row[reached[node.id]] += scores[node.id]
     units = regrower.baseline.units(subjects)
-    return group_sums(out, units, int(units.max()) + 1)
+    return group_sums(by_subject, units, int(units.max()) + 1)
 
 
-def _logliks(_: Regrower, grown: Grown, members: dict[int, Array]) -> dict[int, Array]:
+def _logliks(grown: Grown, members: dict[int, Array]) -> dict[int, Array]:
+    """Give by node the log-likelihood of each held-out subject who reaches it."""
     return {
         node: grown.model.subject_logliks(grown.fits[node], subjects) for node, subjects in members.items()
     }
 
 
-def _focus_gains(regrower: Regrower, grown: Grown, members: dict[int, Array]) -> dict[int, Array]:
+def _focus_gains(grown: Grown, members: dict[int, Array], focus: tuple[int, ...]) -> dict[int, Array]:
+    """Give by split what each held-out subject who reaches it gains from its difference in the focus."""
     gains = {}
-    for node in (node.id for node in grown.root.walk() if node.children and node.id in members):
-        fit, others = grown.fits[node], members[node]
-        scan = Scan(grown.model.scores(fit), regrower.control.focus)
-        left, others_left = (
-            np.isin(fit.subjects, grown.fits[2 * node].subjects),
-            np.isin(others, members.get(2 * node, [])),
-        )
-        gains[node] = held_out_gain(scan, left, grown.model.scores(fit, others), others_left)
+    for node in grown.root.walk():
+        if not node.children or node.id not in members:
+            continue
+        fit = grown.fits[node.id]
+        others = members[node.id]
+        left_child = node.children[0].id
+        scan = Scan(grown.model.scores(fit), focus)
+        left = np.isin(fit.subjects, grown.fits[left_child].subjects)
+        others_left = np.isin(others, members.get(left_child, []))
+        gains[node.id] = held_out_gain(scan, left, grown.model.scores(fit, others), others_left)
     return gains

@@ -1,5 +1,6 @@
 """The null distribution of what a tree gains on its root, by shuffling baseline variables among subjects."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -20,8 +21,10 @@ from longcart.tree.prune import prune
 
 
 def null_statistics(record: FittedTree, data: SubjectData, nsim: int, run: Replication) -> Array:
-    """For each shuffle, 2(tree − root) in log-likelihood, or with a focus the sum of the splits' Wald
-    statistics. NaN where a fit failed."""
+    """Give the tree's statistic under each of `nsim` shuffles, or NaN where a fit failed.
+
+    It is 2(tree − root) in log-likelihood or, with a focus, the sum of the splits' Wald statistics.
+    """
     if data.growth is None:
         raise LongCARTError(
             "A permutation test regrows the tree of all the responses. Call anova() on that tree."
@@ -31,33 +34,38 @@ def null_statistics(record: FittedTree, data: SubjectData, nsim: int, run: Repli
     if record.is_selected:
         task = partial(_regrown, regrower, root, record.selection.pruning)
     else:  # These subjects did not choose the tree, so it stays as it is.
-        task = partial(
-            _relabelled,
-            regrower,
-            root,
-            record.root,
-            [len(data.fits[leaf].subjects) for leaf in record.leaves],
-        )
+        sizes = [len(data.fits[leaf].subjects) for leaf in record.leaves]
+        task = partial(_relabelled, regrower, root, record.root, sizes)
     draws = np.array(run.map(task, nsim, "Permuting"))
     return draws if record.selection.focus else 2.0 * (draws - _loglik(regrower, [root]))
 
 
 def _shuffled(baseline: Baseline, subjects: Array, rng: np.random.Generator) -> Baseline:
-    """With sites, the variables of sites move between sites, and all others within their site."""
+    """Shuffle the partitioning variables among these subjects, each subject's values staying together."""
     codes = baseline.codes.copy()
     if baseline.sites is None:
         codes[:, subjects] = codes[:, rng.permutation(subjects)]
-        return replace(baseline, codes=codes)
-    site, own = baseline.units(subjects), codes[:, subjects]
-    by_site = own[:, np.unique(site, return_index=True)[1]]
-    of_site = (own == by_site[:, site]).all(axis=1, keepdims=True)
-    donor = np.empty(len(site), dtype=np.intp)
-    donor[np.argsort(site, kind="stable")] = np.lexsort((rng.random(len(site)), site))
-    codes[:, subjects] = np.where(of_site, by_site[:, rng.permutation(by_site.shape[1])[site]], own[:, donor])
+    else:
+        codes[:, subjects] = _shuffled_by_site(codes[:, subjects], baseline.units(subjects), rng)
     return replace(baseline, codes=codes)
 
 
+def _shuffled_by_site(codes: Array, site: Array, rng: np.random.Generator) -> Array:
+    """Shuffle (V, N) codes: the variables of sites between sites, and all others within their site."""
+    _, first_subject = np.unique(site, return_index=True)
+    by_site = codes[:, first_subject]
+    is_of_site = (codes == by_site[:, site]).all(axis=1, keepdims=True)
+
+    in_order = np.argsort(site, kind="stable")
+    at_random = np.lexsort((rng.random(len(site)), site))  # By site too, but in any order within it.
+    donor = np.empty(len(site), dtype=np.intp)
+    donor[in_order] = at_random
+    donor_site = rng.permutation(len(first_subject))[site]
+    return np.where(is_of_site, by_site[:, donor_site], codes[:, donor])
+
+
 def _regrown(regrower: Regrower, root: Fit, pruning: Pruning, _: int, rng: np.random.Generator) -> float:
+    """Grow and prune a tree on one shuffle, and give its log-likelihood or its focus's statistic."""
     regrower = replace(regrower, baseline=_shuffled(regrower.baseline, regrower.subjects, rng))
     grown = regrower.grow(regrower.subjects, rng, root)
     if grown is None:
@@ -76,25 +84,30 @@ def _regrown(regrower: Regrower, root: Fit, pruning: Pruning, _: int, rng: np.ra
 def _relabelled(
     regrower: Regrower, root: Fit, tree: Node, sizes: list[int], _: int, rng: np.random.Generator
 ) -> float:
+    """Send one shuffle down a fixed tree, and give its log-likelihood or its focus's statistic."""
     baseline, subjects = regrower.baseline, regrower.subjects
-    if baseline.sites is None and not regrower.control.focus:
-        return _loglik(
-            regrower, regrower.model.fit(np.split(rng.permutation(subjects), np.cumsum(sizes)[:-1]), root)
-        )
+    focus = regrower.control.focus
+    if (
+        baseline.sites is None and not focus
+    ):  # A shuffle then deals the subjects out to leaves of these sizes.
+        leaves = np.split(rng.permutation(subjects), np.cumsum(sizes)[:-1])
+        return _loglik(regrower, regrower.model.fit(leaves, root))
+
     values = _shuffled(baseline, subjects, rng).split_values(tree)
     members = {node.id: inside for node, inside, _ in tree.descend(values, subjects) if len(inside) > 1}
-    if regrower.control.focus:
-        tree = checked(tree, regrower.model, regrower.sharing, baseline, regrower.control.focus, members)
+    if focus:
+        tree = checked(tree, regrower.model, regrower.sharing, baseline, focus, members)
         return sum(node.focus_check.statistic for node in tree.walk() if node.focus_check)
-    return _loglik(
-        regrower, regrower.model.fit([members[leaf.id] for leaf in tree.leaves() if leaf.id in members], root)
-    )
+    leaves = [members[leaf.id] for leaf in tree.leaves() if leaf.id in members]
+    return _loglik(regrower, regrower.model.fit(leaves, root))
 
 
-def _loglik(regrower: Regrower, leaves: list[Fit | None]) -> float:
-    if not all(fit is not None and fit.likelihood.converged for fit in leaves):
+def _loglik(regrower: Regrower, leaves: Sequence[Fit | None]) -> float:
+    """Give the log-likelihood of a tree with these leaves, or NaN if a fit failed."""
+    fits = [fit for fit in leaves if fit is not None and fit.likelihood.converged]
+    if len(fits) < len(leaves):
         return np.nan
     if regrower.sharing is None:
-        return sum(fit.likelihood.loglik for fit in leaves if fit)
-    joint = regrower.sharing.fit_jointly(leaves)
+        return sum(fit.likelihood.loglik for fit in fits)
+    joint = regrower.sharing.fit_jointly(fits)
     return np.nan if joint is None else joint.likelihood.loglik

@@ -48,21 +48,20 @@ class Regrower:
         return int(self.baseline.units(self.subjects).max()) + 1
 
     def members(self, units: Array) -> Array:
+        """Give the subjects of these units, which may repeat."""
         return self.baseline.members(self.subjects, units)
 
     def grow(self, subjects: Array, rng: np.random.Generator, fit: Fit | None = None) -> Grown | None:
-        """A tree on these subjects, or None if a fit failed. `fit` is the root's, if known."""
-        fit = fit or self.model.fit([subjects])[0]
+        """Grow a tree on these subjects, or give None if a fit failed. `fit` is the root's, if known."""
+        if fit is None:
+            (fit,) = self.model.fit([subjects])
         if fit is None:
             return None
-        grown = grow(
-            self.model, self.sharing, self.baseline, replace(self.control, seed=int(rng.integers(2**32))), fit
-        )
-        return (
-            None
-            if grown is None or any(leaf.stopped == FIT_FAILED for leaf in grown.root.leaves())
-            else grown
-        )
+        control = replace(self.control, seed=int(rng.integers(2**32)))
+        grown = grow(self.model, self.sharing, self.baseline, control, fit)
+        if grown is None or any(leaf.stopped == FIT_FAILED for leaf in grown.root.leaves()):
+            return None
+        return grown
 
     def pruned(self, grown: Grown, gamma: float | None) -> Node:
         """Prune a regrown tree as the user's own γ would."""
@@ -83,6 +82,7 @@ class Replication:
     show: bool | str = False
 
     def map(self, task: Callable[[int, np.random.Generator], Outcome], n: int, label: str) -> list[Outcome]:
+        """Run a task `n` times, giving it the replicate's number and its random stream."""
         from joblib import Parallel, delayed
 
         batches = np.array_split(np.arange(n), min(n, BATCHES))
@@ -102,4 +102,9 @@ class Replication:
 def _batch(
     task: Callable[[int, np.random.Generator], Outcome], seed: int, numbers: list[int]
 ) -> list[Outcome]:
-    return [task(k, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k,)))) for k in numbers]
+    return [task(k, _stream(seed, k)) for k in numbers]
+
+
+def _stream(seed: int, k: int) -> np.random.Generator:
+    """Give replicate k a random stream that does not depend on its batch or its worker."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(k,)))
