@@ -110,11 +110,11 @@ class Family(ABC):
         x = rows.x * by_centre
         error = found.error_of(x)
         if found.cov_re_root is not None and rows.z is not None:
+            # The mean depends on the variance zᵀDz too, so the error in D adds to that in the coefficients.
+            cov_re_root = np.nan_to_num(found.cov_re_root)
             for part in blocks(len(link), found.cov_root.shape[1]):
                 z = rows.z[:, part]
-                through_variance = np.einsum(
-                    "abk,an,bn->nk", np.nan_to_num(found.cov_re_root), z * by_variance[part], z
-                )
+                through_variance = np.einsum("abk,an,bn->nk", cov_re_root, z * by_variance[part], z)
                 both = row_norms(x[:, part].T @ found.cov_root + through_variance)
                 error[part] = np.where(np.isnan(error[part]), np.nan, both)
 

@@ -46,11 +46,12 @@ class Binomial(Generalized):
         return binary.negative_event(design.response_label, response.outcomes) if is_first_fit else []
 
     def reviews_fits(self, response: Response, how: Inference) -> bool:
-        """A single trial cannot vary more than a binomial allows."""
+        """Look for overdispersion only with several trials, as a single one cannot show any."""
         return response.trials is not None and how.vcov == "model"
 
     def concerns_about_fits(self, design: Design, model: Model, fits: list[Fit]) -> list[str]:
         def for_effect_of_each_row(y: Array, trials: Array, eta: Array) -> Array:
+            """Give the score for the variance of a random effect of each row, and a bound on its variance."""
             slope, curvature = self.density.derivatives(y, trials, eta, 0.0)
             return np.array([slope**2 - curvature, curvature**2 + curvature / 2]) / 2
 
@@ -65,8 +66,9 @@ class Binomial(Generalized):
         return np.where(k < trials, scipy.special.betainc(np.maximum(trials - k, 1), k + 1, 1 - mean), 1.0)
 
     def new_visit(self, found: Estimates, rows: Predictor, visits: NewVisits, level: float) -> Array:
-        """The share of events in some new trials, whose chance is uncertain too."""
-        trials, spread = visits.trials(), np.sqrt(rows.variance + found.error_of(rows.x) ** 2)
+        """Give (4, n) for the share of events in some new trials, whose chance is uncertain too."""
+        trials = visits.trials()
+        spread = np.sqrt(rows.variance + found.error_of(rows.x) ** 2)
         mean = self.mean(rows)
         sd, low, high = np.empty((3, len(trials)))
 
@@ -76,8 +78,9 @@ class Binomial(Generalized):
         for part in blocks(len(trials), len(NODES)):
             n = trials[part]
             chances = self.link.inverse(np.nan_to_num(rows.centre[part, None] + spread[part, None] * NODES))
-            between = chances**2 @ WEIGHTS - (chances @ WEIGHTS) ** 2
-            sd[part] = np.sqrt(between.clip(0) + (chances * (1 - chances)) @ WEIGHTS / n)
+            between = chances**2 @ WEIGHTS - (chances @ WEIGHTS) ** 2  # Var(p)
+            within = (chances * (1 - chances)) @ WEIGHTS / n  # E(p(1 − p) / n)
+            sd[part] = np.sqrt(between.clip(0) + within)
             low[part] = quantiles(partial(at_most, chances, n), 0.5 - level / 2, n) / n
             high[part] = quantiles(partial(at_most, chances, n), 0.5 + level / 2, n) / n
         return np.where(np.isnan(mean + spread), np.nan, [mean, sd, low, high])

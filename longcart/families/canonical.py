@@ -8,7 +8,8 @@ import scipy
 from longcart._common.arrays import Array
 from longcart.models.generalized.density import AtNodes, Counts, Density, Dispersion, ForDispersion
 
-LARGEST_LOG_ODDS, LARGEST_LOG_RATE = 300.0, 60.0
+LARGEST_LOG_ODDS = 300.0
+LARGEST_LOG_RATE = 60.0
 POISSON_SIZE = 1e5  # With this θ, or this many times a large mean count, a negative binomial is a Poisson.
 SMALL_COUNT = 20
 
@@ -44,7 +45,8 @@ class Canonical(Density):
             common = (counts.y * eta[:, k] - size * cumulant[:, k]).sum(axis=0)
             eta = eta - eta[:, k, None]
             cumulant = self.rise(mean[:, k, None], eta)
-        return np.einsum("vn,vkn->kn", counts.y, eta) - np.einsum("vn,vkn->kn", size, cumulant), common
+        loglik = np.einsum("vn,vkn->kn", counts.y, eta) - np.einsum("vn,vkn->kn", size, cumulant)
+        return loglik, common
 
 
 class Logistic(Canonical):
@@ -119,11 +121,14 @@ class Overdispersed(LogLinear):
 
     def at_nodes(self, counts: Counts, eta: Array, log_dispersion: float) -> AtNodes:
         theta = np.exp(log_dispersion)
-        eta, size = eta - log_dispersion, counts.y + theta * counts.trials
+        eta = eta - log_dispersion
+        size = counts.y + theta * counts.trials
         cumulant, mean, variance = self.moments(eta)
         loglik, common = self._loglik(counts, size, eta, cumulant, mean)
-        slope, curvature = counts.y[:, None] - size[:, None] * mean, size[:, None] * variance
+        slope = counts.y[:, None] - size[:, None] * mean
+        curvature = size[:, None] * variance
 
+        # The derivatives in log θ. It enters through log Γ(θ + y) − log Γ(θ), the size and η − log θ.
         values, places = counts.distinct
         gamma, first, second = _gamma_steps(theta, values)[:, places].sum(axis=1)
         weight = theta * counts.trials[:, None]
@@ -142,7 +147,8 @@ def _gamma_steps(size: float, counts: Array) -> Array:
 
     For a large θ, the plain differences would lose their digits, and Stirling's series is exact.
     """
-    special, end = scipy.special, size + counts
+    special = scipy.special
+    end = size + counts
     if size < 1e3:
         functions = (special.gammaln, special.digamma, lambda x: special.zeta(2, x))
         return np.array([function(end) - function(size) for function in functions])

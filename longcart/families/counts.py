@@ -29,16 +29,20 @@ class Count(Generalized):
     original_meaning = "Rates are for a subject whose random effects are zero."
 
     def excess(self, found: Estimates) -> float:
+        """Give the coefficient of μ² in the variance."""
         return 0.0
 
     def read(self, design: Design, value: Value) -> Response:
-        name, remedy = design.response_label, "For a rate, model the count with offset(log(exposure))."
+        name = design.response_label
+        remedy = "For a rate, model the count with offset(log(exposure))."
         return Response(as_counts(name, single(name, value), self.name, remedy))
 
     def new_visit(self, found: Estimates, rows: Predictor, visits: NewVisits, level: float) -> Array:
-        mean, variance = self.mean(rows), rows.variance + found.error_of(rows.x) ** 2
+        """Give (4, n) for a new count, whose rate is log-normal."""
+        mean = self.mean(rows)
+        variance = rows.variance + found.error_of(rows.x) ** 2  # Of the log rate.
         sd = np.sqrt(mean + mean**2 * (np.exp(variance) * (1 + self.excess(found)) - 1))
-        nodes, weights = NODES[::2], 2 * WEIGHTS[::2]
+        nodes, weights = NODES[::2], 2 * WEIGHTS[::2]  # The trapezoid rule with steps twice as long.
         ends = np.empty((2, len(mean)))
 
         def at_most(rates: Array, k: Array) -> Array:
@@ -50,14 +54,15 @@ class Count(Generalized):
             for end, share in zip(ends, (0.5 - level / 2, 0.5 + level / 2), strict=True):
                 highest = np.ceil(rates @ weights / (1 - share)).clip(max=2.0**52)  # By Markov's inequality.
                 end[part] = quantiles(partial(at_most, rates), share, highest)
-        return np.array([mean, sd, *np.where(np.isnan(sd), np.nan, ends)])
+        low, high = np.where(np.isnan(sd), np.nan, ends)
+        return np.array([mean, sd, low, high])
 
 
 class Poisson(Count):
     name = "poisson"
     density = LogLinear()
-
-    in_statsmodels = model_word = "Poisson"
+    in_statsmodels = "Poisson"
+    model_word = "Poisson"
 
     def at_most(self, k: Array, mean: Array, trials: Array, found: Estimates) -> Array:
         return scipy.special.pdtr(k, mean)
@@ -67,6 +72,7 @@ class Poisson(Count):
 
     def concerns_about_fits(self, design: Design, model: Model, fits: list[Fit]) -> list[str]:
         def for_negative_binomial(y: Array, trials: Array, eta: Array) -> Array:
+            """Give the score for a negative binomial's 1 / θ at 0, and a bound on its variance."""
             mean = trials * np.exp(eta)
             return np.array([(y - mean) ** 2 - y, mean**2]) / 2
 
@@ -79,7 +85,7 @@ class Poisson(Count):
 
 
 class NegativeBinomial(Count):
-    """Its size θ is the `scale` of the estimates."""
+    """A count that varies more than a Poisson. Its size θ is the `scale` of the estimates."""
 
     name = "negbinomial"
     density = Overdispersed()

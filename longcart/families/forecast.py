@@ -58,14 +58,18 @@ class FollowUp:
         return np.moveaxis(group_sums(values, self.past_occasions.subject, len(self.prior.mean)), -1, 0)
 
 
-def with_site(found: Estimates, z: Array) -> tuple[Array, Array]:
-    """Give the covariance and the columns of all that a new subject draws, a site's intercept included."""
-    prior = np.nan_to_num(found.cov_re)
-    if found.site_variance is None:
-        return prior, z
-    prior = np.pad(prior, (0, 1))
-    prior[-1, -1] = found.site_variance
-    return prior, np.vstack([z, np.ones(z.shape[1])])
+def covariance_with_site(found: Estimates) -> Array:
+    """Give the covariance of a new subject's random effects, and then of any site's intercept."""
+    covariance = np.nan_to_num(found.cov_re)
+    if found.site_variance is not None:
+        covariance = np.pad(covariance, (0, 1))
+        covariance[-1, -1] = found.site_variance
+    return covariance
+
+
+def columns_with_site(found: Estimates, z: Array) -> Array:
+    """Give the (q, n) columns of the random effects, and then ones for any site's intercept."""
+    return z if found.site_variance is None else np.vstack([z, np.ones(z.shape[1])])
 
 
 def population(found: Estimates, matrices: Matrices, random: bool) -> Predictor:
@@ -73,8 +77,9 @@ def population(found: Estimates, matrices: Matrices, random: bool) -> Predictor:
     centre = found.mean(matrices.x) + matrices.offset
     if not random:
         return Predictor(centre, matrices.x, np.zeros(len(centre)))
-    prior, z = with_site(found, matrices.z)
-    return Predictor(centre, matrices.x, (z * (prior @ z)).sum(axis=0).clip(0), matrices.z)
+    z = columns_with_site(found, matrices.z)
+    variance = (z * (covariance_with_site(found) @ z)).sum(axis=0).clip(0)  # zᵀDz for each row
+    return Predictor(centre, matrices.x, variance, matrices.z)
 
 
 def given_effects(

@@ -11,7 +11,7 @@ from longcart.covariances.base import Component, Covariance, Occasions
 from longcart.data.dataset import Rows
 from longcart.data.response import Response
 from longcart.families.base import Family, Inference, Models
-from longcart.families.forecast import FollowUp, NewVisits, Predictor, given_effects, with_site
+from longcart.families.forecast import FollowUp, NewVisits, Predictor, columns_with_site, given_effects
 from longcart.families.links import Identity
 from longcart.families.scales import Scale, untransformed
 from longcart.formula.design import Design, single
@@ -89,35 +89,42 @@ class Gaussian(Family):
         return np.array([rows.centre, error, rows.centre - half, rows.centre + half])
 
     def new_visit(self, found: Estimates, rows: Predictor, visits: NewVisits, level: float) -> Array:
-        """The error of the mean, the random effects and the residual each have their own degrees of
-        freedom."""
+        """Give (4, n): the mean and SD of a new response, and its t interval.
+
+        The error of the mean, the random effects and the residual each have their own degrees of freedom.
+        Satterthwaite's rule combines them: 1 / df = Σ share² / dfₖ.
+        """
         noise = visits.noise() if rows.noise is None else rows.noise
         parts = np.array([found.error_of(rows.x) ** 2, rows.variance, noise])
         total = parts.sum(axis=0)
         of_mean, of_effects, of_noise = parts / np.where(total > 0, total, np.inf)
         n_subjects, n_obs = visits.fitted_to.n_subjects, visits.fitted_to.n_obs
-        doubt = np.nan_to_num(of_mean**2 / found.df_of(rows.x))
-        doubt += of_effects**2 / max(n_subjects - 1, 1)
-        doubt += of_noise**2 / max(n_obs - n_subjects, n_subjects - 1, 1)
+        inverse_df = np.nan_to_num(of_mean**2 / found.df_of(rows.x))
+        inverse_df += of_effects**2 / max(n_subjects - 1, 1)
+        inverse_df += of_noise**2 / max(n_obs - n_subjects, n_subjects - 1, 1)
         error = np.where(np.isnan(rows.centre), np.nan, np.sqrt(total))
-        half = critical(1 / np.maximum(doubt, 1e-300), level) * error
+        half = critical(1 / np.maximum(inverse_df, 1e-300), level) * error
         return np.array([rows.centre, error, rows.centre - half, rows.centre + half])
 
     def forecast(
         self, found: Estimates, covariance: Covariance, visits: FollowUp, likeliest: bool
     ) -> Predictor:
-        """The best linear prediction: the random effects first, and then what the errors carry over."""
+        """Give the best linear prediction: the random effects first, and then what the errors carry over."""
         past, future, prior = visits.past, visits.future, visits.prior
-        z, future_z = with_site(found, past.z)[1], with_site(found, future.z)[1]
+        z = columns_with_site(found, past.z)
         residual = visits.response.y - found.mean(past.x) - past.offset
-        columns, edges = np.vstack([past.x, z, residual]), np.cumsum([len(past.x), len(z)])
-        white_x, white_z, (white_residual,) = np.split(
-            covariance.whiten(found, visits.past_occasions, columns), edges
-        )
+
+        # X, Z and the residual go through the errors' covariance together, and are then parted again.
+        columns = np.vstack([past.x, z, residual])
+        edges = np.cumsum([len(past.x), len(z)])
+        white = covariance.whiten(found, visits.past_occasions, columns)
+        white_x, white_z, (white_residual,) = np.split(white, edges)
         carried, noise = covariance.carry(found, visits.past_occasions, visits.future_occasions, columns)
         carried_x, carried_z, (carried_residual,) = np.split(carried, edges)
 
-        gram, unit = visits.by_subject(white_z[:, None] * white_z), np.eye(len(z))
+        # With the prior covariance D and G = ZᵀR⁻¹Z, the posterior covariance is (I + DG)⁻¹D.
+        gram = visits.by_subject(white_z[:, None] * white_z)
+        unit = np.eye(len(z))
         posterior = np.linalg.solve(unit + prior.covariance @ gram, prior.covariance)
         # Visits that a site's intercept already rests on must not move it a second time.
         movable = prior.covariance.copy()
@@ -127,7 +134,7 @@ class Gaussian(Family):
         predictor = given_effects(
             centre=found.mean(future.x) + future.offset + carried_residual,
             x=future.x - carried_x,
-            z=future_z - carried_z,
+            z=columns_with_site(found, future.z) - carried_z,
             subject=visits.future_occasions.subject,
             effects=prior.mean + np.einsum("nij,nj->ni", gain, surprise),
             covariance=posterior,
@@ -147,11 +154,9 @@ class Gaussian(Family):
         return covariance.components(found)
 
     def note(self, how: Inference) -> str:
+        method = "REML" if how.reml else "ML"
         errors = f"CR2 robust standard errors by {how.site or 'subject'} and " if how.vcov == "robust" else ""
-        return (
-            f"{'REML' if how.reml else 'ML'} estimates; {errors}t tests with Satterthwaite's degrees of "
-            "freedom."
-        )
+        return f"{method} estimates; {errors}t tests with Satterthwaite's degrees of freedom."
 
     def methods(self, how: Inference) -> str:
         method = "restricted maximum likelihood" if how.reml else "maximum likelihood"

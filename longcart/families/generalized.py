@@ -57,7 +57,8 @@ class Generalized(Family):
     def no_maximum(self, rows: Rows, model: Model, subjects: Array) -> LongCARTError:
         assert isinstance(model, GeneralizedModel)
         design = rows.design
-        if problem := self._level_without_both(rows):
+        problem = self._level_without_both(rows)
+        if problem:
             return LongCARTError(
                 f"The model of {design.response_label!r} has no finite estimates, as {problem}. This is "
                 "separation. If that label is mistyped, correct it. Otherwise merge it with another, or take "
@@ -72,20 +73,24 @@ class Generalized(Family):
 
     def _level_without_both(self, rows: Rows) -> str:
         """Describe the smallest level of a factor that has no events, or nothing but events, if any has."""
-        design, others = rows.design, self.density.non_events(rows.y, rows.response.n_trials)
+        design = rows.design
+        non_events = self.density.non_events(rows.y, rows.response.n_trials)
         factors = [design.factors[part.factor] for block in design.fixed for part in block if part.levels]
         found = []
         for name in {factor.columns()[0] for factor in factors if factor.is_plain()}:
             column = rows.columns[name]
             for value in np.unique(column.values):
                 members = np.flatnonzero(column.values == value)
-                if not rows.y[members].any() or not others[members].any():
-                    which = "nothing but events" if rows.y[members].any() else "no events"
-                    where = f"{count(len(members), 'row')} (index {examples(rows.index[members], 5)})"
-                    found.append(
-                        (len(members), f"{name!r} is {column.show(value)!r} in {where}, with {which}")
-                    )
-        return min(found)[1] if found else ""
+                has_events = rows.y[members].any()
+                if has_events and non_events[members].any():
+                    continue
+                which = "nothing but events" if has_events else "no events"
+                where = f"{count(len(members), 'row')} (index {examples(rows.index[members], 5)})"
+                found.append((len(members), f"{name!r} is {column.show(value)!r} in {where}, with {which}"))
+        if not found:
+            return ""
+        _, description = min(found)
+        return description
 
     def original_scale(self, design: Design) -> scales.Scale:
         ratio = self.link.ratio
@@ -98,9 +103,10 @@ class Generalized(Family):
         )
 
     def subject_interval(self, found: Estimates, rows: Predictor, level: float) -> Array:
-        """The subject's own linear predictor is about normal, so its interval is made on that scale."""
+        """Give (4, n) for one subject's mean, from their linear predictor, which is about normal."""
         spread = np.hypot(found.error_of(rows.x), np.sqrt(rows.variance))
-        half, sd = np.nan_to_num(critical(found.df_of(rows.x), level)) * spread, np.empty(len(spread))
+        half = np.nan_to_num(critical(found.df_of(rows.x), level)) * spread
+        sd = np.empty(len(spread))
         for part in blocks(len(spread), len(NODES)):
             means = self.link.inverse(rows.centre[part, None] + spread[part, None] * NODES)
             sd[part] = np.sqrt((means - (means @ WEIGHTS)[:, None]) ** 2 @ WEIGHTS)
@@ -110,14 +116,15 @@ class Generalized(Family):
     def forecast(
         self, found: Estimates, covariance: Covariance, visits: FollowUp, likeliest: bool
     ) -> Predictor:
-        past, future, subject = visits.past, visits.future, visits.past_occasions.subject
+        past, future = visits.past, visits.future
+        subject = visits.past_occasions.subject
         outcomes = Outcomes(visits.response.y, visits.response.n_trials, found.mean(past.x) + past.offset)
         known = posterior(self.density, found, past.z, outcomes, subject)
         effects = known.mode if likeliest else known.mean
         # The information in a visit is the curvature of its log-density where the response equals its mean.
         eta = outcomes.offset + (past.z * effects[subject].T).sum(axis=0)
         expected = outcomes.trials * self.link.inverse(eta)
-        weights = self.density.derivatives(expected, outcomes.trials, eta, np.log(found.scale))[1]
+        _, weights = self.density.derivatives(expected, outcomes.trials, eta, np.log(found.scale))
         return given_effects(
             centre=found.mean(future.x) + future.offset,
             x=future.x,
@@ -131,7 +138,7 @@ class Generalized(Family):
     def residuals(
         self, found: Estimates, covariance: Covariance, response: Response, fitted: Array, rows: Occasions
     ) -> Array:
-        """Dunn and Smyth's, given the random effects. Their jitter is the same every time."""
+        """Give Dunn and Smyth's quantile residuals, given the random effects, with a fixed jitter."""
         y, trials = response.y, response.n_trials
         below = np.where(y > 0, self.at_most(np.maximum(y - 1, 0), fitted, trials, found), 0.0)
         jitter = np.random.default_rng(0).random(len(y))
@@ -163,7 +170,7 @@ class Generalized(Family):
 
 def quantiles(at_most: Callable[[Array], Array], share: float, highest: Array) -> Array:
     """Find for each row the smallest whole k, up to `highest`, at which P(y ≤ k) reaches `share`."""
-    low, high = np.full(len(highest), -1.0), highest
+    low, high = np.full(len(highest), -1.0), highest  # By bisection, with the answer in (low, high].
     while (high - low > 1).any():
         middle = np.ceil((low + high) / 2)
         enough = at_most(middle) >= share

@@ -45,7 +45,9 @@ class Link(ABC):
 
 
 class Identity(Link):
-    name, equation, quantity = "identity", "{}", "{}"
+    name = "identity"
+    equation = "{}"
+    quantity = "{}"
 
     def inverse(self, eta: Array) -> Array:
         return eta
@@ -58,7 +60,9 @@ class Identity(Link):
 
 
 class Log(Link):
-    name, equation, quantity = "log", "log E({})", "the log rate of {}"
+    name = "log"
+    equation = "log E({})"
+    quantity = "the log rate of {}"
     ratio = Ratio("rate", "RR")
 
     def inverse(self, eta: Array) -> Array:
@@ -73,7 +77,9 @@ class Log(Link):
 
 
 class Logit(Link):
-    name, equation, quantity = "logit", "logit P({})", "the log odds of {}"
+    name = "logit"
+    equation = "logit P({})"
+    quantity = "the log odds of {}"
     ratio = Ratio("odds", "OR", "Ratios compare subjects with the same random effects.")
     latent_variance = np.pi**2 / 3
 

@@ -11,7 +11,7 @@ from longcart.formula.design import Design
 from longcart.formula.expression import Apply, Earlier, Step
 from longcart.formula.parsing import Call, parse, unquote
 
-_LOGS = {"log": 1.0, "log1p": 1.0, "log2": np.log(2), "log10": np.log(10)}
+_LOGS = {"log": 1.0, "log1p": 1.0, "log2": np.log(2), "log10": np.log(10)}  # The log of each one's base.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ def untransformed(design: Design) -> Scale:
     if not isinstance(last, Apply) or last.function in ("as.numeric", "as.integer"):
         return MODEL
     name = last.function.removeprefix("np.")
-    others = [*last.arguments[1:], *last.options.values()]
+    others = [*last.arguments[1:], *last.options.values()]  # Only a log's base can be allowed for.
     has_base = name == "log" and len(others) == 1 and isinstance(others[0], int | float) and others[0] > 1
     if last.own or name not in (*_LOGS, "sqrt") or (others and not has_base) or len(last.inputs) != 1:
         raise LongCARTError(
@@ -92,7 +92,7 @@ def _exponential(rate: float, shift: float, inner: str) -> Scale:
 
 
 def _shift(step: Step, text: str) -> tuple[float, str]:
-    """The 1 of log(y + 1), and the text of y."""
+    """Find what was added before a transform, and to what: the 1 and the "y" of log(y + 1)."""
     node = parse(text)
     while isinstance(node, Call) and node.function in ("I", "()") and node.arguments:
         node = node.arguments[0]

@@ -17,7 +17,7 @@ from longcart.data.frame import Frame
 from longcart.data.patvars import Variable, Visits, as_variable, parse_patvars
 from longcart.data.subjects import Subjects, chronological, read_subjects
 from longcart.fitted.aggregates import Description, describe
-from longcart.fitted.data import data_of, subjects_of
+from longcart.fitted.data import SubjectData, data_of, subjects_of
 from longcart.fitted.dependence import FEW_VALUES
 from longcart.fitted.tree import FittedTree
 
@@ -33,67 +33,80 @@ class Characteristic:
     changes: bool = False  # Whether it changes within subjects, so that this is its first value.
 
     def largest_difference(self, nodes: slice) -> float:
-        """The largest standardised difference between two of these nodes.
+        """Give the largest standardised difference between two of these nodes.
 
         For categories it is Yang and Dalton's.
         """
-        summary = self.summary[:, nodes].T.astype(float)
-        if self.variable.kind == CONTINUOUS:
-            groups = [(row[:1], row[1:, None] ** 2) for row in summary if not np.isnan(row).any()]
-        else:
-            groups = [
-                (p, np.diag(p) - np.outer(p, p)) for p in (row / row.sum() for row in summary if row.sum())
-            ]
-        return max(
-            (_standardised(a - b, (va + vb) / 2) for (a, va), (b, vb) in combinations(groups, 2)),
-            default=np.nan,
-        )
+        moments = []  # Each node's mean vector and covariance matrix.
+        for summary in self.summary[:, nodes].T.astype(float):
+            if self.variable.kind == CONTINUOUS:
+                if not np.isnan(summary).any():
+                    mean, sd = summary
+                    moments.append((np.array([mean]), np.array([[sd]]) ** 2))
+            elif summary.sum():
+                shares = summary / summary.sum()
+                moments.append((shares, np.diag(shares) - np.outer(shares, shares)))
+        differences = [
+            _standardised(mean_a - mean_b, (covariance_a + covariance_b) / 2)
+            for (mean_a, covariance_a), (mean_b, covariance_b) in combinations(moments, 2)
+        ]
+        return max(differences, default=np.nan)
 
 
 def _standardised(difference: Array, covariance: Array) -> float:
+    """Give √(dᵀ S⁻ d). It is infinite if two groups differ in a way that nobody varies within them."""
     scaled = np.linalg.pinv(covariance, 1e-12, hermitian=True) @ difference
     overlap = np.abs(covariance @ scaled - difference).max() <= 1e-8 * np.abs(difference).max()
     return float(np.sqrt(max(float(difference @ scaled), 0.0))) if overlap else np.inf
 
 
-def characteristics(record: FittedTree, nodes: list[int], columns: Any, table: Any) -> list[Characteristic]:
-    """The partitioning variables, and then any further columns, from the model's own or from `table`."""
+def characteristics(
+    record: FittedTree, nodes: list[int], columns: object, table: Any
+) -> list[Characteristic]:
+    """Describe the partitioning variables, and then any further columns, of the model or from `table`."""
     described = [record.source.description(node) for node in nodes]
     found = [_gathered(variable, k, described) for k, variable in enumerate(record.variables)]
     if columns is None:
         if table is not None:
             raise LongCARTError("data is where further columns come from. Name them in columns.")
         return found
-    data, known = (
-        subjects_of(record, "A further column of the baseline table"),
-        [v.name for v in record.variables],
-    )
-    frame = Frame({}) if table is None else Frame(table)
+
+    data = subjects_of(record, "A further column of the baseline table")
+    patvars = [variable.name for variable in record.variables]
+    frame = Frame({} if table is None else table)
     for name, as_factor in parse_patvars(columns, frame).items():
-        if name not in known:
-            column, visits = (
-                _from_fit(record, name) if table is None else _from_table(record, frame, name, as_factor)
-            )
-            as_factor |= any(name in part.design.categorical_inputs() for part in record.responses)
-            changes = bool(
-                (visits.subjects.lowest(column.values) < -visits.subjects.lowest(-column.values)).any()
-            )
-            if changes:
-                column = _first(column, visits)
-            with silence():
-                variable, codes, scale = as_variable(column, as_factor, visits)
-            values = np.append(np.append(scale, np.nan)[codes], np.nan)[
-                visits.subjects.labels.get_indexer(data.labels)
-            ]
-            described = [
-                describe((variable,), [values[data.fits[node].subjects]], np.empty(0)) for node in nodes
-            ]
-            found.append(replace(_gathered(variable, 0, described), changes=changes))
+        if name in patvars:
+            continue
+        if table is None:
+            column, visits = _from_fit(record, name)
+        else:
+            column, visits = _from_table(record, frame, name, as_factor)
+        is_factor_in_model = any(name in part.design.categorical_inputs() for part in record.responses)
+        found.append(_of_column(data, nodes, column, visits, as_factor or is_factor_in_model))
     return found
 
 
+def _of_column(
+    data: SubjectData, nodes: list[int], column: Column, visits: Visits, as_factor: bool
+) -> Characteristic:
+    """Describe a column that is given by visit, from each subject's value at baseline."""
+    lowest = visits.subjects.lowest(column.values)
+    highest = -visits.subjects.lowest(-column.values)
+    changes = bool((lowest < highest).any())
+    if changes:
+        column = _first(column, visits)
+    with silence():
+        variable, codes, scale = as_variable(column, as_factor, visits)
+
+    # A missing value has the code −1, and a subject without this column the place −1. Both find the NaN.
+    by_subject = np.append(scale, np.nan)[codes]
+    values = np.append(by_subject, np.nan)[visits.subjects.labels.get_indexer(data.labels)]
+    described = [describe((variable,), [values[data.fits[node].subjects]], np.empty(0)) for node in nodes]
+    return replace(_gathered(variable, 0, described), changes=changes)
+
+
 def _first(column: Column, visits: Visits) -> Column:
-    """Only the values at each subject's first visit. A later value is no baseline."""
+    """Keep only the values at each subject's first visit. A later value is no baseline."""
     order = None if visits.time is None else chronological(visits.time)
     if order is None:
         raise LongCARTError(
@@ -103,7 +116,8 @@ def _first(column: Column, visits: Visits) -> Column:
     starts = visits.subjects.lowest(order.values)
     earliest = np.nanmin(starts)
     late = int(np.count_nonzero(starts > earliest))
-    if 0 < 2 * late < len(starts) and len(np.unique(order.values)) <= FEW_VALUES:
+    few_start_late = 0 < late < len(starts) / 2
+    if few_start_late and len(np.unique(order.values)) <= FEW_VALUES:  # They missed a scheduled visit.
         warn(
             f"The data has no row at {order.name} = {examples([order.show(earliest)])} for "
             f"{count(late, 'subject')}, so their {column.name!r} is that of a later visit. To count them as "
@@ -114,17 +128,18 @@ def _first(column: Column, visits: Visits) -> Column:
 
 
 def _gathered(variable: Variable, k: int, described: list[Description]) -> Characteristic:
-    quartiles = np.array([d.quartiles[k] for d in described]).T if described[0].quartiles else None
+    """Gather what the nodes' descriptions say of their variable k."""
+    has_quartiles = bool(described[0].quartiles)
     return Characteristic(
-        variable,
-        np.array([d.missing[k] for d in described]),
-        np.array([d.summaries[k] for d in described]).T,
-        quartiles,
+        variable=variable,
+        missing=np.array([node.missing[k] for node in described]),
+        summary=np.array([node.summaries[k] for node in described]).T,
+        quartiles=np.array([node.quartiles[k] for node in described]).T if has_quartiles else None,
     )
 
 
 def _from_fit(record: FittedTree, name: str) -> tuple[Column, Visits]:
-    """One of the model's columns, or its response, on all the rows of the fit's subjects."""
+    """Give one of the model's columns, or its response, on all the rows of the fit's subjects."""
     for part in record.responses:
         data = data_of(part, "")
         rows, time = data.rows, data.typical.time
@@ -138,6 +153,7 @@ def _from_fit(record: FittedTree, name: str) -> tuple[Column, Visits]:
 
 
 def _on_all_rows(rows: Rows, name: str) -> Column:
+    """Give a column on the rows used, followed by the dropped rows of the same subjects."""
     column = (rows.columns | rows.response_columns).get(name)
     if column is None:  # A response that is computed, such as log(y), is known on the rows used alone.
         return Column(name, NUMBER, np.append(rows.observed, np.full(len(rows.spare.subject), np.nan)))
@@ -149,7 +165,9 @@ def _on_all_rows(rows: Rows, name: str) -> Column:
 
 
 def _from_table(record: FittedTree, frame: Frame, name: str, as_factor: bool) -> tuple[Column, Visits]:
-    subjects, time = read_subjects(frame, record.design.grouping), record.source.typical.time
+    """Read a column from a table that has all the fit's subjects."""
+    subjects = read_subjects(frame, record.design.grouping)
+    time = record.source.typical.time
     if (subjects.labels.get_indexer(subjects_of(record, "").labels) < 0).any():
         raise LongCARTError(
             f"data lacks some of the fit's values of {record.design.group!r}. Pass the table that was fitted."

@@ -13,7 +13,7 @@ from longcart.tree.node import Gain
 
 @dataclass(frozen=True)
 class Comparison:
-    """The smaller model, then the larger. `permuted` is the p-value from `nsim` permutations."""
+    """A test of a smaller model against a larger. `permuted` is the p-value from `nsim` permutations."""
 
     small: Candidate
     large: Candidate
@@ -24,6 +24,7 @@ class Comparison:
 
     @classmethod
     def with_root(cls, record: FittedTree) -> "Comparison":
+        """Compare a tree with one model for all its subjects."""
         return cls(Candidate(record, record.root.as_leaf()), Candidate(record, record.root))
 
     @property
@@ -32,8 +33,7 @@ class Comparison:
 
     @property
     def of_focus(self) -> bool:
-        """Whether the two have the same model in their nodes, and the larger adds splits that a focus
-        chose."""
+        """Whether the larger differs from the smaller only by further splits, which a focus chose."""
         small, large = self.small.record, self.large.record
         return (
             bool(large.selection.focus)
@@ -43,12 +43,19 @@ class Comparison:
 
     @property
     def has_chi_square(self) -> bool:
-        """A sum of several responses' likelihoods, or one that ignores sites, has no χ² distribution."""
+        """Whether the statistic has a χ² distribution.
+
+        A sum of several responses' likelihoods has none, and nor has a likelihood that ignores sites.
+        """
+        if self.of_focus:
+            return True
         record = self.large.record
-        return self.of_focus or not (record.parts or (record.site and not record.design.grouping.site))
+        ignores_sites = record.site and not record.design.grouping.site
+        return not record.parts and not ignores_sites
 
     @property
     def gain(self) -> Gain:
+        """The fall in deviance, or the sum of the further splits' Wald statistics."""
         if self.of_focus:
             kept = {node.id for node in self.small.top.walk() if node.children}
             added = [
@@ -71,11 +78,10 @@ class Comparison:
 
     @property
     def pvalue(self) -> float:
-        return (
-            float(np.exp(log_chi2_tail(np.array([self.statistic]), self.df)[0]))
-            if self.has_chi_square
-            else np.nan
-        )
+        if not self.has_chi_square:
+            return np.nan
+        (log_p,) = log_chi2_tail(np.array([self.statistic]), self.df)
+        return float(np.exp(log_p))
 
     @property
     def names(self) -> list[str]:

@@ -14,6 +14,8 @@ from longcart.tree.node import Node
 
 @dataclass(frozen=True)
 class Diagnostics:
+    """What the plots that check a model show. The first three are by row."""
+
     fitted: Array
     residuals: Array
     time: Array | None  # Places among the ticks, if time is text.
@@ -21,18 +23,22 @@ class Diagnostics:
 
 
 def diagnostics(record: FittedTree, top: Node) -> Diagnostics:
-    """Everything is scaled within its leaf, as each has its own variances."""
-    data, leaves = data_of(record, "plot_diagnostics()"), [leaf.id for leaf in top.leaves()]
-    rows, fitted = data.rows_of(top.id), np.asarray(prediction.fitted(record, top))
-    leaf, residuals = data.membership(leaves)[data.rows.subject[rows]], np.empty(len(rows))
-    for node in leaves:
-        own = rows[leaf == node]
-        subject = np.unique(data.rows.subject[own], return_inverse=True)[1]
-        residuals[leaf == node] = record.family.residuals(
-            found=data.estimates(node),
+    """Give the residuals and the random effects below a node, each scaled by its own leaf's variances."""
+    data = data_of(record, "plot_diagnostics()")
+    leaves = [leaf.id for leaf in top.leaves()]
+    rows = data.rows_of(top.id)
+    fitted = np.asarray(prediction.fitted(record, top))
+    leaf_of_row = data.membership(leaves)[data.rows.subject[rows]]
+    residuals = np.empty(len(rows))
+    for leaf in leaves:
+        here = leaf_of_row == leaf
+        own = rows[here]
+        _, subject = np.unique(data.rows.subject[own], return_inverse=True)
+        residuals[here] = record.family.residuals(
+            found=data.estimates(leaf),
             covariance=record.covariance,
             response=data.rows.response.take(own),
-            fitted=fitted[leaf == node],
+            fitted=fitted[here],
             rows=Occasions(subject, data.rows.weights_of(own)),
         )
 
@@ -40,8 +46,10 @@ def diagnostics(record: FittedTree, top: Node) -> Diagnostics:
     if data.typical.time is not None:
         column = data.rows.columns[data.typical.time].take(rows)
         time = column.places(data.typical.ticks) if column.levels else column.values
+
     effects = []
-    for values in data.random_effects(leaves)[: len(record.design.random_terms)]:
-        by_leaf = (values[data.fits[node].subjects] for node in leaves)
-        effects.append(np.concatenate([[], *(part / part.std() for part in by_leaf if part.std() > 0)]))
+    for values in data.random_effects(leaves):
+        by_leaf = [values[data.fits[leaf].subjects] for leaf in leaves]
+        scaled = [part / part.std() for part in by_leaf if part.std() > 0]
+        effects.append(np.concatenate(scaled) if scaled else np.empty(0))
     return Diagnostics(fitted, residuals, time, effects)

@@ -1,8 +1,8 @@
 """Means, slopes and contrasts in each node, with their tests and intervals."""
 
-from collections.abc import Collection, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -10,26 +10,15 @@ import pandas as pd
 import scipy
 
 from longcart._common.arrays import Array
-from longcart._common.column import match
-from longcart._common.errors import LongCARTError, examples, warn
+from longcart._common.errors import LongCARTError, warn
 from longcart.families import scales
 from longcart.families.scales import Scale
 from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
-from longcart.inference import following, precision
-from longcart.inference.grid import (
-    MAX_POINTS,
-    Axes,
-    Grid,
-    crossed,
-    known_name,
-    names_in,
-    note_doubts,
-    note_extrapolation,
-    note_outside_rule,
-    read_axes,
-    reference_grid,
-)
+from longcart.inference import extrapolation, following, precision, welch
+from longcart.inference.axes import known_name, names_in, read_axes
+from longcart.inference.grid import Axes, Grid, crossed, note_doubts, reference_grid
+from longcart.inference.pairs import Pairing
 from longcart.inference.slopes import slope_grid
 from longcart.instability import pvalues
 from longcart.models.estimates import critical, narrowed, ratio, row_norms, two_sided
@@ -79,10 +68,11 @@ class Effects:
         """Give `tidy`'s columns for each combination of the axes. Tests stay on the model's scale."""
         statistic = ratio(self.estimate, self.std_error)
         p_value, n_tests = self._adjusted(two_sided(statistic, self.df))
-        half = np.empty(statistic.shape)
+        half_width = np.empty(statistic.shape)
         for n in np.unique(n_tests).tolist():
             level = 1 - pvalues.first_level(1 - self.level, n, self.adjust)
-            half[n_tests == n] = (critical(self.df, level) * self.std_error)[n_tests == n]
+            here = n_tests == n
+            half_width[here] = (critical(self.df, level) * self.std_error)[here]
         undo = self.scale.undo
         with np.errstate(over="ignore"):
             columns = {
@@ -91,123 +81,109 @@ class Effects:
                 "df": self.df,
                 "statistic": statistic,
                 "p_value": p_value,
-                "conf_low": undo(self.estimate - half),
-                "conf_high": undo(self.estimate + half),
+                "conf_low": undo(self.estimate - half_width),
+                "conf_high": undo(self.estimate + half_width),
             }
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
 
     def _adjusted(self, p_value: Array) -> tuple[Array, Array]:
-        """The adjusted p-values, and the number of tests in each one's set.
-
-        A set is the contrasts that share their node and their other variables, and can be tested.
-        """
-        adjusted, n_tests = p_value.ravel().copy(), np.ones(p_value.size, dtype=int)
+        """Give the adjusted p-values, and the number of tests in each one's set."""
+        adjusted = p_value.ravel().copy()
+        n_tests = np.ones(p_value.size, dtype=int)
         if self.adjust != "none":
-            shape = [len(values) for values in self.axes.values()]
-            contrasted_last = np.argsort([name in self.contrasted for name in self.axes], kind="stable")
-            size = int(np.prod([len(self.axes[name]) for name in self.contrasted]))
-            for places in np.arange(p_value.size).reshape(shape).transpose(contrasted_last).reshape(-1, size):
+            for places in self._sets():
                 tested = places[~np.isnan(adjusted[places])]
                 log_p = np.log(np.maximum(adjusted[tested], 1e-320))
                 adjusted[tested] = np.exp(pvalues.adjust(log_p, self.adjust))
                 n_tests[tested] = len(tested)
         return adjusted.reshape(p_value.shape), n_tests.reshape(p_value.shape)
 
+    def _sets(self) -> Array:
+        """Give the flat places of the contrasts, with a row for those that share their other variables."""
+        shape = [len(values) for values in self.axes.values()]
+        places = np.arange(self.estimate.size).reshape(shape)
+        contrasted_last = np.argsort([name in self.contrasted for name in self.axes], kind="stable")
+        set_size = math.prod(len(self.axes[name]) for name in self.contrasted)
+        return places.transpose(contrasted_last).reshape(-1, set_size)
+
     def heterogeneity(self) -> pd.DataFrame:
-        """Welch's test that each quantity is the same in every node that can estimate it."""
+        """Test, after Welch, that each quantity is the same in every node that can estimate it."""
         if len(self.nodes) < 2 or NODE in self.contrasted:
             raise LongCARTError(
-                "heterogeneity() compares a quantity across subgroups, so it needs a tree with a "
-                "split, and a "
-                'result that is not already of="node".'
+                "heterogeneity() compares a quantity across subgroups, so it needs a tree with a split, and "
+                'a result that is not already of="node".'
             )
-        rows = [
-            _welch(*(a[:, k] for a in (self.estimate, self.std_error, self.df, self.root)))
+        tests = [
+            welch.equality_test(self.estimate[:, k], self.std_error[:, k], self.df[:, k], self.root[:, k])
             for k in range(self.estimate.shape[1])
         ]
-        return pd.DataFrame(rows, columns=["statistic", "df", "df_denominator", "p_value"])
+        return pd.DataFrame(tests, columns=list(welch.FTest._fields))
 
 
-def _welch(estimate: Array, error: Array, df: Array, root: Array) -> tuple[float, ...]:
-    known = np.flatnonzero(error > 0)
-    if (n := len(known)) < 2:
-        return (np.nan,) * 4
-    unit = error[known].max()
-    steps = np.diff(root[known], axis=0) / unit
-    covariance, differences = steps @ steps.T, np.diff(estimate[known]) / unit
-    if np.trace(covariance) < 1e-16:  # It is made of shared coefficients alone.
-        return (np.nan,) * 4
-    wald = differences @ np.linalg.pinv(covariance, hermitian=True) @ differences
-    weights = (unit / error[known]) ** 2
-    doubt = ((1 - weights / weights.sum()) ** 2 / df[known]).sum() / (n * n - 1)
-    statistic, denominator = wald / (n - 1) / (1 + 2 * (n - 2) * doubt), 1 / (3 * doubt) if doubt else np.inf
-    return statistic, n - 1, denominator, f_tail(statistic, n - 1, denominator)
-
-
-def f_tail(statistic: float, df: float, denominator: float) -> float:
-    if denominator > 1e9:
-        return float(scipy.special.chdtrc(df, df * statistic))
-    return float(scipy.special.fdtrc(df, denominator, statistic))
-
-
-def means(record: FittedTree, nodes: list[int], at: Any, by: Any, scale: str, level: float) -> Effects:
-    grid = reference_grid(record, read_axes(record, at, {"by": names_in("by", by)}))
+def means(record: FittedTree, nodes: list[int], at: object, by: object, scale: str, level: float) -> Effects:
+    """Estimate each node's mean at the points that `at` and `by` choose."""
+    axes = read_axes(record, at, {"by": names_in("by", by)})
+    grid = reference_grid(record, axes)
     note_doubts(record, grid)
-    _note_outside_rules(record, nodes, grid)
-    return evaluate(record, "means", nodes, grid, level, record.scale_of_means(scale))
+    extrapolation.note_outside_rules(record, nodes, grid)
+    return _evaluate(record, "means", nodes, grid, level, record.scale_of_means(scale))
 
 
-def slopes(record: FittedTree, nodes: list[int], at: Any, by: Any, level: float) -> Effects:
-    grid = slope_grid(record, read_axes(record, at, {"by": names_in("by", by)}))
+def slopes(record: FittedTree, nodes: list[int], at: object, by: object, level: float) -> Effects:
+    """Estimate each node's rate of change in time at the points that `at` and `by` choose."""
+    axes = read_axes(record, at, {"by": names_in("by", by)})
+    grid = slope_grid(record, axes)
     time = str(record.source.typical.time)
-    others = {name: value for name, value in grid.held.items() if name != time}
-    note_doubts(record, replace(grid, axes={time: [grid.held.get(time)]} | grid.axes, held=others), [time])
-    _note_outside_rules(record, nodes, grid, [time])
-    return evaluate(record, "slopes", nodes, grid, level, scales.SLOPES)
+    # A slope is a contrast across time, so for the warnings time is an axis even where it was held.
+    with_time_axis = replace(
+        grid,
+        axes={time: [grid.held.get(time)]} | grid.axes,
+        held={name: value for name, value in grid.held.items() if name != time},
+    )
+    note_doubts(record, with_time_axis, contrasted=[time])
+    extrapolation.note_outside_rules(record, nodes, grid, contrasted=[time])
+    return _evaluate(record, "slopes", nodes, grid, level, scales.SLOPES)
 
 
 def contrasts(
     record: FittedTree,
     nodes: list[int],
-    of: Any,
-    at: Any,
-    by: Any,
+    of: object,
+    at: object,
+    by: object,
     method: str,
     adjust: str,
     scale: str,
     level: float,
-    reference: Any,
+    reference: object,
 ) -> Effects:
-    names, others = names_in("of", of), names_in("by", by)
-    within = [known_name(record, "of", name) for name in names if name != NODE]
+    """Estimate the differences across the variables in `of`. With several, they are of differences."""
+    names = names_in("of", of)
+    others = names_in("by", by)
+    within = [known_name(record, "of", name) for name in names if name != NODE]  # Compared within each node.
     if not names or set(within) & {known_name(record, "by", name) for name in others}:
         raise LongCARTError("of must name what to compare, and by must name other variables than those.")
-    references = _references(record, [*within, *(name for name in names if name == NODE)], reference, method)
+    compared = [*within, NODE] if NODE in names else within
+    pairing = Pairing(method, _references(record, compared, reference, method))
+
     axes = read_axes(record, at, {"by": others, "of": within})
-    axes = {name: axes[name] for name in (*(name for name in axes if name not in within), *within)}
-    grid = reference_grid(record, axes, within)
+    compared_last = [name for name in axes if name not in within] + within
+    grid = reference_grid(record, {name: axes[name] for name in compared_last}, within)
     note_doubts(record, grid, within)
-    _note_outside_rules(record, nodes, grid, within)
-    _note_extrapolation(record, nodes, grid)
+    extrapolation.note_outside_rules(record, nodes, grid, within)
+    extrapolation.note_times_of_grid(record, nodes, grid)
+
     for name in within:
-        values, axis = axes[name], list(axes).index(name) - len(axes)
-        later, earlier = _pairs(name, values, method, references, grid.offset.size // len(values))
-        x, offset = (_difference(a.take(later, axis), a.take(earlier, axis)) for a in (grid.x, grid.offset))
-        labels = [Difference(values[a], values[b]) for a, b in zip(later, earlier, strict=True)]
-        grid = replace(grid, axes=grid.axes | {name: labels}, x=x, offset=offset)
+        grid = _across_variable(grid, name, axes[name], pairing)
     if within and not following.bearing_on(record, within):
-        warn(
-            f"No term of the model changes with {' and '.join(map(repr, within))}"
-            f"{' together' if len(within) > 1 else ''}, so this difference is zero whatever the data say. "
-            f"To estimate it, add {':'.join(_as_written(record, name) for name in within)} to the formula."
-        )
-    found = evaluate(record, "contrasts", nodes, grid, level, _for_differences(record, scale))
+        _warn_of_no_term(record, within)
+    found = _evaluate(record, "contrasts", nodes, grid, level, _for_differences(record, scale))
     found = replace(found, adjust=adjust, by_default=method == "reference" and reference is None)
-    return _across_nodes(found, method, references) if NODE in names else found
+    return _across_nodes(found, pairing) if NODE in names else found
 
 
-def _references(record: FittedTree, compared: list[str], reference: Any, method: str) -> dict[str, Any]:
-    """The value that the user chose to compare the others with, by variable."""
+def _references(record: FittedTree, compared: list[str], reference: object, method: str) -> dict[str, object]:
+    """Give the value that the user chose to compare the others with, by variable."""
     if reference is None:
         return {}
     if method != "reference":
@@ -215,7 +191,7 @@ def _references(record: FittedTree, compared: list[str], reference: Any, method:
     if not isinstance(reference, Mapping):
         if len(compared) > 1:
             raise LongCARTError(
-                f"of names several variables, so reference must say whose it is, as in "
+                "of names several variables, so reference must say whose it is, as in "
                 f"reference={{{compared[-1]!r}: ...}}."
             )
         return {compared[0]: reference}
@@ -223,9 +199,21 @@ def _references(record: FittedTree, compared: list[str], reference: Any, method:
         name if name == NODE else known_name(record, "reference", name): value
         for name, value in reference.items()
     }
-    if stray := [name for name in given if name not in compared]:
+    stray = [name for name in given if name not in compared]
+    if stray:
         raise LongCARTError(f"reference names {stray[0]!r}, which is not compared. Add it to of.")
     return given
+
+
+def _warn_of_no_term(record: FittedTree, within: list[str]) -> None:
+    names = " and ".join(map(repr, within))
+    if len(within) > 1:
+        names += " together"
+    term = ":".join(_as_written(record, name) for name in within)
+    warn(
+        f"No term of the model changes with {names}, so this difference is zero whatever the data say. To "
+        f"estimate it, add {term} to the formula."
+    )
 
 
 def _as_written(record: FittedTree, name: str) -> str:
@@ -235,6 +223,7 @@ def _as_written(record: FittedTree, name: str) -> str:
 
 
 def _for_differences(record: FittedTree, scale: str) -> Scale:
+    """Give the scale that a user asks for by name, as it applies to a difference."""
     found = record.scale_of_means(scale).for_differences
     if found is None:
         raise LongCARTError(
@@ -245,79 +234,65 @@ def _for_differences(record: FittedTree, scale: str) -> Scale:
     return found
 
 
-def _difference(a: Array, b: Array) -> Array:
-    """a − b, with what rounding leaves of equal numbers as zero."""
-    return np.where(np.abs(a - b) <= 1e-14 * np.abs(a), 0.0, a - b)
+def _across_variable(grid: Grid, name: str, values: list[Any], pairing: Pairing) -> Grid:
+    """Replace one axis of a grid by the differences between its `values`."""
+    if len(values) < 2:
+        raise LongCARTError(f"Comparing across {name!r} needs at least two values of it in at.")
+    later, earlier = pairing.places(name, values, n_others=grid.offset.size // len(values))
+    axis = list(grid.axes).index(name) - len(grid.axes)  # Counted from the end, as x has one more in front.
 
+    def differences(array: Array) -> Array:
+        a, b = array.take(later, axis), array.take(earlier, axis)
+        return np.where(np.abs(a - b) <= 1e-14 * np.abs(a), 0.0, a - b)  # What rounding leaves is zero.
 
-def _pairs(
-    name: str, values: list[Any], method: str, references: dict[str, Any], others: int
-) -> tuple[list[int], list[int]]:
-    """The places of the later and the earlier value of each contrast."""
-    n = len(values)
-    if n < 2:
-        remedy = "a tree with a split" if name == NODE else "at least two values of it in at"
-        raise LongCARTError(f"Comparing across {name!r} needs {remedy}.")
-    if method == "pairwise" and others * n * (n - 1) // 2 > MAX_POINTS:
-        raise LongCARTError(
-            f"The grid would have over {MAX_POINTS:,} pairs, which is the limit. Give at fewer values."
-        )
-    if method == "reference":
-        first = _place_of(name, references[name], values) if name in references else 0
-        pairs = [(first, k) for k in range(n) if k != first]
-    else:
-        pairs = list(combinations(range(n), 2) if method == "pairwise" else pairwise(range(n)))
-    return [later for _, later in pairs], [earlier for earlier, _ in pairs]
-
-
-def _place_of(name: str, reference: Any, values: list[Any]) -> int:
-    place = int(match([reference], values)[0]) if pd.api.types.is_scalar(reference) else -1
-    if place < 0:
-        raise LongCARTError(
-            f"reference must be one of the values of {name!r} that are compared ({examples(values, 12)}), "
-            f"not {reference!r}."
-        )
-    return place
-
-
-def _across_nodes(found: Effects, method: str, references: dict[str, Any]) -> Effects:
-    """Differences between nodes, with the degrees of freedom of Welch and Satterthwaite."""
-    later, earlier = _pairs(NODE, found.nodes, method, references, found.estimate.shape[1])
-    root, (a, b) = (
-        found.root[later] - found.root[earlier],
-        (found.std_error[side] for side in (later, earlier)),
+    labels = [Difference(values[j], values[k]) for j, k in zip(later, earlier, strict=True)]
+    return replace(
+        grid, axes=grid.axes | {name: labels}, x=differences(grid.x), offset=differences(grid.offset)
     )
-    share = ratio(a, np.hypot(a, b)) ** 2
-    with np.errstate(divide="ignore"):
-        df = 1 / (share**2 / found.df[later] + (1 - share) ** 2 / found.df[earlier])
+
+
+def _across_nodes(found: Effects, pairing: Pairing) -> Effects:
+    """Replace the nodes by the differences between them."""
+    if len(found.nodes) < 2:
+        raise LongCARTError(f"Comparing across {NODE!r} needs a tree with a split.")
+    later, earlier = pairing.places(NODE, found.nodes, n_others=found.estimate.shape[1])
+    error_a, error_b = found.std_error[later], found.std_error[earlier]
+    root = found.root[later] - found.root[earlier]
+    std_error = row_norms(root.reshape(error_a.size, -1)).reshape(error_a.shape)
     return replace(
         found,
         nodes=[Difference(found.nodes[j], found.nodes[k]) for j, k in zip(later, earlier, strict=True)],
         estimate=found.estimate[later] - found.estimate[earlier],
-        std_error=np.where(np.isnan(a + b), np.nan, row_norms(root.reshape(a.size, -1)).reshape(a.shape)),
-        df=df,
+        std_error=np.where(np.isnan(error_a + error_b), np.nan, std_error),
+        df=welch.df_of_difference(error_a, found.df[later], error_b, found.df[earlier]),
         root=root,
     )
 
 
-def evaluate(
+def _evaluate(
     record: FittedTree, kind: str, nodes: list[int], grid: Grid, level: float, scale: Scale
 ) -> Effects:
+    """Estimate xᵀβ + offset in each node, for each point of a grid."""
     if NODE in grid.axes or set(grid.axes) & set(STATISTICS):
         raise LongCARTError(
             f"A variable of the grid has the name of a column of the result. Rename it: {list(grid.axes)}."
         )
-    x, found = grid.x.reshape(len(grid.x), -1), [record.source.estimates(node) for node in nodes]
-    _note_extrapolation(record, nodes, grid)
-    for node, estimates in zip(nodes, found, strict=True):
-        warn(*findings.not_estimable(node, estimates, x, "point"))
+    x = grid.x.reshape(len(grid.x), -1)
+    by_node = [record.source.estimates(node) for node in nodes]
+    extrapolation.note_times_of_grid(record, nodes, grid)
+    for node, found in zip(nodes, by_node, strict=True):
+        warn(*findings.not_estimable(node, found, x, "point"))
     precision.note_approximate_file(record, nodes[0])
-    estimate = np.array([e.mean(x) for e in found]) + grid.offset.ravel()
-    std_error = np.where(np.isnan(estimate), np.nan, [e.error_of(x) for e in found])
-    for node, lost in zip(nodes, np.isnan(std_error) & ~np.isnan(estimate), strict=True):
-        if lost.any():
+
+    estimate = np.array([found.mean(x) for found in by_node]) + grid.offset.ravel()
+    unknown = np.isnan(estimate)
+    std_error = np.where(unknown, np.nan, [found.error_of(x) for found in by_node])
+    for node, lacks_error in zip(nodes, np.isnan(std_error) & ~unknown, strict=True):
+        if lacks_error.any():
             precision.warn_of_no_error(record, node, f"some of these {kind}")
-    roots = [e.cov_root for e in found]
+
+    # A root of the covariance of all the nodes' coefficients: (nodes × p, K).
+    roots = [found.cov_root for found in by_node]
     joint = narrowed(np.vstack(roots)) if record.nodes_covary else scipy.linalg.block_diag(*roots)
     return Effects(
         record=record,
@@ -326,35 +301,17 @@ def evaluate(
         grid=grid,
         estimate=estimate,
         std_error=std_error,
-        df=np.where(np.isnan(estimate), np.nan, [e.df_of(x) for e in found]),
+        df=np.where(unknown, np.nan, [found.df_of(x) for found in by_node]),
         root=x.T @ joint.reshape(len(nodes), len(x), -1),
         level=level,
         scale=scale,
     )
 
 
-def _note_extrapolation(record: FittedTree, nodes: list[int], grid: Grid) -> None:
-    times = grid.axes.get(record.source.typical.time or "", [])
-    for node in nodes if all(isinstance(time, int | float) for time in times) else ():
-        note_extrapolation(record, node, np.array(times, dtype=float))
-
-
-def _note_outside_rules(
-    record: FittedTree, nodes: list[int], grid: Grid, contrasted: Collection[str] = ()
-) -> None:
-    """A level that a node lacks gives NaN, with its own warning. A number gives an extrapolation."""
-    values = grid.axes | {name: [value] for name, value in grid.held.items()}
-    bearing, means = following.bearing_on(record, contrasted), record.source.typical.means
-    for node in nodes:
-        note_outside_rule(
-            record, node, {name: values[name] for name in values if name in bearing and name in means}
-        )
-
-
 def labelled(axes: Axes, sign: str) -> pd.DataFrame:
-    """The grid's variables, with a contrast as text such as "96 - 0"."""
+    """Make a table of the grid's variables, with a contrast as text such as "96 - 0"."""
 
-    def label(value: Any) -> Any:
+    def label(value: object) -> object:
         return f"{value.later} {sign} {value.earlier}" if isinstance(value, Difference) else value
 
-    return crossed({name: [label(value) for value in values] for name, values in axes.items()})
+    return crossed({name: list(map(label, values)) for name, values in axes.items()})

@@ -4,7 +4,8 @@ Give every term a parameter for each of its cells. A term's hypothesis is then t
 involve only it and the terms that contain it, and that are orthogonal to those which involve only the latter.
 """
 
-from itertools import product
+import math
+from itertools import pairwise, product
 
 import numpy as np
 import scipy
@@ -14,35 +15,45 @@ from longcart.formula.design import Block, Design, Part, width
 from longcart.models.estimates import Aliasing
 
 TOLERANCE = 1e-8
+ROWS_IN_CELL = 4  # Of the small design that relates the cells to the model's columns.
 
 
 def estimable_hypothesis(design: Design, term: Block, aliasing: Aliasing) -> Array:
-    """Give (p, r) combinations of the coefficients, where r may be 0."""
+    """Give a term's testable hypothesis as (p, r) combinations of the coefficients, where r may be 0."""
     every = (*design.fixed, *design.shared)
     starts = np.cumsum([0, *map(width, every)])
-    chosen = [k for k, block in enumerate(every) if _numbers(block) == _numbers(term)]
-    blocks = [every[k] for k in chosen]
-    places = np.concatenate([np.arange(starts[k], starts[k + 1]) for k in chosen])
+    columns = [np.arange(start, end) for start, end in pairwise(starts)]  # Of each block.
 
+    # Only the terms with the same numeric factors as this one take part.
+    chosen = [k for k, block in enumerate(every) if numbers_in(block) == numbers_in(term)]
+    blocks = [every[k] for k in chosen]
+    places = np.concatenate([columns[k] for k in chosen])
+
+    # A basis of their estimable combinations, in the coefficients and then in the cells' parameters.
     unknown = aliasing.directions[:, places]
     estimable = _null_space(unknown / np.abs(aliasing.directions).max(axis=1, keepdims=True))
     in_cells = _to_cells(blocks).T @ estimable
-    sizes = [np.prod([_n_cells(part) for part in block], dtype=int) for block in blocks]
+
+    # Keep those that involve only the term and the terms that contain it, less what the latter give alone.
+    sizes = [math.prod(map(_n_cells, block)) for block in blocks]
     is_own = np.repeat([_factors(block) == _factors(term) for block in blocks], sizes)
     contains = np.repeat([_factors(block) >= _factors(term) for block in blocks], sizes)
-    allowed, of_higher = _null_space(in_cells[~contains]), _null_space(in_cells[~contains | is_own])
+    allowed = _null_space(in_cells[~contains])
+    of_higher = _null_space(in_cells[~contains | is_own])
     if of_higher.size:
-        allowed = (
-            allowed - of_higher @ np.linalg.lstsq(in_cells @ of_higher, in_cells @ allowed, rcond=None)[0]
-        )
+        projection = np.linalg.lstsq(in_cells @ of_higher, in_cells @ allowed, rcond=None)[0]
+        allowed = allowed - of_higher @ projection
+
     vectors, lengths, _ = np.linalg.svd(estimable @ allowed, full_matrices=False)
-    x = np.zeros((starts[-1], np.count_nonzero(lengths > TOLERANCE)))
-    x[places] = vectors[:, lengths > TOLERANCE]
-    return _one_for_each_column(x, np.arange(width(term)) + starts[[b is term for b in every].index(True)])
+    basis = vectors[:, lengths > TOLERANCE]
+    x = np.zeros((starts[-1], basis.shape[1]))
+    x[places] = basis
+    own = next(k for k, block in enumerate(every) if block is term)
+    return _one_for_each_column(x, columns[own])
 
 
 def _one_for_each_column(x: Array, own: Array) -> Array:
-    """The same hypothesis with a unit weight on one of the term's columns in each combination.
+    """Restate a hypothesis so that each combination has a unit weight on one of the term's `own` columns.
 
     The statistic is the same in any basis. Its denominator's degrees of freedom are lmerTest's in this one.
     """
@@ -59,7 +70,8 @@ def _factors(block: Block) -> set[str]:
     return {part.factor for part in block}
 
 
-def _numbers(block: Block) -> set[str]:
+def numbers_in(block: Block) -> set[str]:
+    """Name the numeric factors of a term."""
     return {part.factor for part in block if part.coding is None}
 
 
@@ -80,11 +92,14 @@ def _to_cells(blocks: list[Block]) -> Array:
     It is solved for on a small design that has every cell of every term, with the other factors at random.
     """
     sizes = {part.factor: _n_cells(part) for block in blocks for part in block}
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []  # Each holds the level of every factor.
     for block in blocks:
         for cell in product(*(range(_n_cells(part)) for part in block)):
             own = {part.factor: level for part, level in zip(block, cell, strict=True)}
-            rows += [{name: int(rng.integers(n)) for name, n in sizes.items()} | own for _ in range(4)]
+            for _ in range(ROWS_IN_CELL):
+                at_random = {name: int(rng.integers(n)) for name, n in sizes.items()}
+                rows.append(at_random | own)
 
     def columns(row: dict[str, int], coded: bool) -> Array:
         found = []
@@ -96,5 +111,6 @@ def _to_cells(blocks: list[Block]) -> Array:
             found.append(values)
         return np.concatenate(found)
 
-    coded, cells = (np.array([columns(row, is_coded) for row in rows]) for is_coded in (True, False))
+    coded = np.array([columns(row, coded=True) for row in rows])
+    cells = np.array([columns(row, coded=False) for row in rows])
     return np.linalg.lstsq(coded, cells, rcond=None)[0]

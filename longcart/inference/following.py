@@ -8,6 +8,7 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, match
 from longcart._common.errors import examples, warn
+from longcart.fitted.aggregates import Typical
 from longcart.fitted.support import Clash
 from longcart.fitted.tree import FittedTree
 
@@ -38,29 +39,34 @@ def bearing_on(record: FittedTree, contrasted: Collection[str]) -> list[str]:
     """
     design, typical = record.design, record.source.typical
     terms = [[part.factor for part in block] for block in (*design.fixed, *design.shared)]
+    terms += [[text] for text in design.offsets]
     found: list[str] = []
-    for factors in (*terms, *([text] for text in design.offsets)):
+    for factors in terms:
         columns = design.reads(factors)
-        computed = [name for name in columns if name != typical.time]
-        reach = {*columns, *(source for name in computed for source in typical.sources.get(name, ()))}
-        if typical.time is not None and any(name in typical.follows for name in columns):
-            reach.add(typical.time)
-        if reach >= set(contrasted):
+        if _changing_with(typical, columns) >= set(contrasted):
             found += columns
     return list(dict.fromkeys(found))
 
 
-def how_to_write(time: str | None) -> str:
-    return f"such as I({time}^2), pmax({time} - 3, 0) or I({time} > 0)"
+def _changing_with(typical: Typical, columns: list[str]) -> set[str]:
+    """Name the variables that a term of these columns changes with: those, and what determines them."""
+    found = set(columns)
+    for name in columns:
+        if name != typical.time:
+            found.update(typical.sources.get(name, ()))
+        if name in typical.follows and typical.time is not None:
+            found.add(typical.time)
+    return found
 
 
 def note_unknown(record: FittedTree, name: str, times: list[Any], what: str = "value") -> None:
+    """Warn that a following column's value, or its slope, is not known at these times."""
     time = record.source.typical.time
     shown = examples(float(f"{value:.6g}") for value in times)
     warn(
         f"{name!r} follows {time!r}, and the data do not settle its {what} at {time} = {shown}, so the "
-        f"result there is NaN. In place of that column, write how it is computed in the formula, "
-        f"{how_to_write(time)}."
+        "result there is NaN. In place of that column, write how it is computed in the formula, such as "
+        f"I({time}^2), pmax({time} - 3, 0) or I({time} > 0)."
     )
 
 
@@ -80,7 +86,8 @@ def note_held(
     for name in held:
         if _is_exposure(record, name):
             continue
-        if name in bearing and (message := _if_determined(record, name, held, chosen)):
+        message = _if_determined(record, name, held, chosen) if name in bearing else None
+        if message:
             warn(message)
             continue
         for clash in record.source.typical.clashes:
@@ -99,29 +106,33 @@ def note_held(
                 )
 
 
-def _if_determined(record: FittedTree, name: str, held: Collection[str], chosen: Collection[str]) -> str:
-    """The warning for a column that others determine, if it is called for."""
+def _if_determined(
+    record: FittedTree, name: str, held: Collection[str], chosen: Collection[str]
+) -> str | None:
+    """Give the warning for a column that others determine, if it is called for."""
     typical = record.source.typical
     time = typical.time
     sources = typical.sources.get(name, ())
-    if name in typical.follows and not any(source in chosen for source in sources):
-        if time in record.design.inputs or sum(other in typical.follows for other in held) > 1:
-            return (
-                f"{name!r} follows {time!r}, but no time was chosen, so each was held or averaged on its "
-                f"own. The result is for no one time. Choose some, as in at={{{time!r}: [...]}}."
-            )
-    elif any(source in chosen for source in sources):
+    if any(source in chosen for source in sources):
         return (
             f"{name!r} goes with {' and '.join(map(repr, sources))} in the data, but here it was held "
             "or averaged while they were set. To let it go along, write how it is computed in the "
             "formula in place of that column. To hold it on purpose, give its value in at."
         )
-    elif name in typical.unchecked and time in chosen:
+    if name in typical.follows:
+        followers = [other for other in held if other in typical.follows]
+        if time not in record.design.inputs and len(followers) == 1:
+            return None  # It is the model's only measure of time, so there is none for it to disagree with.
+        return (
+            f"{name!r} follows {time!r}, but no time was chosen, so each was held or averaged on its "
+            f"own. The result is for no one time. Choose some, as in at={{{time!r}: [...]}}."
+        )
+    if name in typical.unchecked and time in chosen:
         return (
             f"This file does not say whether {name!r} follows {time!r}, and it was held or averaged. "
             "If time determines it, the result is wrong. Call refit(data) first, or give its value in at."
         )
-    return ""
+    return None
 
 
 def _moves_with(record: FittedTree, clash: Clash, contrasted: Collection[str]) -> bool:
@@ -135,6 +146,7 @@ def _moves_with(record: FittedTree, clash: Clash, contrasted: Collection[str]) -
 
 
 def _is_hit(clash: Clash, values: list[Any]) -> bool:
+    """Whether any of these values of the given column is one at which the held column clashes."""
     if clash.labels:
         return bool((match(values, clash.labels) >= 0).any())
     numbers = [value for value in values if isinstance(value, int | float)]

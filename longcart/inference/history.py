@@ -12,7 +12,7 @@ from longcart.covariances.base import Occasions
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
 from longcart.data.response import Response
-from longcart.families.forecast import FollowUp, Predictor, Prior, with_site
+from longcart.families.forecast import FollowUp, Predictor, Prior, covariance_with_site
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
@@ -42,19 +42,22 @@ class History:
         old.frame.zones = new.frame.zones  # Both tables must be read by one clock.
         of_new, owner = _matched(new, old)
         complete, columns = old.columns([design.response, *design.needs(random=True)])
-        used = complete & (owner >= 0)
+        is_relevant = owner >= 0  # Whether a visit's subject is among those to predict for.
+        used = complete & is_relevant
         if not used.any():
             raise LongCARTError(
                 f"history has no complete visit of any subject in newdata. Check its {design.group!r}, and "
                 "that it has the response and the model's variables."
             )
-        if skipped := int((~complete & (owner >= 0)).sum()):
+        skipped = int((~complete & is_relevant).sum())
+        if skipped:
             warn(f"history has {count(skipped, 'row')} with missing values, which went unused.")
         columns = {name: column.take(used[complete]) for name, column in columns.items()}
         n = int(used.sum())
         counted = np.zeros(n, dtype=bool)
         if isinstance(record.source, FitData) and design.grouping.site and old.subjects is not None:
-            counted = np.append(record.source.membership([1]), 0)[old.known_subjects()[used]] > 0
+            in_fit = np.append(record.source.membership([1]) > 0, False)  # The place −1 is a new subject's.
+            counted = in_fit[old.known_subjects()[used]]
         return cls(
             record=record,
             of_new=of_new,
@@ -73,7 +76,8 @@ class History:
         `subjects` are the places in the fit of the rows to predict for, or −1.
         """
         rows = data.rows
-        used = np.flatnonzero(np.isin(rows.subject, subjects) & (data.membership([1])[rows.subject] == 0))
+        grew = data.membership([1]) == 0
+        used = np.flatnonzero(np.isin(rows.subject, subjects) & grew[rows.subject])
         if not len(used):
             return None
         return cls(
@@ -83,14 +87,13 @@ class History:
             response=rows.response.take(used),
             matrices=rows.matrices.take(used),
             weights=rows.weights_of(used),
-            sites=np.full(
-                len(used), -1
-            ),  # Whole sites grow the tree, so theirs have no intercept in the fit.
+            sites=np.full(len(used), -1),  # Whole sites grow the tree, so the fit has no intercept of theirs.
             counted=np.zeros(len(used), dtype=bool),
             likeliest=True,
         )
 
     def has_visits(self, rows: Array) -> Array:
+        """Tell for each of these rows of the new data whether its subject has visits here."""
         return np.isin(self.of_new[rows], self.owner)
 
     def predictor(self, node: int, rows: Array, new: Matrices, sites: Array, weights: Array) -> Predictor:
@@ -99,21 +102,25 @@ class History:
         subjects, of_new = np.unique(self.of_new[rows], return_inverse=True)
         visits = np.flatnonzero(np.isin(self.owner, subjects))
         owner = np.searchsorted(subjects, self.owner[visits])
+        # A subject's site is known if any of their rows, past or new, has a place other than −1.
         own_sites = np.full(len(subjects), -1)
         np.maximum.at(own_sites, np.append(owner, of_new), np.append(self.sites[visits], sites))
+        settled = np.bincount(owner, self.counted[visits]) > 0
         follow_up = FollowUp(
             response=self.response.take(visits),
             past=self.matrices.take(visits),
             past_occasions=Occasions(owner, self.weights[visits]),
             future=new,
             future_occasions=Occasions(of_new, weights),
-            prior=self._prior(found, node, own_sites, np.bincount(owner, self.counted[visits]) > 0),
+            prior=self._prior(found, node, own_sites, settled),
         )
         return self.record.family.forecast(found, self.record.covariance, follow_up, self.likeliest)
 
     def _prior(self, found: Estimates, node: int, sites: Array, settled: Array) -> Prior:
-        common = with_site(found, np.empty((len(found.cov_re), 0)))[0]
-        mean, covariance = np.zeros((len(sites), len(common))), np.tile(common, (len(sites), 1, 1))
+        """Give what is known of the random effects of subjects at these sites, before their visits."""
+        common = covariance_with_site(found)
+        mean = np.zeros((len(sites), len(common)))
+        covariance = np.tile(common, (len(sites), 1, 1))
         if found.site_variance is not None:
             mean[:, -1], covariance[:, -1, -1] = site_intercepts(self.record, node, sites)
         return Prior(mean, covariance, settled)
@@ -124,7 +131,8 @@ def _matched(new: NewData, old: NewData) -> tuple[Array, Array]:
     if new.subjects is None and old.subjects is None:
         return np.zeros(len(new.frame), dtype=np.intp), np.zeros(len(old.frame), dtype=np.intp)
     purpose = "to tell whose visits are whose"
-    new_subjects, old_subjects = new.require_subjects(purpose), old.require_subjects(purpose)
+    new_subjects = new.require_subjects(purpose)
+    old_subjects = old.require_subjects(purpose)
     places = match(old_subjects.labels.tolist(), new_subjects.labels.tolist())
     new.start_clocks_with(old, places)
     return new_subjects.of_row, np.append(places, -1)[old_subjects.of_row]

@@ -12,11 +12,14 @@ def importance(record: FittedTree) -> pd.DataFrame:
     For one response of several, the gains are that response's own.
     """
     n = len(record.variables)
-    gains, splits, depths = np.zeros(n), np.zeros(n, dtype=int), np.full(n, np.nan)
+    gains = np.zeros(n)
+    splits = np.zeros(n, dtype=int)
+    depths = np.full(n, np.nan)
     for node in record.root.walk():
         if node.split:
             k = node.split.variable
-            gains[k] += (record.evidence(node) if record.is_one_of_several else node.gain).statistic
+            gain = record.evidence(node) if record.is_one_of_several else node.gain
+            gains[k] += gain.statistic
             splits[k] += 1
             depths[k] = np.fmin(depths[k], node.depth)
     columns = {"share": gains / (gains.sum() or 1.0), "n_splits": splits, "best_depth": depths}

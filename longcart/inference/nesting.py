@@ -6,6 +6,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError
+from longcart.data.dataset import Rows
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
 from longcart.models.base import Likelihood
@@ -29,10 +30,11 @@ class Candidate:
         return source.whole(self.leaves) if self.top.children else source.likelihood(self.top.id)
 
     def splits(self) -> set[tuple[object, ...]]:
-        """Each split by its variable's name and levels, which another tree may number differently."""
-        found = set[tuple[object, ...]]()
+        """Give each split by its variable's name and levels, which another tree may number differently."""
+        found: set[tuple[object, ...]] = set()
         for node in self.top.walk():
-            if split := node.split:
+            split = node.split
+            if split is not None:
                 variable = self.record.variables[split.variable]
                 values = split.left if split.cutoff is None else [split.cutoff]
                 found.add((node.id, variable.name, *map(variable.label, values), split.missing_left))
@@ -40,33 +42,15 @@ class Candidate:
 
 
 def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
-    """The two, smaller first, or an error that says why they cannot be compared."""
+    """Give two nested models with the smaller first, or raise an error that says why they are not."""
     if a.record.parts or b.record.parts:
         raise LongCARTError(
             "A tree of several responses is compared only with its root. Use anova(nsim=999)."
         )
+    # Of two that are of one size, b counts as the smaller.
     small, large = sorted((b, a), key=lambda model: (model.likelihood.n_params, len(model.leaves)))
-    sizes = [(model.likelihood.n_obs, model.likelihood.n_subjects) for model in (a, b)]
-    labels = [model.record.design.response_label for model in (a, b)]
-    if sizes[0] == sizes[1] and labels[0] != labels[1] and _responses(a) != _responses(b):
-        raise LongCARTError(
-            f"The two models were fitted to different rows or responses, {labels[0]} and {labels[1]}, so "
-            "their likelihoods cannot be compared. Choose between the two by their plot_diagnostics()."
-        )
-    if sizes[0] != sizes[1] or _responses(a) != _responses(b):
-        raise LongCARTError(
-            f"The two models were fitted to different rows or responses ({sizes[0][0]:,} and "
-            f"{sizes[1][0]:,} rows of {sizes[0][1]:,} and {sizes[1][1]:,} subjects). Fit both to the same "
-            "complete rows."
-        )
-    spanned = _spans(small, large)
-    nested = _named_within(small, large) if spanned is None else spanned
-    inner, outer = small.record, large.record
-    nested &= outer.family.contains(inner.family)
-    nested &= inner.settings.reading.weights == outer.settings.reading.weights
-    nested &= inner.design.grouping.site in (None, outer.design.grouping.site)
-    nested &= len(small.leaves) == 1 or not set(inner.design.terms) & set(outer.design.shared_terms)
-    if not nested or large.likelihood.loglik < small.likelihood.loglik - 1e-4:
+    _check_same_data(a, b)
+    if not _is_nested(small, large) or large.likelihood.loglik < small.likelihood.loglik - 1e-4:
         raise LongCARTError(
             "Neither model is a special case of the other, so a likelihood ratio test does not apply. "
             "Compare their aic, with both fitted by ML and not with reml=True."
@@ -74,62 +58,118 @@ def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
     return small, large
 
 
-def _responses(model: Candidate) -> str:
-    source = model.record.source
-    if model.top.id == 1:
+def _check_same_data(a: Candidate, b: Candidate) -> None:
+    fit_a, fit_b = a.likelihood, b.likelihood
+    same_size = (fit_a.n_obs, fit_a.n_subjects) == (fit_b.n_obs, fit_b.n_subjects)
+    if same_size and _checksum(a) == _checksum(b):
+        return
+    label_a, label_b = a.record.design.response_label, b.record.design.response_label
+    if same_size and label_a != label_b:
+        raise LongCARTError(
+            f"The two models were fitted to different rows or responses, {label_a} and {label_b}, so "
+            "their likelihoods cannot be compared. Choose between the two by their plot_diagnostics()."
+        )
+    raise LongCARTError(
+        f"The two models were fitted to different rows or responses ({fit_a.n_obs:,} and {fit_b.n_obs:,} "
+        f"rows of {fit_a.n_subjects:,} and {fit_b.n_subjects:,} subjects). Fit both to the same complete "
+        "rows."
+    )
+
+
+def _checksum(model: Candidate) -> str:
+    """Give a text that is the same for two models if their responses are."""
+    source, node = model.record.source, model.top.id
+    if node == 1:
         return source.fingerprint
+    if isinstance(source, FitData):
+        return source.digest(node)
+    return f"{source.fingerprint} {node}"
+
+
+def _is_nested(small: Candidate, large: Candidate) -> bool:
+    """Tell whether the smaller model is a special case of the larger."""
+    terms_fit = _spans(small, large)
+    if terms_fit is None:
+        terms_fit = _named_within(small, large)
+    inner, outer = small.record, large.record
+    # Coefficients that differ between the smaller's leaves cannot be had from one that the larger shares.
+    shares_a_split_term = len(small.leaves) > 1 and set(inner.design.terms) & set(outer.design.shared_terms)
     return (
-        source.digest(model.top.id) if isinstance(source, FitData) else f"{source.fingerprint} {model.top.id}"
+        terms_fit
+        and outer.family.contains(inner.family)
+        and inner.settings.reading.weights == outer.settings.reading.weights
+        and inner.design.grouping.site in (None, outer.design.grouping.site)
+        and not shares_a_split_term
     )
 
 
 def _named_within(small: Candidate, large: Candidate) -> bool:
-    """Judge by the names of the terms and the splits."""
+    """Judge by their names whether the smaller model's terms and splits are among the larger's."""
     a, b = small.record.design, large.record.design
+
+    def has_room_for(group: list[str]) -> bool:
+        return any(set(group) <= set(outer) for outer in b.random_groups)
+
     return (
         small.splits() <= large.splits()
         and set(a.terms + a.shared_terms) <= set(b.terms + b.shared_terms)
         and set(a.offsets) == set(b.offsets)
-        and all(any(set(inner) <= set(outer) for outer in b.random_groups) for inner in a.random_groups)
+        and all(map(has_room_for, a.random_groups))
     )
 
 
 def _spans(small: Candidate, large: Candidate) -> bool | None:
-    """Judge by the columns themselves. None if the rows are not at hand, or not in the same order."""
+    """Judge by the columns themselves whether the larger model spans the smaller.
+
+    Gives None if the rows are not at hand, or not in the same order.
+    """
     a, b = small.record.source, large.record.source
     if not isinstance(a, FitData) or not isinstance(b, FitData):
         return None
     rows_a, rows_b = a.rows_of(small.top.id), b.rows_of(large.top.id)
     if not np.array_equal(a.rows.y[rows_a], b.rows.y[rows_b]):
         return None
-    pairs = a.rows.subject[rows_a] * len(b.rows.labels) + b.rows.subject[rows_b]
-    if len(np.unique(pairs)) != small.likelihood.n_subjects:
+    subject_a, subject_b = a.rows.subject[rows_a], b.rows.subject[rows_b]
+    pairs = np.unique(subject_a * len(b.rows.labels) + subject_b)
+    if len(pairs) != small.likelihood.n_subjects:  # The two group the rows into different subjects.
         return False
-    coarse = a.membership(small.leaves)[a.rows.subject[rows_a]]
-    fine = b.membership(large.leaves)[b.rows.subject[rows_b]]
+
+    coarse = a.membership(small.leaves)[subject_a]
+    fine = b.membership(large.leaves)[subject_b]
     for leaf in large.leaves:
-        here_a, here_b = rows_a[fine == leaf], rows_b[fine == leaf]
-        ma, mb = a.rows.matrices, b.rows.matrices
-        shift = (
-            np.broadcast_to(ma.offset, a.rows.y.shape)[here_a]
-            - np.broadcast_to(mb.offset, b.rows.y.shape)[here_b]
-        )
-        if np.ptp(coarse[fine == leaf]) or not _within(np.vstack([ma.x[:, here_a], shift]), mb.x[:, here_b]):
+        here = fine == leaf
+        straddles_leaves = np.ptp(coarse[here]) > 0
+        if straddles_leaves or not _spans_in_leaf(a.rows, rows_a[here], b.rows, rows_b[here]):
             return False
-        for inner in _groups(a):
-            if not any(_within(ma.z[inner][:, here_a], mb.z[outer][:, here_b]) for outer in _groups(b)):
-                return False
     return True
 
 
-def _groups(data: FitData) -> list[Array]:
-    sizes = [len(group) for group in data.rows.design.random_groups]
-    return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+def _spans_in_leaf(small: Rows, used_small: Array, large: Rows, used_large: Array) -> bool:
+    """Tell whether the larger model's fixed and random columns span the smaller's on some rows of each."""
+    inner, outer = small.matrices.take(used_small), large.matrices.take(used_large)
+    shift = np.broadcast_to(inner.offset - outer.offset, len(used_small))
+    if not _within(np.vstack([inner.x, shift]), outer.x):
+        return False
+    outer_groups = _random_groups(large, outer.z)
+    for group in _random_groups(small, inner.z):
+        if not any(_within(group, outer_group) for outer_group in outer_groups):
+            return False
+    return True
+
+
+def _random_groups(rows: Rows, z: Array) -> list[Array]:
+    """Split (q, n) columns into the groups of random effects that may be correlated."""
+    sizes = [len(group) for group in rows.design.random_groups]
+    return np.split(z, np.cumsum(sizes)[:-1])
 
 
 def _within(inner: Array, outer: Array) -> bool:
     """Whether each row of `inner` is a combination of the rows of `outer`."""
-    inner, outer = (rows.T / np.maximum(np.linalg.norm(rows, axis=1), 1e-300) for rows in (inner, outer))
-    return bool(
-        np.linalg.norm(inner - outer @ np.linalg.lstsq(outer, inner, rcond=1e-13)[0], axis=0).max() < 1e-7
-    )
+    inner, outer = _unit_columns(inner), _unit_columns(outer)
+    weights = np.linalg.lstsq(outer, inner, rcond=1e-13)[0]
+    return bool(np.linalg.norm(inner - outer @ weights, axis=0).max() < 1e-7)
+
+
+def _unit_columns(rows: Array) -> Array:
+    """Turn rows into columns of length 1. A row of zeros stays one of zeros."""
+    return rows.T / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)

@@ -20,6 +20,7 @@ def note_missing_errors(record: FittedTree, nodes: list[int]) -> None:
 
 
 def warn_of_no_error(record: FittedTree, node: int, what: str) -> None:
+    """Warn that `what`, such as the name of a coefficient, has no robust standard error."""
     where = f" in node {node}" if node > 1 else ""
     warn(
         f"The standard error of {what} is NaN{where}. {findings.no_error(record.site)} Merge that group with "

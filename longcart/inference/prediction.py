@@ -19,22 +19,24 @@ from longcart.fitted import findings
 from longcart.fitted.data import FitData, data_of, subjects_of
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
-from longcart.inference.grid import note_extrapolation
+from longcart.inference import extrapolation
 from longcart.inference.history import History
 from longcart.inference.sites import known_sites, site_intercepts
 from longcart.tree.node import Node
 
+NO_HISTORY = -1
+
 
 @dataclass(frozen=True)
 class Request:
-    """Predict from the leaves of `top`, which is the root or a lone node."""
+    """What a user asks to have predicted, from the leaves of `top`, which is the root or a lone node."""
 
     record: FittedTree
     top: Node
     newdata: Any = None
     scale: str = "model"
     history: Any = None
-    origin: Any = None
+    origin: object = None
 
     @property
     def leaves(self) -> list[int]:
@@ -45,6 +47,7 @@ class Request:
 
     @property
     def back(self) -> Scale:
+        """The way from the response to the scale that was asked for."""
         return self.record.scale_of_predictions(self.scale)
 
 
@@ -58,11 +61,50 @@ class _Piece:
     has_history: bool
 
 
+@dataclass(frozen=True)
+class _OwnEffects:
+    """The random effects that a fit predicts for the subjects of n rows."""
+
+    values: Array  # (q, n), 0 where they are not known
+    known: Array  # (n,)
+
+    @classmethod
+    def of(cls, data: FitData, leaves: list[int], subjects: Array) -> "_OwnEffects":
+        """Look them up by each row's subject's place in the fit, which is −1 for a new one."""
+        in_leaves = np.append(data.membership(leaves) > 0, False)
+        return cls(np.nan_to_num(data.random_effects(leaves))[:, subjects], in_leaves[subjects])
+
+    def add_to(self, predictor: Predictor, z: Array, which: Array) -> Predictor:
+        """Add them to the predictor of some of the rows. Where they are known, no variance is left."""
+        centre = predictor.centre + np.einsum("qn,qn->n", z, self.values[:, which])
+        variance = np.where(self.known[which], 0.0, predictor.variance)
+        return replace(predictor, centre=centre, variance=variance)
+
+
+@dataclass(frozen=True)
+class _Sources:
+    """What sets the predictions for n rows apart from their subgroup's mean."""
+
+    histories: list[History]
+    history_of: Array  # (n,) the place of the first history that has each row's subject, or NO_HISTORY
+    sites: Array  # (n,) places among the fit's sites, or −1
+    effects: _OwnEffects | None
+
+    @classmethod
+    def none(cls, n: int) -> "_Sources":
+        return cls(histories=[], history_of=np.full(n, NO_HISTORY), sites=np.full(n, -1), effects=None)
+
+
 class _Targets:
     """The rows to predict for: the new ones, or those of the fit."""
 
+    index: pd.Index
+    leaf: Array  # Of each row.
+    used: Array  # Their places among the fit's rows. It is set only if they are not new.
+
     def __init__(self, request: Request) -> None:
-        self.request, self.record = request, request.record
+        self.request = request
+        self.record = request.record
         self.new: NewData | None = None
         self.histories: list[History] = []
         if request.newdata is None:
@@ -76,7 +118,8 @@ class _Targets:
         data = data_of(self.record, "predict() without newdata")
         leaf = data.membership(self.request.leaves)[data.rows.subject]
         self.used = np.flatnonzero(leaf)
-        self.index, self.leaf = data.rows.index[self.used], leaf[self.used]
+        self.index = data.rows.index[self.used]
+        self.leaf = leaf[self.used]
 
     def _read_new_rows(self) -> None:
         request, record = self.request, self.record
@@ -86,7 +129,8 @@ class _Targets:
         values = {k: self.new.split_values(record.variables[k]) for k in request.top.split_variables()}
         self.index = frame.index
         self.leaf, unmet = request.top.assign(values, np.arange(len(frame)))
-        warn(*(findings.unmet(record.variables[k].name, by_node, "row") for k, by_node in unmet.items()))
+        for k, by_node in unmet.items():
+            warn(findings.unmet(record.variables[k].name, by_node, "row"))
         if request.history is not None:
             self.histories.append(History.given(record, self.new, request.history))
 
@@ -96,55 +140,59 @@ class _Targets:
         `random` asks for the variance of the random effects, `own_effects` for those of the fit's subjects,
         and `weighted` for the rows' own weights.
         """
-        record, histories = self.record, list(self.histories)
-        personal = own_effects or bool(histories)
+        record = self.record
+        personal = own_effects or bool(self.histories)  # Whether it matters whose a row is.
         rows, matrices = self._matrices(random or personal)
         if matrices is None:
             return
-        effects, known = None, np.zeros(len(rows), dtype=bool)
-        if own_effects:
-            effects, known = self._own_effects(rows, histories)
-        source = np.full(len(rows), -1)  # The first history that has each row's subject.
-        for k, history in reversed(list(enumerate(histories))):
-            source[history.has_visits(rows)] = k
-        sites = self._sites()[rows] if personal else np.full(len(rows), -1)
-        if own_effects and not (known | (source >= 0)).any():
-            warn(findings.no_known_subject(record.design.group, at_known_sites=bool((sites >= 0).any())))
+        sources = self._sources(rows, own_effects) if personal else _Sources.none(len(rows))
         for node in self.request.leaves:
-            found, here = record.source.estimates(node), self.leaf[rows] == node
+            found = record.source.estimates(node)
+            here = self.leaf[rows] == node
             if self.new is not None:
                 warn(*findings.not_estimable(node, found, matrices.x[:, here], "row"))
-            for k in np.unique(source[here]).tolist():
-                which = np.flatnonzero(here & (source == k))
+            for k in np.unique(sources.history_of[here]).tolist():
+                which = np.flatnonzero(here & (sources.history_of == k))
                 some = matrices.take(which)
-                if k >= 0:
-                    weights = self.new.weights(rows[which]) if self.new and weighted else np.ones(len(which))
-                    predictor = histories[k].predictor(node, rows[which], some, sites[which], weights)
-                else:
+                sites = sources.sites[which]
+                if k == NO_HISTORY:
                     predictor = population(found, some, random or personal)
                     if personal:
-                        predictor = self._at_sites(predictor, node, sites[which])
-                    if effects is not None:
-                        predictor = _with_effects(predictor, some.z, effects[:, which], known[which])
-                yield _Piece(node, rows[which], predictor, has_history=k >= 0)
+                        predictor = self._at_sites(predictor, node, sites)
+                    if sources.effects is not None:
+                        predictor = sources.effects.add_to(predictor, some.z, which)
+                else:
+                    weights = self.new.weights(rows[which]) if self.new and weighted else np.ones(len(which))
+                    predictor = sources.histories[k].predictor(node, rows[which], some, sites, weights)
+                yield _Piece(node, rows[which], predictor, has_history=k != NO_HISTORY)
 
     def _matrices(self, random: bool) -> tuple[Array, Matrices | None]:
+        """Give the rows that have all the model's variables, and the design on them."""
         if self.new is None:
             return np.arange(len(self.used)), data_of(self.record, "").rows.matrices.take(self.used)
         complete, matrices = self.new.matrices(random)
         return np.flatnonzero(complete), matrices
 
-    def _own_effects(self, rows: Array, histories: list[History]) -> tuple[Array, Array]:
-        """These rows' random effects, and whether their subjects have them in the fit.
+    def _sources(self, rows: Array, own_effects: bool) -> _Sources:
+        """Gather what is known of these rows' subjects and sites."""
+        histories = list(self.histories)
+        effects = None
+        if own_effects:
+            data = data_of(self.record, 'predict(type="subject")')
+            places = data.rows.subject[self.used] if self.new is None else self.new.known_subjects()
+            # Those who grew an honest tree have no effects in the fit, so their visits serve as a history.
+            growers = History.of_growers(self.record, data, places)
+            if growers is not None:
+                histories.append(growers)
+            effects = _OwnEffects.of(data, self.request.leaves, places[rows])
 
-        Those who grew an honest tree have none there, so their visits are added to the `histories`.
-        """
-        data, leaves = data_of(self.record, 'predict(type="subject")'), self.request.leaves
-        places = data.rows.subject[self.used] if self.new is None else self.new.known_subjects()
-        if growers := History.of_growers(self.record, data, places):
-            histories.append(growers)
-        known = np.append(data.membership(leaves), 0)[places[rows]] > 0
-        return np.nan_to_num(data.random_effects(leaves))[:, places[rows]], known
+        history_of = np.full(len(rows), NO_HISTORY)
+        for k, history in enumerate(histories):
+            history_of[(history_of == NO_HISTORY) & history.has_visits(rows)] = k
+        sites = self._sites()[rows]
+        if effects is not None and not effects.known.any() and (history_of == NO_HISTORY).all():
+            warn(findings.no_known_subject(self.record.design.group, at_known_sites=bool((sites >= 0).any())))
+        return _Sources(histories, history_of, sites, effects)
 
     def _sites(self) -> Array:
         """Each row's place among the sites that have an intercept, or −1."""
@@ -156,49 +204,54 @@ class _Targets:
         return rows.sites.of_row[rows.subject[self.used]]
 
     def _at_sites(self, predictor: Predictor, node: int, sites: Array) -> Predictor:
-        """A predictor with what the fit knows of these sites' intercepts."""
-        unknown = self.record.source.estimates(node).site_variance
-        if unknown is None:
+        """Put what the fit knows of these sites' intercepts in place of a new site's variance."""
+        of_new_site = self.record.source.estimates(node).site_variance
+        if of_new_site is None:
             return predictor
         mean, variance = site_intercepts(self.record, node, sites)
         return replace(
-            predictor, centre=predictor.centre + mean, variance=predictor.variance - unknown + variance
+            predictor, centre=predictor.centre + mean, variance=predictor.variance - of_new_site + variance
         )
 
 
-def _with_effects(predictor: Predictor, z: Array, effects: Array, known: Array) -> Predictor:
-    centre = predictor.centre + np.einsum("qn,qn->n", z, effects)
-    return replace(predictor, centre=centre, variance=np.where(known, 0.0, predictor.variance))
-
-
 def predict_each(request: Request, kind: str) -> pd.Series | pd.DataFrame:
-    """With several responses, a column for each, on the rows that any of them has."""
-    if not request.record.parts or (kind == "node" and request.newdata is not None):
-        return predict(request.each_response()[0], kind)
-    parts = [predict(one, kind) for one in request.each_response()]
-    if request.newdata is not None:
-        return pd.concat([part.reset_index(drop=True) for part in parts], axis=1).set_axis(parts[0].index)
-    together = side_by_side(request.record, request.top, parts)
-    return together.max(axis=1).astype(np.int64).rename("node") if kind == "node" else together
+    """Give predictions of one `type`. Several responses get a column each, on the rows that any has."""
+    requests = request.each_response()
+    if not request.record.parts:
+        return predict(requests[0], kind)
+    if request.newdata is None:
+        together = side_by_side(request.record, request.top, [predict(one, kind) for one in requests])
+        if kind == "node":  # The responses that a row has agree on its node, and the others are NaN.
+            return together.max(axis=1).astype(np.int64).rename("node")
+        return together
+    if kind == "node":
+        return predict(requests[0], kind)
+    parts = [predict(one, kind) for one in requests]
+    # They are joined by position, as the user's index may repeat.
+    return pd.concat([part.reset_index(drop=True) for part in parts], axis=1).set_axis(parts[0].index)
 
 
 def side_by_side(record: FittedTree, top: Node, parts: list[pd.Series]) -> pd.DataFrame:
-    """Each response's values on its own rows of the fit, joined by their places in the data."""
-    rows = [(data.rows, data.rows_of(top.id)) for data in (data_of(part, "") for part in record.parts)]
-    places = np.concatenate([own.places[used] for own, used in rows])
-    columns = [part.set_axis(own.places[used]) for part, (own, used) in zip(parts, rows, strict=True)]
-    index = parts[0].index.append([part.index for part in parts[1:]])[np.unique(places, return_index=True)[1]]
-    return pd.concat(columns, axis=1).sort_index().set_axis(index)
+    """Join each response's values on its own rows of the fit, by their places in the data."""
+    places = []
+    for response in record.parts:
+        data = data_of(response, "")
+        places.append(data.rows.places[data.rows_of(top.id)])
+    columns = [part.set_axis(own) for part, own in zip(parts, places, strict=True)]
+    labels = parts[0].index.append([part.index for part in parts[1:]])
+    _, first_mention = np.unique(np.concatenate(places), return_index=True)
+    return pd.concat(columns, axis=1).sort_index().set_axis(labels[first_mention])
 
 
 def predict(request: Request, kind: str) -> pd.Series:
     """Give one response's predictions of one `type`."""
     record = request.record
     if kind == "subject":
-        data_of(record, 'predict(type="subject")')
+        data_of(record, 'predict(type="subject")')  # A saved tree is refused before newdata is read.
     if kind in ("link", "node") and request.scale != "model":
         raise LongCARTError(f'type="{kind}" has no other scale. Leave out scale, or use type="response".')
-    targets, back = _Targets(request), request.back
+    targets = _Targets(request)
+    back = request.back
     if kind == "node":
         return pd.Series(targets.leaf, targets.index, name="node")
     values = np.full(len(targets.leaf), np.nan)
@@ -210,19 +263,25 @@ def predict(request: Request, kind: str) -> pd.Series:
 
 def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
     """Give one response's intervals, for its mean or for a new visit."""
-    record, family, back = request.record, request.record.family, request.back
+    record = request.record
+    family = record.family
+    back = request.back
     if request.newdata is None:
         raise LongCARTError("predict_interval() needs newdata: the rows to predict for.")
     targets = _Targets(request)
-    new, time = targets.new, record.source.typical.time
+    new = targets.new
     assert new is not None
+    time = record.source.typical.time
     in_mean = record.design.reads(record.design.needs(random=False))
     times = new.column(time).values if time is not None and time in in_mean else None
-    out, for_visit = np.full((4, len(targets.leaf)), np.nan), kind == "prediction"
+
+    for_visit = kind == "prediction"
+    out = np.full((4, len(targets.leaf)), np.nan)
     for piece in targets.pieces(random=for_visit or not family.is_linear, weighted=for_visit):
-        found, predictor = record.source.estimates(piece.node), piece.predictor
+        found = record.source.estimates(piece.node)
+        predictor = piece.predictor
         if times is not None:
-            note_extrapolation(record, piece.node, times[piece.rows])
+            extrapolation.note_times(record, piece.node, times[piece.rows])
         if for_visit:
             visits = NewVisits(
                 fitted_to=record.source.likelihood(piece.node),
@@ -234,9 +293,15 @@ def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
             out[:, piece.rows] = family.subject_interval(found, predictor, level)
         else:
             out[:, piece.rows] = family.mean_interval(found, predictor, level)
+
     estimate, error, low, high = out
-    columns = {"estimate": back.undo(estimate), "std_error": error * back.slope(estimate)}
-    return pd.DataFrame(columns | {"low": back.undo(low), "high": back.undo(high)}, targets.index)
+    columns = {
+        "estimate": back.undo(estimate),
+        "std_error": error * back.slope(estimate),
+        "low": back.undo(low),
+        "high": back.undo(high),
+    }
+    return pd.DataFrame(columns, targets.index)
 
 
 def _noise(record: FittedTree, new: NewData, piece: _Piece) -> Array:
@@ -246,14 +311,16 @@ def _noise(record: FittedTree, new: NewData, piece: _Piece) -> Array:
 
 
 def fitted(record: FittedTree, top: Node) -> Any:
-    subjects_of(record, "fittedvalues")
+    """Give the fitted values given the random effects: a Series, or a DataFrame for several responses."""
+    subjects_of(record, "fittedvalues")  # A saved tree is refused under the name that the user typed.
     return predict_each(Request(record, top), "subject")
 
 
 def residuals(record: FittedTree, top: Node) -> Any:
+    """Give the responses less their fitted values: a Series, or a DataFrame for several responses."""
     if record.parts:
-        return side_by_side(
-            record, top, [residuals(part, top).rename(part.design.response_label) for part in record.parts]
-        )
+        parts = [residuals(part, top).rename(part.design.response_label) for part in record.parts]
+        return side_by_side(record, top, parts)
     data = data_of(record, "resid")
-    return (data.rows.observed[data.rows_of(top.id)] - fitted(record, top)).rename("resid")
+    observed = data.rows.observed[data.rows_of(top.id)]
+    return (observed - fitted(record, top)).rename("resid")

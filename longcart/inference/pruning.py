@@ -15,10 +15,10 @@ def prune_path(record: FittedTree) -> pd.DataFrame:
     An honest or a refitted tree gives the figures of the subjects who grew it. Choosing a size by those of
     the estimates would undo their honesty.
     """
-    of_estimates = record.is_selected or record.is_one_of_several
+    figures_of = _estimated if record.is_selected or record.is_one_of_several else _grown
     rows = []
     for step in record.selection.path():
-        likelihood, improvement = (_estimated if of_estimates else _grown)(record, step.tree)
+        likelihood, improvement = figures_of(record, step.tree)
         if likelihood is None:
             warn(
                 "Some subtrees' figures are NaN, as their leaves must be fitted together, and could not be. "
@@ -37,6 +37,7 @@ def prune_path(record: FittedTree) -> pd.DataFrame:
 
 
 def _estimated(record: FittedTree, tree: Node) -> tuple[Likelihood | None, float]:
+    """Give a subtree's likelihood and improvement among the subjects behind the estimates."""
     try:
         return record.source.whole([leaf.id for leaf in tree.leaves()]), record.improvement_of(tree)
     except LongCARTError:
@@ -44,8 +45,12 @@ def _estimated(record: FittedTree, tree: Node) -> tuple[Likelihood | None, float
 
 
 def _grown(record: FittedTree, tree: Node) -> tuple[Likelihood | None, float]:
+    """Give a subtree's likelihood and improvement among the subjects who grew it."""
     selection = record.selection
-    likelihood, root = selection.likelihood(tree), selection.likelihood(tree.as_leaf())
+    likelihood = selection.likelihood(tree)
+    of_root = selection.likelihood(tree.as_leaf())
     if selection.joint is None or selection.focus:
         return likelihood, float(tree.improvement)
-    return likelihood, np.nan if likelihood is None or root is None else root.aic - likelihood.aic
+    if likelihood is None or of_root is None:
+        return likelihood, np.nan
+    return likelihood, of_root.aic - likelihood.aic

@@ -16,7 +16,8 @@ def known_sites(record: FittedTree, new: NewData) -> Array:
 
     A subject who was in the fit has their own site, which the rows need not name.
     """
-    site, data = record.design.grouping.site, record.source
+    site = record.design.grouping.site
+    data = record.source
     places = np.full(len(new.frame), -1)
     if site is None:
         return places
@@ -29,7 +30,8 @@ def known_sites(record: FittedTree, new: NewData) -> Array:
     sites = data.rows.sites
     if site in new.frame:
         given = read_ids(new.frame, site, "The formula's")
-        places = np.append(match(given.labels.tolist(), sites.labels.tolist()), -1)[given.of_row]
+        by_label = match(given.labels.tolist(), sites.labels.tolist())
+        places = np.append(by_label, -1)[given.of_row]  # A row without a site keeps its −1.
     if new.subjects is None:
         return places
     subjects = new.known_subjects()
@@ -38,8 +40,10 @@ def known_sites(record: FittedTree, new: NewData) -> Array:
 
 def site_intercepts(record: FittedTree, node: int, places: Array) -> tuple[Array, Array]:
     """Give the mean and the variance of the intercept at these places among the sites. −1 is a new site."""
-    data, variance = record.source, record.source.estimates(node).site_variance or 0.0
+    data = record.source
+    of_new_site = data.estimates(node).site_variance or 0.0
     known = data.site_effects(node) if isinstance(data, FitData) else None
     if known is None:
-        return np.zeros(len(places)), np.full(len(places), variance)
-    return np.append(known[0], 0.0)[places], np.append(known[1], variance)[places]
+        return np.zeros(len(places)), np.full(len(places), of_new_site)
+    means, variances = known
+    return np.append(means, 0.0)[places], np.append(variances, of_new_site)[places]

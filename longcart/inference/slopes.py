@@ -16,6 +16,7 @@ from longcart.inference.grid import Axes, Grid, reference_grid
 
 STEP = 1e-5  # As a share of the range of time.
 REACH = 3  # Steps on each side.
+MOST_WARNINGS = 5  # Of jumps and corners.
 
 
 def slope_grid(record: FittedTree, axes: Axes) -> Grid:
@@ -28,17 +29,17 @@ def slope_grid(record: FittedTree, axes: Axes) -> Grid:
     stencil = times + STEP * (end - start) * np.arange(-REACH, REACH + 1)[:, None]
     columns = np.array([_columns_at(record, grid, time, row) for row in stencil])  # (7, p + 1, times, rest)
 
-    # A corner that is under a hundredth of a column's usual slope cannot be told from a sharp curve.
     overall = _columns_at(record, grid, time, np.linspace(start, end, 9))
-    rise = np.fmax.reduce(overall, axis=(1, 2)) - np.fmin.reduce(overall, axis=(1, 2))
-    rounding = 1e-13 * np.fmax.reduce(np.abs(columns), axis=(0, 2, 3)) / STEP
-    slack = np.nan_to_num(0.01 * rise + rounding)[:, None, None] / (end - start)
+    slack = _slack(columns, overall) / (end - start)
     slopes, broken = _derivatives(columns, stencil[:, None, :, None], slack, (start, end))
 
     lost = np.asarray(np.isnan(slopes).any(axis=(0, 2)))
     _explain(record, grid, stencil, lost, broken)
+
+    # Back to the grid's own shape, where the last of the p + 1 columns is the offset.
     others = [len(values) for name, values in grid.axes.items() if name != time]
-    slopes = np.moveaxis(slopes.reshape(len(slopes), len(times), *others), 1, 1 + list(grid.axes).index(time))
+    slopes = slopes.reshape(len(slopes), len(times), *others)
+    slopes = np.moveaxis(slopes, 1, 1 + list(grid.axes).index(time))
     return replace(
         grid,
         axes=axes,
@@ -50,11 +51,12 @@ def slope_grid(record: FittedTree, axes: Axes) -> Grid:
 
 
 def _time_axis(record: FittedTree) -> tuple[str, tuple[float, ...]]:
-    typical, span = record.source.typical, record.source.time_range(1)
+    """Give the time column and its range, or say why the model has no slope in it."""
+    typical = record.source.typical
     time = typical.time
-    has_measure_of_time = time in record.design.inputs or any(
-        name in typical.means for name in typical.follows
-    )
+    span = record.source.time_range(1)
+    a_number_follows_time = any(name in typical.means for name in typical.follows)
+    has_measure_of_time = time in record.design.inputs or a_number_follows_time
     if time is None or not has_measure_of_time or not span:
         raise LongCARTError(
             "slopes() needs the time column in the formula. Put it there, and name it with time=."
@@ -83,41 +85,60 @@ def _columns_at(record: FittedTree, grid: Grid, time: str, times: Array) -> Arra
     return np.moveaxis(columns, 1 + list(grid.axes).index(time), 1).reshape(len(columns), len(times), -1)
 
 
+def _slack(columns: Array, overall: Array) -> Array:
+    """Give, as (p + 1, 1, 1), by how much two slopes of each column may differ and still count as one.
+
+    A corner that is under a hundredth of a column's usual slope cannot be told from a sharp curve. `overall`
+    holds the columns across the range of time, which is the unit of time here.
+    """
+    rise = np.fmax.reduce(overall, axis=(1, 2)) - np.fmin.reduce(overall, axis=(1, 2))
+    rounding = 1e-13 * np.fmax.reduce(np.abs(columns), axis=(0, 2, 3)) / STEP
+    return np.nan_to_num(0.01 * rise + rounding)[:, None, None]
+
+
 def _derivatives(columns: Array, times: Array, slack: Array, span: tuple[float, ...]) -> tuple[Array, Array]:
-    """Each column's slope at the middle of seven times, or NaN, and whether the column is broken there."""
+    """Give each column's slope at the middle of seven times, or NaN, and whether it is broken there."""
 
     def agree(a: Array, b: Array) -> Array:
         return np.abs(a - b) <= slack + 1e-3 * np.minimum(np.abs(a), np.abs(b))
 
-    far_left, left, near_left, near_right, right, far_right = np.diff(columns, axis=0) / np.diff(
-        times, axis=0
-    )
+    secants = np.diff(columns, axis=0) / np.diff(times, axis=0)
+    far_left, left, near_left, near_right, right, far_right = secants
     smooth = agree((left + near_right) / 2, near_left) & agree((near_left + right) / 2, near_right)
-    central = (columns[REACH + 1] - columns[REACH - 1]) / (times[REACH + 1] - times[REACH - 1])
-    # Each side's slope leaves out the middle time, and is carried on to it.
+    before, after = times[REACH - 1], times[REACH + 1]
+    central = (columns[REACH + 1] - columns[REACH - 1]) / (after - before)
+
+    # Each side's slope leaves out the middle time. Its two secants are centred 1.5 and 2.5 steps away, and
+    # the line through them is carried on to the middle.
     from_left = np.where(agree(left, far_left), 2.5 * left - 1.5 * far_left, np.nan)
     from_right = np.where(agree(right, far_right), 2.5 * right - 1.5 * far_right, np.nan)
-    at_start = (times[REACH - 1] < span[0]) & (times[REACH + 1] > span[0])
-    at_end = (times[REACH - 1] < span[1]) & (times[REACH + 1] > span[1])
     from_sides = np.where(agree(from_left, from_right), (from_left + from_right) / 2, np.nan)
-    from_sides = np.where(at_start, from_right, np.where(at_end, from_left, from_sides))
+
+    # At either end of the data, only the side within them counts.
+    start, end = span
+    at_start = (before < start) & (after > start)
+    at_end = (before < end) & (after > end)
+    from_sides = np.where(at_end, from_left, from_sides)
+    from_sides = np.where(at_start, from_right, from_sides)
     unbroken = smooth | (at_start & agree(near_right, from_right)) | (at_end & agree(near_left, from_left))
     return np.where(smooth, central, from_sides), ~unbroken
 
 
 def _explain(record: FittedTree, grid: Grid, stencil: Array, lost: Array, broken: Array) -> None:
     """Say why the slope is NaN at the `lost` times, and where it leaves out a jump."""
-    design, time, times = record.design, record.source.typical.time, stencil[REACH]
+    design = record.design
+    time = record.source.typical.time
+    times = stencil[REACH]
     explained = np.zeros(len(times), dtype=bool)
     for name in grid.followed:
-        known = following.values_at(record, name, stencil.ravel().tolist())[1].reshape(stencil.shape)
-        unknown = lost & ~known.all(axis=0)
+        _, known = following.values_at(record, name, stencil.ravel().tolist())
+        unknown = lost & ~known.reshape(stencil.shape).all(axis=0)
         if unknown.any():
             following.note_unknown(record, name, times[unknown].tolist(), "slope")
         explained |= unknown
     terms = [":".join(part.factor for part in block) for block in design.column_blocks]
     terms.append(" + ".join(design.offsets))
-    for k in np.flatnonzero(broken.any(axis=(0, 2)) & ~explained)[:5]:
+    for k in np.flatnonzero(broken.any(axis=(0, 2)) & ~explained)[:MOST_WARNINGS]:
         names = [term for term, rows in zip(terms, broken[:, k], strict=True) if rows.any()]
         where = f"{time} = {times[k]:.6g}"
         if not lost[k]:

@@ -10,41 +10,46 @@ from longcart._common.errors import warn
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Design, width
 from longcart.inference import precision
-from longcart.inference.effects import f_tail
-from longcart.inference.estimable import estimable_hypothesis
+from longcart.inference.estimable import estimable_hypothesis, numbers_in
+from longcart.inference.welch import AS_GOOD_AS_INFINITE, FTest, f_tail
 from longcart.models.estimates import Estimates
 
 
 def type_three(record: FittedTree, node: int) -> pd.DataFrame:
-    """Give, by term: the ``statistic`` (F, or χ² for a generalised model), its degrees of freedom and
-    ``p_value``."""
-    design, found, rows = record.design, record.source.estimates(node), {}
+    """Test each term of a node's model. The ``statistic`` is F, or χ² for a generalised model."""
+    design = record.design
     precision.note_approximate_file(record, node)
+    tests = {}
+    for term in (*design.fixed, *design.shared):
+        if term:  # The intercept has no parts, and is not tested.
+            name = ":".join(design.factors[part.factor].label for part in term)
+            tests[name] = _test_term(record, node, term, name)
+    return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="term"), list(FTest._fields))
+
+
+def _test_term(record: FittedTree, node: int, term: Block, name: str) -> FTest:
+    found = record.source.estimates(node)
     where = "The data" if node == 1 else f"Node {node}"
-    for term in filter(None, (*design.fixed, *design.shared)):
-        name = ":".join(design.factors[part.factor].label for part in term)
-        x = hypothesis(design, term)
-        df = x.shape[1]
-        if found.aliasing is not None and not found.estimable(x).all():
-            x = estimable_hypothesis(design, term, found.aliasing)
-            outcome = "tests only what can be estimated" if x.size else "is NaN"
-            warn(f"{where} lacks some levels or cells that a test of {name} needs, so that test {outcome}.")
-        statistic, denominator = np.nan, np.nan
-        if x.size and np.isnan(found.error_of(x)).any():
-            precision.warn_of_no_error(record, node, f"a part of {name}")
-        elif x.size:
-            df = x.shape[1]
-            statistic, denominator = _wald(found, x, record.settings.vcov == "robust")
-            if np.isnan(statistic):
-                warn(
-                    f"{where} has too few subjects or sites for a robust test of all of {name}, so it is NaN."
-                )
-        p_value = f_tail(statistic, df, denominator)
-        if denominator > 1e9:  # The covariance is taken as known, and the test is a χ² test.
-            statistic *= df
-        rows[name] = (statistic, df, denominator, p_value)
-    columns = ["statistic", "df", "df_denominator", "p_value"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+    x = hypothesis(record.design, term)
+    untested = FTest(df=x.shape[1])
+    if found.aliasing is not None and not found.estimable(x).all():
+        x = estimable_hypothesis(record.design, term, found.aliasing)
+        outcome = "tests only what can be estimated" if x.size else "is NaN"
+        warn(f"{where} lacks some levels or cells that a test of {name} needs, so that test {outcome}.")
+    if not x.size:
+        return untested
+    if np.isnan(found.error_of(x)).any():
+        precision.warn_of_no_error(record, node, f"a part of {name}")
+        return untested
+
+    df = x.shape[1]
+    statistic, denominator = _wald(found, x, robust=record.settings.vcov == "robust")
+    if np.isnan(statistic):
+        warn(f"{where} has too few subjects or sites for a robust test of all of {name}, so it is NaN.")
+    p_value = f_tail(statistic, df, denominator)
+    if denominator > AS_GOOD_AS_INFINITE:  # The covariance is taken as known, and the test is a χ² test.
+        statistic *= df
+    return FTest(statistic, df, denominator, p_value)
 
 
 def lacks_a_margin(design: Design) -> bool:
@@ -54,39 +59,45 @@ def lacks_a_margin(design: Design) -> bool:
 
 
 def hypothesis(design: Design, term: Block) -> Array:
-    """(p, r): a term's levels against its first, averaged equally over other factors, with other
-    numbers at 0."""
-    own = {part.factor: part for part in term}
-    numbers = {part.factor for part in term if part.coding is None}
-    pieces = []
-    for block in (*design.fixed, *design.shared):
-        if {part.factor for part in block if part.coding is None} != numbers:
-            pieces.append(np.zeros((width(block), width(term))))
-            continue
-        # One axis for each part of the block and of the term. Later parts change more slowly.
-        operands: list[tuple[Array, list[int]]] = [(np.ones(()), [])]
-        places = {part.factor: k for k, part in enumerate(block)}
-        for k, part in enumerate(term, start=len(block)):
-            weights = _level_weights(part.coding, len(part.suffixes))
-            if part.factor not in places:
-                operands.append((weights.sum(axis=0), [k]))
-            else:
-                coding = block[places[part.factor]].coding
-                operands.append((weights if coding is None else coding.T @ weights, [places[part.factor], k]))
-        operands += [
-            (p.coding.mean(axis=0), [k])
-            for k, p in enumerate(block)
-            if p.factor not in own and p.coding is not None
-        ]
-        axes = [*reversed(range(len(block))), *reversed(range(len(block), len(block) + len(term)))]
-        product = reduce(np.multiply, (_spread(array, at, axes) for array, at in operands))
-        pieces.append(product.reshape(width(block), width(term)))
-    x = np.vstack(pieces)
+    """Give a term's Type III hypothesis as (p, r) combinations of the coefficients.
+
+    They set its levels against its first, averaged equally over other factors, with other numbers at 0.
+    """
+    x = np.vstack([_weights_on(block, term) for block in (*design.fixed, *design.shared)])
     return np.where(np.abs(x) > 1e-14, x, 0.0)
 
 
+def _weights_on(block: Block, term: Block) -> Array:
+    """Give the weights of a term's hypothesis on one block's coefficients: (block's width, term's width)."""
+    if numbers_in(block) != numbers_in(term):
+        return np.zeros((width(block), width(term)))
+
+    # The weights are a product of small arrays. It has one axis for each part of the block, numbered from 0,
+    # and then one for each part of the term. Each operand is listed with the axes that it runs along.
+    operands: list[tuple[Array, list[int]]] = [(np.ones(()), [])]
+    places = {part.factor: k for k, part in enumerate(block)}
+    for axis, part in enumerate(term, start=len(block)):
+        weights = _level_weights(part.coding, len(part.suffixes))
+        if part.factor not in places:  # The block is the same at all its levels.
+            operands.append((weights.sum(axis=0), [axis]))
+            continue
+        place = places[part.factor]
+        coding = block[place].coding
+        operands.append((weights if coding is None else coding.T @ weights, [place, axis]))
+    in_term = {part.factor for part in term}
+    for axis, part in enumerate(block):
+        if part.factor not in in_term and part.coding is not None:  # Another factor is averaged over.
+            operands.append((part.coding.mean(axis=0), [axis]))
+
+    block_axes = range(len(block))
+    term_axes = range(len(block), len(block) + len(term))
+    axes = [*reversed(block_axes), *reversed(term_axes)]  # Later parts change more slowly.
+    product = reduce(np.multiply, (_spread(array, at, axes) for array, at in operands))
+    return product.reshape(width(block), width(term))
+
+
 def _spread(array: Array, at: list[int], axes: list[int]) -> Array:
-    """With its own axes in their places among all."""
+    """Reshape an array that runs along the axes `at`, so that it broadcasts over all the `axes`."""
     return array.reshape([array.shape[at.index(axis)] if axis in at else 1 for axis in axes])
 
 
@@ -100,14 +111,15 @@ def _level_weights(coding: Array | None, size: int) -> Array:
 
 
 def _wald(found: Estimates, x: Array, robust: bool) -> tuple[float, float]:
-    """F and its denominator's degrees of freedom."""
+    """Give the F statistic of the (p, r) hypothesis xᵀβ = 0, and its denominator's degrees of freedom."""
     r = x.shape[1]
     vectors, roots, _ = np.linalg.svd(x.T @ found.cov_root, full_matrices=False)
     if len(roots) < r or roots[-1] <= 1e-13 * roots[0]:
         return np.nan, np.nan
-    statistic = float(((vectors.T @ x.T @ found.solution / roots) ** 2).mean())
+    t = vectors.T @ x.T @ found.solution / roots  # Of r uncorrelated combinations.
+    statistic = float((t**2).mean())
     df = found.df_of(x @ vectors)
-    if df.min() > 1e9 or r == 1:
+    if df.min() > AS_GOOD_AS_INFINITE or r == 1:
         return statistic, float(df.min())
     if robust and found.freedom is not None:  # Hotelling's T², as in clubSandwich's HTZ test.
         wishart = found.freedom.wishart(x) if found.freedom.is_known else float(df.min())
@@ -116,14 +128,17 @@ def _wald(found: Estimates, x: Array, robust: bool) -> tuple[float, float]:
         return statistic * (wishart - r + 1) / wishart, wishart - r + 1
     if df.min() <= 2:  # Fai and Cornelius match the mean of F, which then has none.
         return statistic, 2.0
-    expected = (1 / (1 - 2 / df)).sum()
+    expected = (1 / (1 - 2 / df)).sum()  # E(Σt²)
     return statistic, float(2 * expected / (expected - r))
 
 
 def intraclass_correlation(record: FittedTree, node: int) -> float:
-    found, names = record.source.estimates(node), record.design.random_terms
-    noise = record.family.error_variance(found, record.covariance)
+    """Give the intercepts' share of the variance, the site's included, or NaN if there is no such share."""
+    found = record.source.estimates(node)
+    names = record.design.random_terms
     if INTERCEPT not in names:
         return np.nan
-    between = found.cov_re[(k := names.index(INTERCEPT)), k] + (found.site_variance or 0.0)
+    k = names.index(INTERCEPT)
+    between = found.cov_re[k, k] + (found.site_variance or 0.0)
+    noise = record.family.error_variance(found, record.covariance)
     return float(between / (between + noise))
