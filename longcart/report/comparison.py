@@ -10,7 +10,10 @@ from longcart.report.document import CellColumn, CellGrid, Document, Text
 
 
 def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
-    """The line that says whether some p-values allow for the choice of the tree."""
+    """The line, if any, that says whether some p-values allow for the choice of the tree.
+
+    Where they do not, it opens with `what`, such as "These p-values ignore", and ends with `remedy`.
+    """
     if not record.root.children:
         return []
     if record.is_selected:
@@ -24,61 +27,59 @@ def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
 
 
 def no_chi_square(record: FittedTree) -> str:
+    """Say why a tree's likelihood ratio has no χ² distribution."""
     why = "is a sum over correlated responses" if record.parts else "ignores the sites"
     return f"The likelihood {why}, so its ratio has no χ² p-value."
 
 
 def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
-    """The layout of R's anova()."""
-    frame, record = test.frame(), test.models[1].record
-    columns = [
-        CellColumn("", test.names, numeric=False),
-        CellColumn("npar", [str(n) for n in frame["n_params"]]),
-        *(
-            CellColumn(head, numbers.column(frame[head.lower()], 1, 1))
-            for head in ("AIC", "BIC", "logLik", "deviance")
-        ),
-        CellColumn("Chisq", ["", numbers.fixed(test.statistic, 2)]),
-        CellColumn("Df", ["", str(test.df)]),
-        CellColumn("Pr(>Chisq)", ["", numbers.exact_pvalue(test.pvalue)]),
-    ]
-    blocks: list[CellGrid | Text] = [
-        Text(
-            f"{name}: {'; '.join(part.design.formula for part in model.record.responses)}"
-            + f", in {len(model.leaves)} subgroups" * (len(model.leaves) > 1),
-            "code",
-        )
-        for name, model in zip(test.names, test.models, strict=True)
-    ]
-    blocks.append(CellGrid(columns))
+    """Lay a comparison out as R's anova() does."""
+    frame = test.frame()
+    record = test.models[1].record
+    blocks: list[CellGrid | Text] = []
+    for name, model in zip(test.names, test.models, strict=True):
+        formulas = "; ".join(part.design.formula for part in model.record.responses)
+        subgroups = f", in {len(model.leaves)} subgroups" if len(model.leaves) > 1 else ""
+        blocks.append(Text(f"{name}: {formulas}{subgroups}", "code"))
+    blocks.append(_grid(test, frame))
     if test.permuted is not None:
         how = "regrowing the tree each time" if record.is_selected else "with the tree held fixed"
-        blocks.append(
-            Text(
-                f"Permutation p-value: {test.permuted:.4g} ({count(test.nsim, 'permutation')}, {how}; seed "
-                f"{test.seed})"
-            )
-        )
-    title = (
-        f"Wald test of the focus, {record.selection.focus}" if test.of_focus else "Likelihood ratio test (ML)"
-    )
+        details = f"{count(test.nsim, 'permutation')}, {how}; seed {test.seed}"
+        blocks.append(Text(f"Permutation p-value: {test.permuted:.4g} ({details})"))
+    if test.of_focus:
+        title = f"Wald test of the focus, {record.selection.focus}"
+    else:
+        title = "Likelihood ratio test (ML)"
     return Document(title, blocks, _notes(test)), frame
 
 
+def _grid(test: Comparison, frame: pd.DataFrame) -> CellGrid:
+    criteria = ("AIC", "BIC", "logLik", "deviance")
+    return CellGrid(
+        [
+            CellColumn("", test.names, numeric=False),
+            CellColumn("npar", [str(n) for n in frame["n_params"]]),
+            *(CellColumn(head, numbers.column(frame[head.lower()], 1, 1)) for head in criteria),
+            CellColumn("Chisq", ["", numbers.fixed(test.statistic, 2)]),
+            CellColumn("Df", ["", str(test.df)]),
+            CellColumn("Pr(>Chisq)", ["", numbers.exact_pvalue(test.pvalue)]),
+        ]
+    )
+
+
 def _notes(test: Comparison) -> list[str]:
-    record, notes = test.models[1].record, ["Df counts coefficients only."] * test.fixed_only
+    record = test.models[1].record
+    notes = []
+    if test.fixed_only:
+        notes.append("Df counts coefficients only.")
     if not test.has_chi_square:
-        notes.append(
-            no_chi_square(record)
-            + " Use anova(nsim=999)." * (test.permuted is None and bool(record.root.children))
-        )
+        note = no_chi_square(record)
+        if test.permuted is None and record.root.children:
+            note += " Use anova(nsim=999)."
+        notes.append(note)
     elif len(test.large.leaves) > 1:
-        remedy = (
-            "anova(nsim=999) allows for it"
-            if test.permuted is None
-            else "the permutation p-value allows for it"
-        )
-        notes += caveat(record, "Pr(>Chisq) ignores", remedy)
+        remedy = "anova(nsim=999)" if test.permuted is None else "the permutation p-value"
+        notes += caveat(record, "Pr(>Chisq) ignores", f"{remedy} allows for it")
     if test.models[0].record.design.random_groups != record.design.random_groups:
         notes.append(
             "A variance of zero lies on the boundary, which makes this test of random effects conservative."

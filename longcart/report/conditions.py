@@ -1,12 +1,11 @@
 """What a table of means, slopes or contrasts is for: the values held, the exposure and the reference."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from longcart._common.column import NUMBER, Column
-from longcart.formula.design import Design
+from longcart.formula.design import Design, Part
 from longcart.formula.expression import Apply, Read
 from longcart.formula.factor import as_factor
 from longcart.inference.effects import Effects
@@ -26,7 +25,8 @@ class Remarks:
 
 def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
     """Say how the variables that are not in the table were set. `several` is for one of several responses."""
-    grid, remarks = found.grid, Remarks()
+    grid = found.grid
+    remarks = Remarks()
     if grid.held:
         held = ", ".join(f"{words.name(name)} = {_value(value)}" for name, value in grid.held.items())
         remarks.notes.append(f"For {words.response}, held at {held}." if several else f"Held at {held}.")
@@ -43,16 +43,22 @@ def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
     return remarks
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     return numbers.short(value) if isinstance(value, float) else show(value)
 
 
+def _fixed_parts(design: Design) -> list[Part]:
+    """The factors of every fixed term, whether it is a subgroup's own or shared."""
+    return [part for block in (*design.fixed, *design.shared) for part in block]
+
+
 def _add_bands(remarks: Remarks, found: Effects, words: Wording) -> None:
-    """A number that is held at its mean inside cut() or a comparison stands for one band alone."""
-    design, held = found.record.design, found.grid.held
+    """Say where a number that is held at its mean, inside cut() or a comparison, stands for one band."""
+    design = found.record.design
+    held = found.grid.held
     contrasted = [name for name in found.contrasted if name in found.grid.axes]
     bearing = bearing_on(found.record, contrasted)
-    banded = {part.factor for block in (*design.fixed, *design.shared) for part in block if part.levels}
+    banded = {part.factor for part in _fixed_parts(design) if part.levels}
     for text in design.needs(random=False):
         names = design.reads([text])
         if text not in banded or not all(name in held and name in bearing for name in names):
@@ -80,8 +86,9 @@ def exposure(found: Effects) -> float | None:
 
 
 def exposure_name(found: Effects, words: Wording) -> str:
-    """Such as "weeks = 4", or "an exposure of 4" where the offset is not a plain logarithm."""
-    size, column = f"{exposure(found):.4g}", _logged_column(found.record.design)
+    """Name the exposure, as "weeks = 4", or as "an exposure of 4" if the offset is not a plain log."""
+    size = f"{exposure(found):.4g}"
+    column = _logged_column(found.record.design)
     return f"{words.name(column)} = {size}" if column else f"an exposure of {size}"
 
 
@@ -94,7 +101,9 @@ def _logged_column(design: Design) -> str | None:
 
 
 def _add_exposure(remarks: Remarks, found: Effects, words: Wording) -> None:
-    size, design = exposure(found), found.record.design
+    """Say what exposure the means of a count are for, unless it is 1."""
+    design = found.record.design
+    size = exposure(found)
     if size is None or abs(size - 1) < 1e-9:
         return
     if np.isnan(size):
@@ -112,11 +121,12 @@ def _add_exposure(remarks: Remarks, found: Effects, words: Wording) -> None:
 
 
 def _add_references(remarks: Remarks, found: Effects, words: Wording) -> None:
-    """Contrasts start from the first level, where the coefficients may start from another."""
+    """Say where contrasts start from the first level, but the coefficients from another."""
     if not found.by_default:
         return
     for name in found.contrasted:
-        first, own = found.axes[name][0].earlier, _reference_level(found.record.design, name)
+        first = found.axes[name][0].earlier
+        own = _reference_level(found.record.design, name)
         if own is not None and own != first and own in [pair.later for pair in found.axes[name]]:
             remarks.notes.append(
                 f"These compare with {words.name(name)} {words.labels.level(name, first)}, whereas the "
@@ -125,9 +135,9 @@ def _add_references(remarks: Remarks, found: Effects, words: Wording) -> None:
             remarks.advice.append(f"To compare as the coefficients do, pass reference={{{name!r}: {own!r}}}.")
 
 
-def _reference_level(design: Design, name: str) -> Any:
+def _reference_level(design: Design, name: str) -> object:
     """The level of a column that the model's coding sets to zero, if there is one."""
-    for part in (part for block in (*design.fixed, *design.shared) for part in block):
+    for part in _fixed_parts(design):
         factor = design.factors[part.factor]
         if part.coding is not None and factor.is_plain() and factor.columns() == [name]:
             zero = np.flatnonzero(~part.coding.any(axis=1))

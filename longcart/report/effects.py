@@ -1,6 +1,6 @@
 """Means, slopes and contrasts as tables."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,11 @@ from longcart.report.comparison import caveat
 from longcart.report.document import CellColumn, CellGrid, Document, stacked
 from longcart.report.frames import by_response
 from longcart.report.labels import LabelsLike
-from longcart.report.tables.shared import Built, inference_note, rule_notes
+from longcart.report.tables.shared import Built, inference_note, paragraph, rule_notes
 from longcart.report.tables.structure import ADJUSTMENTS
 from longcart.report.wording import Wording
 
-
-def is_ratio(found: Effects) -> bool:
-    return found.scale.is_ratio
+INFINITE_DF = 1e9  # From here on, a denominator's degrees of freedom are not shown.
 
 
 def quantity(found: Effects, words: Wording) -> str:
@@ -30,71 +28,90 @@ def quantity(found: Effects, words: Wording) -> str:
     response = words.name(found.scale.of) if found.scale.of else words.outcome
     if found.scale.is_model:
         response = found.record.family.link.quantity.format(response)
-    joint = "in" if kind == "difference" else "for" if is_ratio(found) else "of"
-    name = f"{kind.capitalize()} {joint} {response}"
+    if kind == "difference":
+        preposition = "in"
+    elif found.scale.is_ratio:
+        preposition = "for"
+    else:
+        preposition = "of"
+    name = f"{kind.capitalize()} {preposition} {response}"
     exposure = conditions.exposure(found)
     if exposure is None or np.isnan(exposure):
         return name
     return f"{name} for {conditions.exposure_name(found, words)}"
 
 
-def cell(found: Effects, words: Wording, name: str, value: Any) -> str:
-    """One value of an axis in words."""
+def cell(words: Wording, name: str, value: object) -> str:
+    """Put one value of the axis `name` in words."""
     if isinstance(value, Difference):
-        return f"{cell(found, words, name, value.later)} vs {cell(found, words, name, value.earlier)}"
+        return f"{cell(words, name, value.later)} vs {cell(words, name, value.earlier)}"
     if name == NODE:
-        return "All" if value == 1 else words.node(value)
+        return "All" if value == 1 else words.node(cast(int, value))
     return words.labels.level(name, value)
 
 
-def stubs(found: Effects, words: Wording, axes: Axes) -> list[CellColumn]:
+def estimate_cells(found: Effects, statistics: pd.DataFrame, places: int) -> list[str]:
+    """Print each estimate among `found.statistics()` with its interval."""
+    rows = statistics[["estimate", "conf_low", "conf_high"]].to_numpy()
+    of_ratios = found.scale.is_ratio
+    return [numbers.with_interval(estimate, low, high, places, of_ratios) for estimate, low, high in rows]
+
+
+def _stubs(words: Wording, axes: Axes) -> list[CellColumn]:
     """A column for each axis. A value that repeats the one above, as all to its left do, is left blank."""
     places = crossed({name: list(range(len(values))) for name, values in axes.items()})
-    columns, same = [], np.ones(len(places), dtype=bool)
+    repeats = np.ones(len(places), dtype=bool)
+    columns = []
     for name, values in axes.items():
-        same &= (places[name].diff() == 0).to_numpy()
-        texts = [cell(found, words, name, value) for value in values]
-        cells = ["" if repeat else texts[k] for k, repeat in zip(places[name], same, strict=True)]
-        if name != NODE or values != [1]:
-            columns.append(CellColumn("Subgroup" if name == NODE else words.name(name), cells, numeric=False))
+        repeats &= (places[name].diff() == 0).to_numpy()
+        if name == NODE and values == [1]:  # A single model has no subgroups to tell apart.
+            continue
+        texts = [cell(words, name, value) for value in values]
+        cells = ["" if repeat else texts[k] for k, repeat in zip(places[name], repeats, strict=True)]
+        columns.append(CellColumn("Subgroup" if name == NODE else words.name(name), cells, numeric=False))
     return columns
 
 
-def frame(found: Effects) -> pd.DataFrame:
-    return pd.concat([labelled(found.axes, "/" if is_ratio(found) else "-"), found.statistics()], axis=1)
+def _beside_axes(found: Effects, axes: Axes, values: pd.DataFrame) -> pd.DataFrame:
+    """Put a column for each axis before some numbers."""
+    sign = "/" if found.scale.is_ratio else "-"
+    return pd.concat([labelled(axes, sign), values], axis=1)
 
 
 def table(results: list[Effects], labels: LabelsLike, digits: int) -> Built:
-    blocks = []
+    """Tabulate means, slopes or contrasts. `results` has an item for each response."""
+    head = "Ratio" if all(found.scale.is_ratio for found in results) else "Estimate"
+    grids, parts = [], []
     for found in results:
-        words, values = Wording(found.record, labels), found.statistics()
+        values = found.statistics()
         places = numbers.interval_places(values["conf_low"], values["conf_high"], digits)
-        cells = [
-            numbers.with_interval(r.estimate, r.conf_low, r.conf_high, places, is_ratio(found))
-            for r in values.itertuples()
+        columns = [
+            CellColumn(f"{head} ({100 * found.level:g}% CI)", estimate_cells(found, values, places)),
+            CellColumn("SE", numbers.column(values["std_error"], places), glued=True),
         ]
-        head = "Ratio" if all(map(is_ratio, results)) else "Estimate"
-        columns = [CellColumn(f"{head} ({100 * found.level:g}% CI)", cells)]
-        columns.append(CellColumn("SE", numbers.column(values["std_error"], places), glued=True))
         if found.kind != "means":
             columns.append(CellColumn("p", [numbers.pvalue(p) for p in values["p_value"]], glued=True))
-        left = stubs(found, words, found.axes)
-        blocks.append(CellGrid([*left, *columns], stubs=len(left)))
-    words = Wording(results[0].record, labels)
-    title = quantity(results[0], words) if len(results) == 1 else results[0].kind.capitalize()
-    frames = by_response([found.record for found in results], [frame(found) for found in results])
-    if results[0].nodes != [1]:
+        stubs = _stubs(Wording(found.record, labels), found.axes)
+        grids.append(CellGrid([*stubs, *columns], stubs=len(stubs)))
+        parts.append(_beside_axes(found, found.axes, values))
+
+    first = results[0]
+    title = quantity(first, Wording(first.record, labels)) if len(results) == 1 else first.kind.capitalize()
+    if first.nodes != [1]:
         title += ", by subgroup"
     remarks = _remarks(results, labels)
-    return Document(title, [_together(blocks, results, labels)], remarks.notes, remarks.advice), frames
+    document = Document(title, [_together(grids, results, labels)], remarks.notes, remarks.advice)
+    return document, by_response([found.record for found in results], parts)
 
 
 def _together(grids: list[CellGrid], results: list[Effects], labels: LabelsLike) -> CellGrid:
+    """Stack the responses' grids, each named by its quantity."""
     return stacked(grids, [quantity(found, Wording(found.record, labels)) for found in results], "Quantity")
 
 
 def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
-    first, sentences, advice = results[0], [], []
+    first = results[0]
+    sentences, advice = [], []
     for found in results:
         own = conditions.remarks_on(found, Wording(found.record, labels), several=len(results) > 1)
         sentences += [*own.notes, found.scale.meaning, inference_note(found.record)]
@@ -117,55 +134,60 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
             first.record, "The intervals and p-values ignore", "honest estimates allow for it"
         )
     rules = rule_notes(Wording(first.record, labels), nodes)
-    return conditions.Remarks(
-        [*rules, " ".join(filter(None, dict.fromkeys(sentences)))], list(dict.fromkeys(advice))
-    )
+    return conditions.Remarks([*rules, paragraph(sentences)], list(dict.fromkeys(advice)))
 
 
 def _nodes(found: Effects) -> list[int]:
-    sides = ((node.earlier, node.later) if isinstance(node, Difference) else (node,) for node in found.nodes)
-    return list(dict.fromkeys(node for side in sides for node in side))
+    """The nodes that a table mentions, alone or on either side of a contrast."""
+    nodes = []
+    for node in found.nodes:
+        nodes += [node.earlier, node.later] if isinstance(node, Difference) else [node]
+    return list(dict.fromkeys(nodes))
 
 
 def heterogeneity(results: list[Effects], labels: LabelsLike) -> Built:
-    blocks = []
-    parts = []
+    """Tabulate the tests that each quantity is the same in every subgroup."""
+    grids, parts = [], []
     for found in results:
-        words, tests = Wording(found.record, labels), found.heterogeneity()
-        left = stubs(found, words, found.grid.axes)
-        blocks.append(CellGrid([*left, *f_columns(tests, "F", len(results) > 1)], stubs=len(left)))
-        parts.append(pd.concat([labelled(found.grid.axes, "/" if is_ratio(found) else "-"), tests], axis=1))
+        tests = found.heterogeneity()
+        stubs = _stubs(Wording(found.record, labels), found.grid.axes)
+        # Grids that are stacked must have the same columns.
+        columns = _test_columns(tests, "F", denominator=len(results) > 1 or _has_denominator(tests))
+        grids.append(CellGrid([*stubs, *columns], stubs=len(stubs)))
+        parts.append(_beside_axes(found, found.grid.axes, tests))
     record = results[0].record
     remarks = ["Welch's test of the hypothesis that a quantity is the same in every subgroup."]
     remarks += caveat(
         record, "These p-values are too small, as they ignore", "grow the tree with honest=0.5 to test this"
     )
-    return Document(
-        "Heterogeneity between subgroups", [_together(blocks, results, labels)], [" ".join(remarks)]
-    ), by_response([f.record for f in results], parts)
+    grid = _together(grids, results, labels)
+    document = Document("Heterogeneity between subgroups", [grid], [" ".join(remarks)])
+    return document, by_response([found.record for found in results], parts)
 
 
-def f_columns(tests: pd.DataFrame, statistic: str, always: bool = False) -> list[CellColumn]:
+def _has_denominator(tests: pd.DataFrame) -> bool:
+    return bool((tests["df_denominator"] < INFINITE_DF).any())
+
+
+def _test_columns(tests: pd.DataFrame, statistic: str, denominator: bool) -> list[CellColumn]:
+    """The columns of some F or χ² tests, with the `denominator`'s degrees of freedom if asked."""
     columns = [
         CellColumn(statistic, numbers.column(tests["statistic"], 2)),
-        CellColumn("df", [*map(numbers.whole, tests["df"])], glued=True),
+        CellColumn("df", [numbers.whole(df) for df in tests["df"]], glued=True),
     ]
-    if always or (tests["df_denominator"] < 1e9).any():
-        columns.append(
-            CellColumn(
-                "Denominator df",
-                [numbers.fixed(df if df < 1e9 else np.nan, 1) for df in tests["df_denominator"]],
-                glued=True,
-            )
-        )
-    return [*columns, CellColumn("p", [numbers.exact_pvalue(p) for p in tests["p_value"]], glued=True)]
+    if denominator:
+        cells = [numbers.fixed(df, 1) if df < INFINITE_DF else numbers.NONE for df in tests["df_denominator"]]
+        columns.append(CellColumn("Denominator df", cells, glued=True))
+    columns.append(CellColumn("p", [numbers.exact_pvalue(p) for p in tests["p_value"]], glued=True))
+    return columns
 
 
 def terms(record: FittedTree, node: int, tests: pd.DataFrame) -> Built:
-    wald = not record.family.is_linear and not (tests["df_denominator"] < 1e9).any()
-    grid = CellGrid(
-        [CellColumn("Term", list(tests.index), numeric=False), *f_columns(tests, "χ²" if wald else "F")]
-    )
+    """Tabulate the type III tests of a node's terms."""
+    denominator = _has_denominator(tests)
+    statistic = "F" if record.family.is_linear or denominator else "χ²"
+    stub = CellColumn("Term", list(tests.index), numeric=False)
+    grid = CellGrid([stub, *_test_columns(tests, statistic, denominator)])
     remarks = [
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
         inference_note(record),

@@ -9,11 +9,15 @@ import pandas as pd
 from longcart._common.column import match
 from longcart._common.errors import LongCARTError
 
-LabelsLike = Mapping[Any, Any] | None
+# Keys of many types are allowed, and a Mapping is invariant in the type of its keys.
+LabelsLike = Mapping[Any, object] | None
 
 
 class Labels:
-    """Keys that match nothing are ignored, so that one dict can serve several fits."""
+    """The user's labels, sorted into names and levels. A subgroup is a level of "node".
+
+    Keys that match nothing are ignored, so that one dict can serve several fits.
+    """
 
     def __init__(self, given: LabelsLike, columns: Collection[str] = ()) -> None:
         if given is not None and not isinstance(given, Mapping):
@@ -21,39 +25,45 @@ class Labels:
                 f"labels must be a dict such as {{'bili': 'Bilirubin'}}, not a {type(given).__name__}."
             )
         self.names: dict[str, str] = {}
-        self.levels: dict[str, dict[Any, str]] = {}
+        self.levels: dict[str, dict[object, str]] = {}
         for key, label in (given or {}).items():
-            if isinstance(label, Mapping):
-                self.levels.setdefault(str(key), {}).update(
-                    {level: str(text) for level, text in label.items()}
-                )
-            elif isinstance(key, tuple) and len(key) == 2:
-                self.levels.setdefault(str(key[0]), {})[key[1]] = str(label)
-            elif isinstance(key, int | np.integer) and str(key) not in columns:
-                self.levels.setdefault("node", {})[key] = str(label)
+            if isinstance(label, Mapping):  # {"arm": {0: "Placebo"}}
+                for level, text in label.items():
+                    self._add_level(key, level, text)
+            elif isinstance(key, tuple) and len(key) == 2:  # {("arm", 0): "Placebo"}
+                self._add_level(key[0], key[1], label)
+            elif isinstance(key, int | np.integer) and str(key) not in columns:  # {4: "Low risk"}
+                self._add_level("node", key, label)
             else:
                 self.names[str(key)] = str(label)
                 variable, equals, level = str(key).partition("=")
-                if equals:
-                    self.levels.setdefault(variable.strip(), {})[level.strip()] = str(label)
+                if equals:  # {"arm=0": "Placebo"}
+                    self._add_level(variable.strip(), level.strip(), label)
+
+    def _add_level(self, variable: object, level: object, label: object) -> None:
+        self.levels.setdefault(str(variable), {})[level] = str(label)
 
     def name(self, name: str) -> str:
         return self.names.get(name, name)
 
-    def given_level(self, variable: str, value: Any) -> str | None:
+    def given_level(self, variable: str, value: object) -> str | None:
+        """The user's label for a level, if there is one."""
         known = self.levels.get(variable, {})
-        place = match([value], list(known))[0] if known else -1
+        if not known:
+            return None
+        (place,) = match([value], list(known))
         return None if place < 0 else list(known.values())[place]
 
-    def level(self, variable: str, value: Any) -> str:
+    def level(self, variable: str, value: object) -> str:
+        """The user's label for a level, or else the level itself."""
         return self.given_level(variable, value) or show(value)
 
     def node(self, number: int) -> str:
         return self.given_level("node", number) or self.name(f"Node {number}")
 
 
-def show(value: Any) -> str:
-    """A level or cutoff, with every digit that it has."""
+def show(value: object) -> str:
+    """Print a level or cutoff, with every digit that it has."""
     if isinstance(value, pd.Timestamp):
         return value.isoformat(sep=" ").removesuffix(" 00:00:00")
     if isinstance(value, pd.Timedelta):

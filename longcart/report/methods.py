@@ -3,9 +3,11 @@
 from longcart._common.column import DATE, DURATION
 from longcart._common.errors import count
 from longcart._version import __version__
+from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
-from longcart.report.tables.structure import ADJUSTMENTS
+from longcart.report.tables.structure import ADJUSTMENTS, simulations
 from longcart.report.wording import Wording
+from longcart.tree.grow import GrowthSettings
 
 CITATION = (
     "Kundu and Harezlak, 2019, Regression trees for longitudinal data with baseline covariates, "
@@ -14,72 +16,95 @@ CITATION = (
 
 
 def describe(words: Wording) -> str:
+    """Write the methods paragraph of a tree, or of a single model."""
     record = words.record
-    sentences = [*map(_model, words.responses), *_clock(words)]
+    sentences = []
     if record.variables:
-        sentences = [
-            f"We looked for subgroups with different trajectories by the LongCART method ({CITATION}).",
-            *sentences,
-            *_sharing(words),
-            *_other_responses(words),
-            *_testing(words),
-            *_growth(record),
-        ]
-    sentences += [*map(_sample, words.responses), *map(_estimation, record.responses), *_selection(record)]
-    return " ".join(
-        [*dict.fromkeys(sentences), f"We used the Python package longcart, version {__version__}."]
-    )
+        sentences.append(
+            f"We looked for subgroups with different trajectories by the LongCART method ({CITATION})."
+        )
+    sentences += [_model(part) for part in words.responses]
+    sentences += _clock(words)
+    if record.variables:
+        sentences += _sharing(words)
+        sentences += _other_responses(words)
+        sentences += _testing(words)
+        sentences += [_splitting(record), _pruning(record.selection.pruning), _size(record)]
+    sentences += [_sample(part) for part in words.responses]
+    sentences += [part.family.methods(part.inference) for part in record.responses]
+    sentences += _selection(record)
+    sentences.append(f"We used the Python package longcart, version {__version__}.")
+    return " ".join(dict.fromkeys(sentences))  # Several responses may give the same sentence.
 
 
 def _listed(items: list[str]) -> str:
+    """Join items as "a, b and c"."""
     return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)
 
 
 def _model(words: Wording) -> str:
-    record, design = words.record, words.record.design
-    terms = list(dict.fromkeys(words.term_name(block) for block in design.fixed if block))
-    fixed = (
-        f"{'a fixed effect' if len(terms) == 1 else 'fixed effects'} of {_listed(terms)}"
-        if terms
-        else "a fixed mean"
+    record = words.record
+    opening = "Each node held" if record.variables else "We fitted"
+    event = f" (the event is {words.event})" if record.design.outcomes else ""
+    text = (
+        f"{opening} a {record.family.model_word} mixed model for {words.response}{event}, with "
+        f"{_fixed_effects(words)}, and {_random_effects(words)}."
     )
-    fixed += f", the offset {_listed(list(design.offsets))}" * bool(design.offsets)
-    effects = [
-        f"slope for {words.term_name(b)}" if b else "intercept" for group in design.random for b in group
-    ]
-    random = f"a random {_listed(effects)} for each subject"
-    random += " (in independent groups)" * (len(design.random) > 1)
-    random += f" and a random intercept for each {words.name(design.grouping.site or '')}" * bool(
-        design.grouping.site
-    )
-    event = f" (the event is {words.event})" if design.outcomes else ""
     weights = record.settings.reading.weights
-    weighted = f" Error variances were inversely proportional to {words.name(weights)}." if weights else ""
-    where = "Each node held" if record.variables else "We fitted"
-    return (
-        f"{where} a {record.family.model_word} mixed model for {words.response}{event}, with "
-        f"{fixed}, and {random}.{weighted}"
-    )
+    if weights:
+        text += f" Error variances were inversely proportional to {words.name(weights)}."
+    return text
+
+
+def _fixed_effects(words: Wording) -> str:
+    design = words.record.design
+    terms = list(dict.fromkeys(words.term_name(block) for block in design.fixed if block))
+    if not terms:
+        text = "a fixed mean"
+    elif len(terms) == 1:
+        text = f"a fixed effect of {terms[0]}"
+    else:
+        text = f"fixed effects of {_listed(terms)}"
+    if design.offsets:
+        text += f", the offset {_listed(list(design.offsets))}"
+    return text
+
+
+def _random_effects(words: Wording) -> str:
+    design = words.record.design
+    blocks = [block for group in design.random for block in group]
+    effects = [f"slope for {words.term_name(block)}" if block else "intercept" for block in blocks]
+    text = f"a random {_listed(effects)} for each subject"
+    if len(design.random) > 1:
+        text += " (in independent groups)"
+    if design.grouping.site:
+        text += f" and a random intercept for each {words.name(design.grouping.site)}"
+    return text
 
 
 def _sharing(words: Wording) -> list[str]:
-    terms = _listed(list(dict.fromkeys(map(words.term_name, words.record.design.shared))))
+    terms = list(dict.fromkeys(map(words.term_name, words.record.design.shared)))
+    if not terms:
+        return []
     return [
-        f"All subgroups shared their coefficients for {terms}, which were estimated in alternation with "
-        "the tree."
-    ] * bool(terms)
+        f"All subgroups shared their coefficients for {_listed(terms)}, which were estimated in alternation "
+        "with the tree."
+    ]
 
 
 def _clock(words: Wording) -> list[str]:
-    """How dates and durations became numbers."""
-    design, reading = words.record.design, words.record.settings.reading
-    temporal = [name for name, kind in design.inputs.items() if kind in (DATE, DURATION)]
-    clocks = [name for name in temporal if name not in design.lengths]
+    """Say how dates and durations became numbers."""
+    design = words.record.design
+    reading = words.record.settings.reading
     if reading.time_unit is None:
         return []
+    temporal = [name for name, kind in design.inputs.items() if kind in (DATE, DURATION)]
+    clocks = [name for name in temporal if name not in design.lengths]
+    if not clocks and not design.lengths:  # The unit can then only be that of time=.
+        clocks = [str(reading.time)]
     sentences = []
-    if clocks or not design.lengths:
-        names = _listed([words.name(name) for name in clocks or [str(reading.time)]])
+    if clocks:
+        names = _listed([words.name(name) for name in clocks])
         sentences.append(f"We counted {names} in {reading.time_unit} since each subject's first visit.")
     if design.lengths:
         sentences.append(f"The exposure was measured in {reading.time_unit}.")
@@ -94,85 +119,92 @@ def _other_responses(words: Wording) -> list[str]:
 
 
 def _testing(words: Wording) -> list[str]:
-    record, control = words.record, words.record.selection.control
+    record = words.record
+    control = record.selection.control
     names = _listed([words.variable(k) for k in range(len(record.variables))])
     tests = "robust (sandwich) score tests" if control.test == "robust" else "score tests"
-    target = "the coefficients" + (" of all the responses together" if record.selection.several else "")
     if record.selection.focus:
         target = f"the coefficients of {words.focus_name} alone"
-    draws = "sign flips" if control.test == "robust" else "permutations"
-    simulated = f", with p-values from {control.nsim:,} {draws} (seed {control.seed})" * bool(control.nsim)
+    elif record.selection.several:
+        target = "the coefficients of all the responses together"
+    else:
+        target = "the coefficients"
+    simulated = f", with p-values from {simulations(control)}" if control.nsim else ""
     sentences = [
         f"The candidate baseline variables were {names}.",
         f"In each node, {tests} asked whether {target} differed by each variable{simulated}.",
     ]
     if record.site:
-        flips = ", and where they were few the p-values came from sign flips" * (not control.nsim)
+        flips = "" if control.nsim else ", and where they were few the p-values came from sign flips"
         sentences.append(
             f"The values of {words.name(record.site)} were the independent units of these tests{flips}."
         )
     return sentences
 
 
-def _growth(record: FittedTree) -> list[str]:
-    control, pruning = record.selection.control, record.selection.pruning
-    adjusted = (
-        "without adjustment"
-        if control.adjust == "none"
-        else f"after the {ADJUSTMENTS[control.adjust]} adjustment"
-    )
-    best = (
-        "the largest Wald statistic"
-        if record.selection.focus
-        else "the highest " + ("summed " if record.selection.several else "") + "likelihood"
-    )
-    least = max(control.minsplit, 2 * (control.minbucket or 1))
-    depth = f" and the tree at most {count(control.maxdepth, 'split')} deep" * (control.maxdepth < 30)
-    sentences = [
-        f"A node of at least {least:,} subjects was split if its smallest p-value was below "
-        f"{control.alpha:g} {adjusted}, at the cut with {best}, keeping at least "
-        f"{count(control.minbucket or 1, 'subject')} on each side{depth}."
-    ]
-    if pruning.overall is None:
-        sentences.append("The tree was not pruned.")
-    elif pruning.size is not None:
-        after = (
-            f"After {pruning.folds}-fold cross-validation (seed {pruning.seed}), the"
-            if pruning.folds
-            else "The"
-        )
-        sentences.append(
-            f"{after} tree was pruned to at most {count(pruning.size, 'subgroup')}, a size that we chose, by "
-            "removing its weakest splits."
-        )
+def _splitting(record: FittedTree) -> str:
+    control = record.selection.control
+    if control.adjust == "none":
+        adjusted = "without adjustment"
     else:
-        rule = " with the one-standard-error rule" * (pruning.rule == "1se")
-        chosen = f", chosen by {pruning.folds}-fold cross-validation{rule} (seed {pruning.seed})"
-        sentences.append(
-            f"The tree was pruned at a cost of {pruning.overall:.4g} for each "
-            f"split{chosen * (pruning.chosen == pruning.overall)}."
+        adjusted = f"after the {ADJUSTMENTS[control.adjust]} adjustment"
+    if record.selection.focus:
+        best = "the largest Wald statistic"
+    elif record.selection.several:
+        best = "the highest summed likelihood"
+    else:
+        best = "the highest likelihood"
+    minbucket = control.minbucket or 1
+    limits = f"at least {count(minbucket, 'subject')} on each side"
+    if control.maxdepth < GrowthSettings().maxdepth:
+        limits += f" and the tree at most {count(control.maxdepth, 'split')} deep"
+    return (
+        f"A node of at least {max(control.minsplit, 2 * minbucket):,} subjects was split if its smallest "
+        f"p-value was below {control.alpha:g} {adjusted}, at the cut with {best}, keeping {limits}."
+    )
+
+
+def _pruning(pruning: Pruning) -> str:
+    if pruning.overall is None:
+        return "The tree was not pruned."
+    validation = f"{pruning.folds}-fold cross-validation"
+    if pruning.size is not None:
+        opening = f"After {validation} (seed {pruning.seed}), the" if pruning.folds else "The"
+        return (
+            f"{opening} tree was pruned to at most {count(pruning.size, 'subgroup')}, a size that we chose, "
+            "by removing its weakest splits."
         )
-    size = f"It has {len(record.leaves)} subgroups." if record.root.children else "It has no split."
-    return [*sentences, size]
+    pruned = f"The tree was pruned at a cost of {pruning.overall:.4g} for each split"
+    if pruning.chosen != pruning.overall:
+        return f"{pruned}."
+    if pruning.rule == "1se":
+        validation += " with the one-standard-error rule"
+    return f"{pruned}, chosen by {validation} (seed {pruning.seed})."
+
+
+def _size(record: FittedTree) -> str:
+    return f"It has {len(record.leaves)} subgroups." if record.root.children else "It has no split."
 
 
 def _sample(words: Wording) -> str:
-    record = words.record
-    used, dropped = record.source.likelihood(1), record.dropped
-    whole = f", among them all those of {count(dropped.subjects, 'subject')}" * bool(dropped.subjects)
-    lost = f" Missing values excluded {count(dropped.rows, 'row')}{whole}." * bool(dropped.rows)
-    return (
+    used = words.record.source.likelihood(1)
+    dropped = words.record.dropped
+    text = (
         f"The estimates for {words.response} rest on {count(used.n_obs, 'observation')} of "
-        f"{count(used.n_subjects, 'subject')}.{lost}"
+        f"{count(used.n_subjects, 'subject')}."
     )
-
-
-def _estimation(record: FittedTree) -> str:
-    return record.family.methods(record.inference)
+    if not dropped.rows:
+        return text
+    lost = count(dropped.rows, "row")
+    if dropped.subjects:
+        lost += f", among them all those of {count(dropped.subjects, 'subject')}"
+    return f"{text} Missing values excluded {lost}."
 
 
 def _selection(record: FittedTree) -> list[str]:
-    selection, grown = record.selection, count(record.root.likelihood.n_subjects, "subject")
+    """Say whether the subjects behind the estimates also chose the tree."""
+    selection = record.selection
+    grown = count(record.root.likelihood.n_subjects, "subject")
     if record.settings.refitted:
         return [f"The tree had been grown beforehand on {grown}, and was held fixed."]
     if selection.honest is not None:

@@ -1,67 +1,79 @@
 """Numbers as they are printed."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 
-NONE, NOT_ESTIMABLE = "–", "not estimable"
+NONE = "–"
+NOT_ESTIMABLE = "not estimable"
+MOST_DECIMALS = 12
 
 
 def decimals(sizes: Iterable[float], digits: int, significant: int = 2) -> int:
     """`digits` decimals, or as many more as show `significant` digits of the smallest size."""
     smallest = min((abs(size) for size in sizes if size and math.isfinite(size)), default=0.0)
-    if not smallest or (smallest >= 1 and not digits and significant <= 2):  # Whole numbers were asked for.
+    if not smallest:
         return digits
-    return max(digits, significant - 1 - math.floor(math.log10(smallest) + 1e-9))
+    if digits == 0 and smallest >= 1 and significant <= 2:  # Whole numbers were asked for.
+        return 0
+    exponent = math.floor(math.log10(smallest) + 1e-9)  # 0.0999999999999 counts as 0.1.
+    return max(digits, significant - 1 - exponent)
 
 
 def fixed(value: float, places: int) -> str:
-    """To this many decimals. Very small and very large numbers get an exponent, and keep their digits."""
+    """Print to this many decimals. Very small and very large numbers get an exponent instead."""
     if math.isnan(value):
         return NONE
-    if value and math.isfinite(value) and (places > 12 or abs(value) >= 1e15):
-        kept = max(places + math.floor(math.log10(abs(value))), 2)
-        return f"{value:.{min(kept, 3 if abs(value) > 1 else 8)}e}"
-    return f"{value:z.{min(places, 12)}f}"
+    if value and math.isfinite(value) and (places > MOST_DECIMALS or abs(value) >= 1e15):
+        wanted = max(places + math.floor(math.log10(abs(value))), 2)  # The mantissa's decimals.
+        most = 3 if abs(value) > 1 else 8
+        return f"{value:.{min(wanted, most)}e}"
+    return f"{value:z.{min(places, MOST_DECIMALS)}f}"
 
 
 def column(values: Iterable[float], digits: int, significant: int = 2) -> list[str]:
-    """Numbers of one kind, to the same decimals."""
+    """Print numbers of one kind to the same decimals."""
     values = list(values)
     places = decimals(values, digits, significant)
     return [fixed(value, places) for value in values]
 
 
 def short(value: float) -> str:
-    """Four significant digits, but every digit before the point."""
+    """Print four significant digits, but every digit before the point."""
     return fixed(value, decimals([value], 0, 4))
 
 
 def with_errors(estimates: Iterable[float], errors: Iterable[float]) -> tuple[list[str], list[str]]:
-    """Print both with four or five significant digits of each error, to the same decimals where that allows.
+    """Print estimates and their errors with four or five significant digits of each error.
 
-    An estimate that has no error gets that many digits of its own.
+    All have the same decimals where that allows. An estimate with no error gets such digits of its own.
     """
     estimates, errors = list(estimates), list(errors)
     sizes = [error if error > 0 else estimate for estimate, error in zip(estimates, errors, strict=True)]
-    places = [min(decimals(sizes, 0, 4), decimals([size], 0, 5)) for size in sizes]
+    common = decimals(sizes, 0, 4)
+    places = [min(common, decimals([size], 0, 5)) for size in sizes]
     return list(map(fixed, estimates, places)), list(map(fixed, errors, places))
 
 
 def pvalue(p: float, digits: int = 3) -> str:
-    """As journals print it."""
+    """Print a p-value as journals do, such as "0.030" or "<0.001"."""
     digits = max(3, digits)
     return f"<{10**-digits:.{digits}f}" if p < 10**-digits else fixed(p, digits)
 
 
 def exact_pvalue(p: float) -> str:
-    """As R prints it."""
+    """Print a p-value as R does, with three significant digits however small it is."""
     if math.isnan(p):
         return NONE
-    return "<1e-300" if p < 1e-300 else f"{p:.2e}" if p < 1e-4 else fixed(p, decimals([p], 3, 3))
+    if p < 1e-300:
+        return "<1e-300"
+    if p < 1e-4:
+        return f"{p:.2e}"
+    return fixed(p, decimals([p], 3, 3))
 
 
 def stars(p: float) -> str:
-    return "*" * sum(bool(p < level) for level in (0.05, 0.01, 0.001))
+    return "".join("*" for level in (0.05, 0.01, 0.001) if p < level)
 
 
 def whole(n: float) -> str:
@@ -78,11 +90,12 @@ def interval_places(lows: Iterable[float], highs: Iterable[float], digits: int) 
 
 
 def ratio(value: float, places: int) -> str:
-    """A ratio is never 0, so a small one keeps two digits."""
+    """Print an odds or rate ratio. It is never 0, so a small one keeps two digits."""
     return f"{value:.1e}" if value < 1e-4 or value >= 1e6 else fixed(value, decimals([value], places))
 
 
 def with_interval(estimate: float, low: float, high: float, places: int, of_ratios: bool = False) -> str:
+    """Print an estimate and its interval, as in "1.20 (0.85, 1.55)"."""
     if math.isnan(estimate):
         return NOT_ESTIMABLE
     show = ratio if of_ratios else fixed
@@ -92,6 +105,11 @@ def with_interval(estimate: float, low: float, high: float, places: int, of_rati
 
 
 def stated(p: float, show: Callable[[float], str] = pvalue) -> str:
-    """Such as "p = 0.03" or "p < 0.001"."""
+    """State a p-value, as in "p = 0.03" or "p < 0.001"."""
     text = show(p)
     return f"p < {text[1:]}" if text[0] == "<" else f"p = {text}"
+
+
+def with_minus(text: str) -> str:
+    """Give the numbers in some text true minus signs."""
+    return re.sub(r"(?<![\w])-(?=\d)", "−", text)

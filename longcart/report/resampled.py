@@ -5,9 +5,10 @@ import pandas as pd
 
 from longcart._common.errors import count
 from longcart.fitted.tree import FittedTree
-from longcart.report import frames, numbers
+from longcart.report import frames, numbers, rules
 from longcart.report.document import CellColumn, CellGrid, Document, Text
 from longcart.report.table import Table
+from longcart.report.tables.shared import leaf_columns
 from longcart.report.wording import Wording
 from longcart.resampling.bootstrap import Replicate
 from longcart.resampling.crossvalidation import CrossValidation
@@ -17,32 +18,44 @@ RECURS = 0.75  # The overlap from which a subgroup counts as found again.
 
 def topmost(replicates: list[Replicate], variable: int) -> list[float | None]:
     """The variable's first cutoff in each tree that uses it."""
-    found = ([cutoff for _, k, cutoff in tree.splits if k == variable] for tree in replicates)
-    return [cutoffs[0] for cutoffs in found if cutoffs]
+    first = []
+    for tree in replicates:
+        found = [cutoff for _, k, cutoff in tree.splits if k == variable]
+        if found:
+            first.append(found[0])
+    return first
 
 
-def spread(replicates: list[Replicate], variable: int) -> list[float | None]:
-    """Those cutoffs at 2.5, 50 and 97.5 %."""
+def _spread(replicates: list[Replicate], variable: int) -> list[float]:
+    """The 2.5, 50 and 97.5 % points of a variable's first cutoffs, or nothing if it has no cutoffs."""
     values = [cutoff for cutoff in topmost(replicates, variable) if cutoff is not None]
-    return np.quantile(values, [0.025, 0.5, 0.975], method="inverted_cdf").tolist() if values else [None] * 3
+    if not values:
+        return []
+    return np.quantile(values, [0.025, 0.5, 0.975], method="inverted_cdf").tolist()
 
 
 def variables(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
-    rows = [
-        [
-            len(topmost(replicates, k)) / len(replicates),
-            np.mean([bool(tree.splits) and tree.splits[0][1] == k for tree in replicates]),
-            *(np.nan if value is None else variable.label(value) for value in spread(replicates, k)),
-        ]
-        for k, variable in enumerate(record.variables)
-    ]
+    """A row for each variable: how often it splits a tree, and the root, and where it is first cut."""
+    roots = [tree.splits[0] for tree in replicates if tree.splits]
+    at_root = [variable for _, variable, _ in roots]
+    rows = []
+    for k, variable in enumerate(record.variables):
+        frequency = len(topmost(replicates, k)) / len(replicates)
+        root_frequency = at_root.count(k) / len(replicates)
+        spread = [variable.label(value) for value in _spread(replicates, k)] or [np.nan] * 3
+        rows.append([frequency, root_frequency, *spread])
     index = pd.Index([variable.name for variable in record.variables], name="variable")
-    return pd.DataFrame(
-        rows, index, ["frequency", "root_frequency", "cutoff_low", "cutoff_median", "cutoff_high"]
-    )
+    columns = ["frequency", "root_frequency", "cutoff_low", "cutoff_median", "cutoff_high"]
+    return pd.DataFrame(rows, index, columns)
+
+
+def commonest_first(frame: pd.DataFrame) -> list[int]:
+    """The places of the rows of `variables`, in order of falling frequency."""
+    return np.argsort(-frame["frequency"].to_numpy(), kind="stable").tolist()
 
 
 def cutoffs(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
+    """A row for each split of each regrown tree."""
     rows = [
         (number, node, record.variables[k].name, frames.cutoff(record, k, cutoff))
         for number, tree in enumerate(replicates)
@@ -52,9 +65,11 @@ def cutoffs(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
 
 
 def subgroups(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
-    overlap, words = np.array([tree.jaccard for tree in replicates]), Wording(record, at_most="<=")
+    """A row for each leaf: how closely, and how often, the regrown trees find it again."""
+    words = Wording(record)
+    overlap = np.array([tree.jaccard for tree in replicates])  # (replicates, leaves)
     columns = {
-        "rule": [words.rule(leaf) for leaf in record.leaves],
+        "rule": [rules.rule(words, leaf, at_most=rules.AT_MOST_IN_FRAMES) for leaf in record.leaves],
         "jaccard": overlap.mean(axis=0),
         "recurrence": (overlap >= RECURS).mean(axis=0),
     }
@@ -62,52 +77,69 @@ def subgroups(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
 
 
 def stability(words: Wording, replicates: list[Replicate], replace: bool, seed: int) -> Table:
+    """Summarise the regrown trees. They are of bootstrap samples if `replace`, and else of subsamples."""
     record = words.record
-    frame, leaves = variables(record, replicates), subgroups(record, replicates)
-    order = np.argsort(-frame["frequency"].to_numpy(), kind="stable").tolist()
-
-    def cutoff(k: int) -> str:
-        low, middle, high = (
-            None if value is None else words.value(k, value) for value in spread(replicates, k)
-        )
-        return "" if middle is None else f"{middle} ({low} to {high})"
-
-    by_variable = [
-        CellColumn("Variable", [words.variable(k) for k in order], numeric=False),
-        CellColumn("In the tree", [numbers.percent(share) for share in frame["frequency"].iloc[order]]),
-        CellColumn("At the root", [numbers.percent(share) for share in frame["root_frequency"].iloc[order]]),
-        CellColumn("First cutoff: median (95% range)", [cutoff(k) for k in order], numeric=False),
-    ]
-    by_leaf = [
-        CellColumn("Node", [words.node(leaf).removeprefix("Node ") for leaf in record.leaves], numeric=False),
-        CellColumn("Rule", [words.rule(leaf) for leaf in record.leaves], numeric=False),
-        CellColumn("Mean overlap", [numbers.fixed(value, 2) for value in leaves["jaccard"]]),
-        CellColumn("Recurs", [numbers.percent(share) for share in leaves["recurrence"]]),
-    ]
+    frame = variables(record, replicates)
     sizes = [len(tree.splits) + 1 for tree in replicates]
     blocks: list[CellGrid | Text] = [
         Text(f"Leaves: median {np.median(sizes):g}, from {min(sizes)} to {max(sizes)}"),
-        CellGrid(by_variable),
-        CellGrid(by_leaf),
+        _variable_grid(words, replicates, frame),
+        _leaf_grid(words, replicates),
     ]
     notes = [
         f"Overlap is the Jaccard index with each tree's closest leaf. A subgroup recurs at {RECURS} or more."
     ]
-    notes += [
-        "Repeated subjects inflate the tests, so even a variable with no effect is often selected, above "
-        "all if it has many levels. stability(replace=False) avoids that."
-    ] * replace
-    samples = count(
-        len(replicates), "bootstrap sample" if replace else "subsample"
-    ) + f" of whole {record.site} groups" * bool(record.site)
+    if replace:
+        notes.append(
+            "Repeated subjects inflate the tests, so even a variable with no effect is often selected, above "
+            "all if it has many levels. stability(replace=False) avoids that."
+        )
+    samples = count(len(replicates), "bootstrap sample" if replace else "subsample")
+    if record.site:
+        samples += f" of whole {record.site} groups"
     return Table(Document(f"Stability over {samples} (seed {seed})", blocks, notes), frame)
 
 
+def _variable_grid(words: Wording, replicates: list[Replicate], frame: pd.DataFrame) -> CellGrid:
+    def cutoff(k: int) -> str:
+        spread = [words.value(k, value) for value in _spread(replicates, k)]
+        if not spread:
+            return ""
+        low, middle, high = spread
+        return f"{middle} ({low} to {high})"
+
+    order = commonest_first(frame)
+    ordered = frame.iloc[order]
+    return CellGrid(
+        [
+            CellColumn("Variable", [words.variable(k) for k in order], numeric=False),
+            CellColumn("In the tree", [numbers.percent(share) for share in ordered["frequency"]]),
+            CellColumn("At the root", [numbers.percent(share) for share in ordered["root_frequency"]]),
+            CellColumn("First cutoff: median (95% range)", [cutoff(k) for k in order], numeric=False),
+        ]
+    )
+
+
+def _leaf_grid(words: Wording, replicates: list[Replicate]) -> CellGrid:
+    frame = subgroups(words.record, replicates)
+    return CellGrid(
+        [
+            *leaf_columns(words),
+            CellColumn("Mean overlap", [numbers.fixed(value, 2) for value in frame["jaccard"]]),
+            CellColumn("Recurs", [numbers.percent(share) for share in frame["recurrence"]]),
+        ]
+    )
+
+
 def held_out(record: FittedTree) -> str:
-    return "Held-out log-likelihood" + " ratio of the focus" * bool(record.selection.focus)
+    """The name of the measure by which cross-validation judges a tree."""
+    if record.selection.focus:
+        return "Held-out log-likelihood ratio of the focus"
+    return "Held-out log-likelihood"
 
 
 def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
+    """Summarise a cross-validation, with a row for each size of tree."""
     pruning = record.selection.pruning
     chosen = np.arange(len(found.gammas)) == found.chosen
     frame = pd.DataFrame(
@@ -124,7 +156,7 @@ def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
         CellColumn("γ", [numbers.fixed(gamma, 2) for gamma in found.gammas]),
         CellColumn(held_out(record), [numbers.fixed(value, 2) for value in found.loglik]),
         CellColumn("SE", [numbers.fixed(value, 2) for value in found.std_error]),
-        CellColumn("", ["chosen" * bool(flag) for flag in chosen], numeric=False),
+        CellColumn("", ["chosen" if flag else "" for flag in chosen], numeric=False),
     ]
     rule = "the best tree" if pruning.rule == "best" else "the smallest tree within one SE of the best"
     notes = [f"The SE is that of the difference from the best tree. The rule takes {rule}."]
@@ -133,7 +165,5 @@ def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
             "Here γ is for the splits' gains during growth, with the shared terms held fixed and no "
             "intercepts for sites. It is not on the scale of prune()."
         )
-    return Table(
-        Document(f"{pruning.folds}-fold cross-validation (seed {pruning.seed})", [CellGrid(columns)], notes),
-        frame,
-    )
+    title = f"{pruning.folds}-fold cross-validation (seed {pruning.seed})"
+    return Table(Document(title, [CellGrid(columns)], notes), frame)

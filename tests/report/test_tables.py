@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from longcart import LongCARTError, longcart
 from longcart.report import numbers, tables
-from longcart.report.document import wrap
+from longcart.report.layout import wrap
 from tests.cohorts import clinic, grow, quietly, staircase
 
 DATA = clinic()

@@ -1,19 +1,21 @@
 """Drawing one node's curves on one Axes, which the tree and the profiles both do."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
-from longcart.inference.curves import Curves, Series
+from longcart._common.arrays import Array
+from longcart.inference.curves import Curve, Curves, Series
 from longcart.inference.grid import levels_of
 from longcart.report import numbers
 from longcart.report.figures import style
 from longcart.report.labels import show
-from longcart.report.wording import Wording
+from longcart.report.wording import Wording, is_word
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,14 @@ class CurveArtist:
 
     @property
     def xlabel(self) -> str:
-        time, unit = self.curves.time, self.words.record.settings.reading.time_unit
+        time = self.curves.time
+        unit = self.words.record.settings.reading.time_unit
         return self.words.labels.names.get(time, f"{time} ({unit} since first visit)" if unit else time)
 
     @property
     def ylabel(self) -> str:
-        back, words, family = self.curves.back, self.words, self.curves.family
+        words = self.words
+        back, family = self.curves.back, self.curves.family
         if not family.is_linear:
             return f"{words.outcome}, {family.mean_word}"
         return f"{words.name(back.of)}, {back.name}" if back.of else words.response
@@ -41,10 +45,12 @@ class CurveArtist:
     @property
     def notes(self) -> list[str]:
         """What the curves are held at, and what the data's marks are."""
-        curves, design = self.curves, self.words.record.design
+        curves = self.curves
+        design = self.words.record.design
+        in_the_mean = design.reads(design.needs(random=False))
         held = []
         for name, value in curves.held.items():
-            if name in design.reads(design.needs(random=False)):
+            if name in in_the_mean:
                 averaged = isinstance(value, float) and name not in curves.chosen
                 text = numbers.short(value) if averaged else self.words.labels.level(name, value)
                 held.append(f"{self.words.name(name)} = {text}")
@@ -59,82 +65,102 @@ class CurveArtist:
         return notes
 
     def name(self, series: Series) -> str:
-        """Levels stand alone if all of their variable's are words."""
-        labels, parts = self.words.labels, []
+        """Name a series. Its levels stand alone if all of their variable's are words."""
+        labels = self.words.labels
+        parts = []
         for name, value in series.items():
-            texts = [labels.level(name, other[name]) for other in self.curves.series]
-            speak = all(
-                len(text) > 2 and text[0].isalpha() and text.casefold() not in ("yes", "true")
-                for text in texts
-            )
-            parts.append(f"{self.words.name(name)} = " * (not speak) + labels.level(name, value))
+            level = labels.level(name, value)
+            levels = [labels.level(name, other[name]) for other in self.curves.series]
+            if all(is_word(text) and text.casefold() not in ("yes", "true") for text in levels):
+                parts.append(level)
+            else:
+                parts.append(f"{self.words.name(name)} = {level}")
         return ", ".join(parts)
 
     def handles(self) -> tuple[list[Line2D], list[str]]:
-        """A legend of the series, if there are several."""
+        """The lines and names for a legend of the series, if there are several."""
         names = [style.literal(self.name(series), 40) for series in self.curves.series if series]
-        marks = self.observed and self.curves.scheduled
-        return [
-            Line2D([], [], marker=style.marker(k) * marks, markersize=4, **style.series(k))
-            for k in range(len(names))
-        ], names
+        has_points = self.observed and self.curves.scheduled
+        lines = []
+        for k in range(len(names)):
+            marker = style.marker(k) if has_points else ""
+            lines.append(Line2D([], [], marker=marker, markersize=4, **style.series(k)))
+        return lines, names
 
     def draw_all(self, ax: Axes, node: int, weight: float = 1.0) -> None:
+        """Draw every series of a node. `weight` scales the lines and markers."""
         for k, series in enumerate(self.curves.series):
             self.draw(ax, node, series, k, len(self.curves.series), weight)
 
     def draw(
-        self, ax: Axes, node: int, series: Series, k: int, n: int, weight: float = 1.0, **look: Any
+        self,
+        ax: Axes,
+        node: int,
+        series: Series,
+        k: int,
+        n: int,
+        weight: float = 1.0,
+        label: str | None = None,
     ) -> None:
-        """The k-th of n curves on these axes."""
-        look, curve = style.series(k) | look, self.curves.of(node, series, self.level)
+        """Draw the k-th of n curves on these axes, with its band and its data."""
+        stroke = style.series(k)
+        colour = stroke["color"]
+        curve = self.curves.of(node, series, self.level)
         if self.subjects:
-            _subjects(ax, self.curves.subjects(node, series), look["color"] if n > 1 else style.GREY)
+            _subjects(ax, self.curves.subjects(node, series), colour if n > 1 else style.GREY)
         if self.level is not None:
-            ax.fill_between(
-                curve.x, curve.low, curve.high, color=look["color"], alpha=0.18 if n < 3 else 0.1, lw=0
-            )
-        ax.plot(curve.x, curve.mean, lw=1.8 * weight, marker="_" * (len(curve.x) == 1), zorder=3, **look)
-        if not self.observed or not len((seen := self.curves.observed(node, series, self.level)).x):
+            ax.fill_between(curve.x, curve.low, curve.high, color=colour, alpha=0.18 if n < 3 else 0.1, lw=0)
+        marker = "_" if len(curve.x) == 1 else ""  # A line through one point would not show.
+        ax.plot(curve.x, curve.mean, lw=1.8 * weight, marker=marker, zorder=3, label=label, **stroke)
+        if not self.observed:
             return
-        if not self.curves.scheduled:
-            ax.plot(seen.x, seen.mean, lw=0.7 * weight, color=look["color"], zorder=4)
+        seen = self.curves.observed(node, series, self.level)
+        if not len(seen.x):
             return
-        x = seen.x + 0.013 * np.ptp(curve.x) * (k - (n - 1) / 2)
-        bars = np.abs([seen.mean - seen.low, seen.high - seen.mean])
-        ax.errorbar(
-            x,
-            seen.mean,
-            bars,
-            fmt=style.marker(k),
-            markersize=3.5 * weight,
-            lw=0.7 * weight,
-            color=look["color"],
-            zorder=4,
-        )
+        if self.curves.scheduled:
+            dodge = 0.013 * np.ptp(curve.x) * (k - (n - 1) / 2)  # Keeps the series' bars apart.
+            _points(ax, seen, k, dodge, weight)
+        else:
+            ax.plot(seen.x, seen.mean, lw=0.7 * weight, color=colour, zorder=4)
 
     def mark_times(self, ax: Axes, most: int, room: int = 12) -> None:
-        """Ticks at the visits, if those are few. `room` is the letters that a label may have on a line."""
+        """Put at most so many ticks on the time axis, at the visits if those are few or have names.
+
+        `room` is the letters that a label may have on a line.
+        """
         curves = self.curves
-        visits = list(curves.ticks) if curves.named else levels_of(self.words.record, curves.time)
-        places = np.arange(len(visits)) if curves.named else np.array(visits, dtype=float)
-        if curves.named or (
-            1 < len(visits) <= most and np.diff(places).min() > np.ptp(places) / (1.6 * most)
-        ):
-            shown = range(0, len(visits), -(-len(visits) // most))
-            texts = (
-                self.words.labels.level(curves.time, visits[k]) if curves.named else show(visits[k])
-                for k in shown
-            )
-            ax.set_xticks(places[shown], [style.literal(text, room) for text in texts])
-        else:
-            ax.locator_params(axis="x", nbins=most)
         if curves.named:
-            ax.set_xlim(-0.35, len(visits) - 0.65)
+            step = math.ceil(len(curves.ticks) / most)
+            names = [self.words.labels.level(curves.time, visit) for visit in curves.ticks[::step]]
+            ax.set_xticks(range(0, len(curves.ticks), step), [style.literal(name, room) for name in names])
+            ax.set_xlim(-0.35, len(curves.ticks) - 0.65)
+            return
+        visits = levels_of(self.words.record, curves.time)
+        times = np.array(visits, dtype=float)
+        if 1 < len(visits) <= most and np.diff(times).min() > np.ptp(times) / (1.6 * most):
+            ax.set_xticks(times, [style.literal(show(visit), room) for visit in visits])
+        else:  # Too many visits, or two too close for their labels.
+            ax.locator_params(axis="x", nbins=most)
 
 
-def _subjects(ax: Axes, lines: list[Any], colour: Any) -> None:
+def _points(ax: Axes, seen: Curve, k: int, dodge: float, weight: float) -> None:
+    """Draw the observed means of the k-th series with their intervals, moved sideways by `dodge`."""
+    ax.errorbar(
+        seen.x + dodge,
+        seen.mean,
+        np.abs([seen.mean - seen.low, seen.high - seen.mean]),
+        fmt=style.marker(k),
+        markersize=3.5 * weight,
+        lw=0.7 * weight,
+        color=style.series(k)["color"],
+        zorder=4,
+    )
+
+
+def _subjects(ax: Axes, lines: list[Array], colour: ColorType) -> None:
+    """Draw each subject's line, (visits, 2), or a dot for a subject with one visit."""
     ax.add_collection(LineCollection(lines, colors=colour, linewidths=0.5, alpha=0.25, zorder=1))
-    if lone := [line[0] for line in lines if len(line) == 1]:
+    lone = [line[0] for line in lines if len(line) == 1]
+    if lone:
         x, y = np.transpose(lone)
         ax.scatter(x, y, s=3, color=colour, alpha=0.25, linewidths=0, zorder=1)

@@ -6,6 +6,8 @@ from itertools import product
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from longcart.inference.curves import Series
+from longcart.report import rules
 from longcart.report.figures import style
 from longcart.report.figures.curves import CurveArtist
 
@@ -14,26 +16,33 @@ MOST_LEVELS = 5
 
 def _name(artist: CurveArtist, node: int) -> str:
     words = artist.words
-    return f"{words.node(node)}: {words.rule(node, MOST_LEVELS)}" if node > 1 else "All subjects"
+    return f"{words.node(node)}: {rules.rule(words, node, MOST_LEVELS)}" if node > 1 else "All subjects"
+
+
+def _curve_name(artist: CurveArtist, node: int, series: Series, several_nodes: bool) -> str:
+    if not series:
+        return _name(artist, node)
+    if several_nodes:
+        return f"{_name(artist, node)}; {artist.name(series)}"
+    return artist.name(series)
 
 
 def overlaid(
     artist: CurveArtist, nodes: list[int], width: float | None, title: str | None, ax: Axes | None
 ) -> Axes:
-    lines = list(product(nodes, artist.curves.series))
-    parts = (
-        [_name(artist, node)] * (len(nodes) > 1 or not series) + [artist.name(series)] * bool(series)
-        for node, series in lines
-    )
-    room = int(11 * (width or 6.8))
-    names = [style.literal("; ".join(both), room) for both in parts]
-    ax = style.single(
-        ax, width or 6.8, 0.62 * (width or 6.8) + 0.19 * sum(name.count("\n") + 1 for name in names)
-    )
-    for k, (node, series) in enumerate(lines):
-        artist.draw(
-            ax, node, series, k, len(lines), label=f" {names[k]}" if names[k].startswith("_") else names[k]
-        )
+    """Draw the curves of all these nodes on one Axes, with a legend below."""
+    width = width or 6.8
+    room = int(11 * width)  # Letters on a line.
+    curves = list(product(nodes, artist.curves.series))
+    names = [
+        style.literal(_curve_name(artist, node, series, len(nodes) > 1), room) for node, series in curves
+    ]
+    legend_height = 0.19 * sum(map(style.n_lines, names))
+    ax = style.single(ax, width, 0.62 * width + legend_height)
+    for k, (node, series) in enumerate(curves):
+        # The space keeps a legend from hiding a name that starts with an underscore.
+        label = f" {names[k]}" if names[k].startswith("_") else names[k]
+        artist.draw(ax, node, series, k, len(curves), label=label)
     artist.mark_times(ax, 8)
     ax.set(xlabel=style.literal(artist.xlabel, room), ylabel=style.literal(artist.ylabel, 40))
     above = [style.literal(text, room) for text in (title, " ".join(artist.notes)) if text]
@@ -43,50 +52,59 @@ def overlaid(
 
 
 def in_panels(artists: list[CurveArtist], nodes: list[int], width: float | None, title: str | None) -> Figure:
-    """A panel for each node, and those again for each response."""
-    down = math.ceil(len(nodes) / (5 if len(artists) > 1 else 4))
+    """Draw a panel for each node. Each response has a row of them, on scales of its own."""
+    most_across = 5 if len(artists) > 1 else 4
+    down = math.ceil(len(nodes) / most_across)
     across = math.ceil(len(nodes) / down)
     width = width or min(7.0, 0.7 + 3 * across)
-    each = (width - 0.7) / across
-    titles = [style.literal(_name(artists[0], node), int(15 * each)) for node in nodes]
+    panel_width = (width - 0.7) / across
+    panel_height = min(2.2, 0.3 + 0.8 * panel_width)
+    titles = [style.literal(_name(artists[0], node), int(15 * panel_width)) for node in nodes]
+    titles_height = 0.125 * max(map(style.n_lines, titles))
     handles, names = artists[0].handles()
-    texts = dict.fromkeys(
-        [*(artist.xlabel for artist in artists), " ".join(dict.fromkeys(n for a in artists for n in a.notes))]
-    )
-    footer = "\n".join(style.literal(text, int(14 * width)) for text in texts if text)
-    heading = 0.125 * max(text.count("\n") + 1 for text in titles)
-    fig = style.figure(
-        width,
-        down * (len(artists) * min(2.2, 0.3 + 0.8 * each) + heading)
-        + 0.6
-        + 0.3 * bool(names)
-        + 0.3 * bool(title),
-    )
+    height = down * (len(artists) * panel_height + titles_height) + 0.6
+    if names:
+        height += 0.3
+    if title:
+        height += 0.3
+
+    fig = style.figure(width, height)
     for r, artist in enumerate(artists):
         first = None
         for k, node in enumerate(nodes):
-            place = ((k // across) * len(artists) + r) * across + k % across + 1
+            block, column = divmod(k, across)
+            row = block * len(artists) + r
+            place = row * across + column + 1
             ax = style.plain(fig.add_subplot(down * len(artists), across, place, sharex=first, sharey=first))
             first = first or ax
             artist.draw_all(ax, node, 0.8)
-            artist.mark_times(ax, max(3, int(2.5 * each)), 8)
-            ax.tick_params(labelsize=8, labelleft=k % across == 0)
-            ax.set_title(titles[k] * (r == 0), fontsize=7.5, loc="left")
-            ax.set_ylabel(style.literal(artist.ylabel, 24) * (k % across == 0), fontsize=8.5)
-    fig.supxlabel(footer, fontsize=8.5)
-    if names:
-        columns = max(1, min(len(names), int(width / (0.6 + 0.07 * max(map(len, names))))))
-        heading_text = style.literal(title, int(11 * width)) if title else None
+            artist.mark_times(ax, most=max(3, int(2.5 * panel_width)), room=8)
+            ax.tick_params(labelsize=8, labelleft=column == 0)
+            ax.set_title(titles[k] if r == 0 else "", fontsize=7.5, loc="left")
+            ax.set_ylabel(style.literal(artist.ylabel, 24) if column == 0 else "", fontsize=8.5)
+    fig.supxlabel(_footer(artists, int(14 * width)), fontsize=8.5)
+
+    heading = style.literal(title, int(11 * width)) if title else None
+    if names:  # The legend takes the title's place, and so carries it.
+        entry_width = 0.6 + 0.07 * max(map(len, names))
         fig.legend(
             handles,
             names,
             loc="outside upper center",
-            ncols=columns,
+            ncols=max(1, min(len(names), int(width / entry_width))),
             frameon=False,
             fontsize=8.5,
             handlelength=3,
-            title=heading_text,
+            title=heading,
         )
-    elif title:
-        fig.suptitle(style.literal(title, int(11 * width)), fontsize=10)
+    elif heading is not None:
+        fig.suptitle(heading, fontsize=10)
     return fig
+
+
+def _footer(artists: list[CurveArtist], room: int) -> str:
+    """The name of the time axis and the notes on the curves, with nothing said twice."""
+    notes = [note for artist in artists for note in artist.notes]
+    texts = [artist.xlabel for artist in artists]
+    texts.append(" ".join(dict.fromkeys(notes)))
+    return "\n".join(style.literal(text, room) for text in dict.fromkeys(texts) if text)

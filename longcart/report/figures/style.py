@@ -2,23 +2,34 @@
 
 import io
 import math
-from typing import Any
+from typing import TypedDict, cast
 
 import matplotlib
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
+from matplotlib.typing import ColorType, LineStyleType
 
-from longcart.report.document import wrap
 from longcart.report.formats.tex_text import escape
+from longcart.report.layout import wrap
 from longcart.report.table import one_line
 
 # Okabe and Ito's colours, less the yellow. Dashes and markers tell series apart without them.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
-DASHES = ("-", "--", "-.", ":")
+DASHES: tuple[LineStyleType, ...] = ("-", "--", "-.", ":")
 MARKERS = "os^DvP<X>p*"
-BLUE, ORANGE, GREY = COLOURS[0], COLOURS[1], "#777777"
+BLUE, ORANGE = COLOURS[:2]
+GREY = "#777777"
+POINTS = 72  # To the inch.
+
+
+class Stroke(TypedDict):
+    """The keyword arguments that tell one series of lines from the others."""
+
+    color: ColorType
+    linestyle: LineStyleType
 
 
 class ShownOnce(Figure):
@@ -36,12 +47,13 @@ class ShownOnce(Figure):
         pyplot.close(self)
 
 
-def ink() -> Any:
+def ink() -> ColorType:
     """The colour of text in the current style, which is light on a dark background."""
     return matplotlib.rcParams["text.color"]
 
 
-def series(k: int) -> dict[str, Any]:
+def series(k: int) -> Stroke:
+    """The colour and dashes of the k-th series."""
     colour = COLOURS[k % len(COLOURS)]
     return {"color": ink() if colour == "#000000" else colour, "linestyle": DASHES[k % len(DASHES)]}
 
@@ -53,9 +65,13 @@ def marker(k: int) -> str:
 def literal(text: str, width: int | None = None) -> str:
     """Text, wrapped if asked, which neither matplotlib nor TeX will read as markup."""
     lines = wrap(one_line(text), width) if width else [one_line(text)]
-    return "\n".join(
-        escape(line) if matplotlib.rcParams["text.usetex"] else line.replace("$", r"\$") for line in lines
-    )
+    if matplotlib.rcParams["text.usetex"]:
+        return "\n".join(map(escape, lines))
+    return "\n".join(lines).replace("$", r"\$")
+
+
+def n_lines(text: str) -> int:
+    return text.count("\n") + 1
 
 
 def figure(width: float, height: float, layout: str = "constrained") -> Figure:
@@ -71,16 +87,17 @@ def grid(n: int, across: int, width: float, height: float) -> tuple[Figure, list
     """A figure of n panels of this size, at most `across` to a row and as even as they can be."""
     down = math.ceil(n / across)
     across = math.ceil(n / down)
-    fig, panels = figure(across * width + 0.4, down * height + 0.4), list[Axes]()
-    for k in range(n):
-        panels.append(plain(fig.add_subplot(down, across, k + 1)))
-    return fig, panels
+    fig = figure(across * width + 0.4, down * height + 0.4)
+    return fig, [plain(fig.add_subplot(down, across, k + 1)) for k in range(n)]
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The figure that holds some axes. A subfigure serves as well wherever this is used."""
+    return cast(Figure, ax.figure)
 
 
 def legend_below(ax: Axes, columns: int = 1) -> None:
-    from matplotlib.transforms import offset_copy
-
-    under = offset_copy(ax.transAxes, ax.figure, y=-36, units="points")  # type: ignore[arg-type]
+    under = offset_copy(ax.transAxes, figure_of(ax), y=-36, units="points")
     ax.legend(
         loc="upper left",
         bbox_to_anchor=(0, 0),
@@ -93,5 +110,6 @@ def legend_below(ax: Axes, columns: int = 1) -> None:
 
 
 def plain(ax: Axes) -> Axes:
+    """Remove the top and right lines of some axes, and return them."""
     ax.spines[["top", "right"]].set_visible(False)
     return ax

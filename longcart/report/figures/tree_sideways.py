@@ -1,150 +1,182 @@
 """A tree with a row for each node, which suits any depth and any length of name."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from longcart.report import frames, numbers
+from longcart.report import rules
+from longcart.report.equations import MOST_EFFECTS
 from longcart.report.figures import style
-from longcart.report.figures.canvas import SMALLEST, Canvas, Label, Surround
-from longcart.report.figures.tree_text import MOST_LEVELS, Drawing
-from longcart.report.wording import MOST_EFFECTS
+from longcart.report.figures.canvas import SMALLEST, Canvas, Label, Place, Surround
+from longcart.report.figures.tree_text import MOST_LEVELS, Drawing, split_pvalue
 from longcart.tree.node import Node
+
+MARGIN = 0.1  # Inches at each side of the page.
+GUTTER = 0.4  # Inches to the left of each column of curves, for its ticks.
 
 
 @dataclass(frozen=True)
 class SidewaysLayout:
-    """A sideways layout. Each node has its condition at its depth's indent, and a leaf more text
-    and its curves."""
+    """The measures and text of a sideways tree.
 
-    size: float
+    Each node has its condition at its depth's indent. To its right a leaf has more text, and its curves.
+    """
+
+    drawing: Drawing
+    width: float
+    size: float  # Of the text, in points.
     indent: float
     conditions: dict[int, Label]
     leaves: dict[int, Label]
-    heads: list[Label]
-    column: float  # Where the leaves' text begins.
-    panel: tuple[float, float]  # The width and height of each.
-    frame: Surround
+    leaves_left: float  # Where the leaves' text begins.
+    heads: list[Label]  # Above each column of curves.
+    panel_width: float
+    panel_height: float
+    surround: Surround
 
     def height_of(self, node: Node) -> float:
-        own = self.conditions[node.id].height
-        return (
-            own + 0.01
-            if node.children
-            else max(own, self.leaves[node.id].height, self.panel[1] + 0.06 * bool(self.heads)) + 0.02
-        )
+        condition = self.conditions[node.id].height
+        if node.children:
+            return condition + 0.01
+        curves = self.panel_height + 0.06 if self.heads else 0.0
+        return max(condition, self.leaves[node.id].height, curves) + 0.02
 
-    def height(self, root: Node) -> float:
-        heading = max((label.height for label in self.heads), default=0.0)
-        return (
-            self.frame.top
-            + heading
-            + sum(map(self.height_of, root.walk()))
-            + 0.42 * bool(self.heads)
-            + self.frame.bottom
-        )
+    @property
+    def top(self) -> float:
+        """Where the root's row begins."""
+        return self.surround.top + max((label.height for label in self.heads), default=0.0)
 
-
-def _rows(drawing: Drawing, width: float, size: float, panel_height: float, most: int) -> SidewaysLayout:
-    words, root, k = drawing.words, drawing.root, len(drawing.artists)
-    panel_width = min(1.7, 0.55 * width / k - 0.4) if k else 0.0
-    right = width - 0.1 - k * (panel_width + 0.4)
-    indent = min(0.2, 0.25 * right / max(1, *(leaf.depth for leaf in root.leaves())))
-    said = {node.id: words.condition(node.id, MOST_LEVELS) for node in root.walk()}
-    wanted = max(
-        0.1 + indent * leaf.depth + Label([said[leaf.id]], size).width + 0.15 for leaf in root.leaves()
-    )
-    column = min(wanted, 0.55 * right)
-    for node in root.walk():
-        if node.split:
-            said[node.id] += (
-                f", split by {words.variable(node.split.variable)} "
-                f"({numbers.stated(frames.split_pvalue(node))})"
-            )
-    conditions = {
-        node.id: Label.within(
-            [said[node.id]],
-            (width if node.children and not k else right if node.children else column)
-            - 0.15
-            - indent * node.depth,
-            size,
-        )
-        for node in root.walk()
-    }
-    details = drawing.details(right - column, size, most)
-    leaves = {}
-    for leaf in root.leaves():
-        lines = drawing.heading(leaf) + details[leaf.id]
-        on_one = Label([": ".join([lines[0], "; ".join(lines[1:])])], size)
-        joinable = not k and len(lines) > 1 and (len(lines) == 2 or bool(words.record.selection.focus))
-        leaves[leaf.id] = (
-            on_one
-            if joinable and on_one.width <= right - column
-            else Label.within(lines, right - column, size)
-        )
-    heads = [Label.within([artist.ylabel], panel_width + 0.3, size) for artist in drawing.artists]
-    frame = drawing.frame(width, size, details, xlabel=False)
-    return SidewaysLayout(
-        size, indent, conditions, leaves, heads, column, (panel_width, panel_height * bool(k)), frame
-    )
+    @property
+    def height(self) -> float:
+        rows = sum(map(self.height_of, self.drawing.root.walk()))
+        time_axis = 0.42 if self.heads else 0.0
+        return self.top + rows + time_axis + self.surround.bottom
 
 
 def sideways(drawing: Drawing, width: float, room: float, droppable: bool) -> Canvas:
-    """The roomiest layout that fits, or failing that the tightest."""
-    most = MOST_EFFECTS * len(drawing.words.responses)
-    tries = [
-        (drawing, size, panel, most)
-        for size, panel in ((8.0, 0.85), (7.0, 0.7), (7.0, 0.6), (SMALLEST, 0.45))
-    ]
+    """Draw a tree in the roomiest layout that is at most `room` high, or failing that in the tightest.
+
+    If they are `droppable`, the curves are left out rather than overflow.
+    """
+    for layout in _layouts(drawing, width, droppable):
+        if layout.height <= room:
+            break
+    canvas = Canvas(width, layout.height, layout.surround, drawing.ax)
+    ys = _draw_rows(canvas, layout)
+    _draw_curves(canvas, layout, ys)
+    return canvas
+
+
+def _layouts(drawing: Drawing, width: float, droppable: bool) -> Iterator[SidewaysLayout]:
+    """The layouts to try, from the roomiest to the tightest."""
+    most_lines = MOST_EFFECTS * len(drawing.words.responses)
+    for size, panel_height in ((8.0, 0.85), (7.0, 0.7), (7.0, 0.6), (SMALLEST, 0.45)):
+        yield _layout(drawing, width, size, panel_height, most_lines)
     if droppable or not drawing.artists:
         bare = replace(drawing, artists=[])
-        tries += [(bare, size, 0.0, lines) for lines in (most, 1, 0) for size in (7.0, SMALLEST)]
-    for drawing, size, panel, lines in tries:
-        if (rows := _rows(drawing, width, size, panel, lines)).height(drawing.root) <= room:
-            break
-    root = drawing.root
-    canvas = Canvas(width, rows.height(root), rows.frame, drawing.ax)
-    y, ys = rows.frame.top + max((label.height for label in rows.heads), default=0.0), {}
-    for node in root.walk():
-        ys[node.id], y = y + rows.height_of(node) / 2, y + rows.height_of(node)
-        x = 0.1 + rows.indent * node.depth
-        canvas.write(rows.conditions[node.id], x, ys[node.id], "left")
+        for lines in (most_lines, 1, 0):
+            for size in (7.0, SMALLEST):
+                yield _layout(bare, width, size, panel_height=0.0, most_lines=lines)
+
+
+def _layout(
+    drawing: Drawing, width: float, size: float, panel_height: float, most_lines: int
+) -> SidewaysLayout:
+    """Lay a tree out with text of one size, and with at most so many lines of details in a leaf."""
+    leaves = drawing.root.leaves()
+    n_panels = len(drawing.artists)
+    panel_width = min(1.7, 0.55 * width / n_panels - GUTTER) if n_panels else 0.0
+    right = width - MARGIN - n_panels * (panel_width + GUTTER)  # Where the leaves' text must end.
+    deepest = max(1, *(leaf.depth for leaf in leaves))
+    indent = min(0.2, 0.25 * right / deepest)
+
+    texts = {node.id: _condition(drawing, node) for node in drawing.root.walk()}
+    ends = [MARGIN + indent * leaf.depth + Label([texts[leaf.id]], size).width for leaf in leaves]
+    leaves_left = min(max(ends) + 0.15, 0.55 * right)
+    splits_right = right if n_panels else width
+    conditions = {}
+    for node in drawing.root.walk():
+        end = splits_right if node.children else leaves_left
+        conditions[node.id] = Label.within([texts[node.id]], end - 0.15 - indent * node.depth, size)
+
+    across = right - leaves_left
+    details = drawing.details(across, size, most_lines)
+    return SidewaysLayout(
+        drawing=drawing,
+        width=width,
+        size=size,
+        indent=indent,
+        conditions=conditions,
+        leaves={leaf.id: _leaf_label(drawing, leaf, details[leaf.id], across, size) for leaf in leaves},
+        leaves_left=leaves_left,
+        heads=[Label.within([artist.ylabel], panel_width + 0.3, size) for artist in drawing.artists],
+        panel_width=panel_width,
+        panel_height=panel_height,
+        surround=drawing.surround(width, size, details, xlabel=False),
+    )
+
+
+def _condition(drawing: Drawing, node: Node) -> str:
+    """What leads to a node, and what splits it."""
+    text = rules.condition(drawing.words, node.id, MOST_LEVELS)
+    if node.split:
+        text += f", split by {drawing.words.variable(node.split.variable)} ({split_pvalue(node)})"
+    return text
+
+
+def _leaf_label(drawing: Drawing, leaf: Node, details: list[str], across: float, size: float) -> Label:
+    """A leaf's heading and details. They share one line where that fits and saves height."""
+    first, *others = drawing.heading(leaf) + details
+    # Effects can be joined by semicolons, but the lines of an equation cannot.
+    joinable = len(others) == 1 or (len(others) > 1 and drawing.has_focus)
+    if joinable and not drawing.artists:
+        joined = Label([f"{first}: {'; '.join(others)}"], size)
+        if joined.width <= across:
+            return joined
+    return Label.within([first, *others], across, size)
+
+
+def _draw_rows(canvas: Canvas, layout: SidewaysLayout) -> dict[int, float]:
+    """Draw each node's text and branch, and return the middle of its row."""
+    ys = {}
+    top = layout.top
+    for node in layout.drawing.root.walk():
+        height = layout.height_of(node)
+        bottom = top + height
+        x = MARGIN + layout.indent * node.depth
+        y = ys[node.id] = top + height / 2
+        canvas.write(layout.conditions[node.id], x, y, "left")
         if node.id > 1:
-            stem, start = x - 0.75 * rows.indent, ys[node.id // 2] + rows.conditions[node.id // 2].height / 2
-            canvas.line([stem, stem, x - 0.03], [start, ys[node.id], ys[node.id]])
+            parent = node.id // 2
+            stem = x - 0.75 * layout.indent
+            start = ys[parent] + layout.conditions[parent].height / 2
+            canvas.line([stem, stem, x - 0.03], [start, y, y])
         if not node.children:
-            canvas.write(rows.leaves[node.id], rows.column, ys[node.id], "left")
+            canvas.write(layout.leaves[node.id], layout.leaves_left, y, "left")
             canvas.ax.axhspan(
-                y - rows.height_of(node) + 0.01,
-                y - 0.01,
-                (x - 0.02) / width,
-                1 - 0.03 / width,
+                top + 0.01,
+                bottom - 0.01,
+                xmin=(x - 0.02) / layout.width,
+                xmax=1 - 0.03 / layout.width,
                 color=style.GREY,
                 alpha=0.07,
                 lw=0,
             )
-    _curves(canvas, drawing, rows, ys, width)
-    return canvas
+        top = bottom
+    return ys
 
 
-def _curves(
-    canvas: Canvas, drawing: Drawing, rows: SidewaysLayout, ys: dict[int, float], width: float
-) -> None:
-    """A column of panels for each response, at the right edge."""
-    root = drawing.root
-    (across, down), k = rows.panel, len(drawing.artists)
-    for j, (artist, head) in enumerate(zip(drawing.artists, rows.heads, strict=True)):
-        x = width - 0.12 - (k - j) * (across + 0.4) + 0.4
-        canvas.write(
-            head,
-            x + across / 2 - 0.08,
-            ys[root.leaves()[0].id] - rows.height_of(root.leaves()[0]) / 2 - head.height / 2,
-        )
-        *others, last = canvas.panels(
-            artist, {leaf.id: (x, ys[leaf.id] - down / 2, across, down) for leaf in root.leaves()}, rows.size
-        )
-        last.set_xlabel(
-            "\n".join(map(style.literal, Label.within([artist.xlabel], across, rows.size).lines)),
-            fontsize=rows.size * canvas.scale,
-            labelpad=1,
-        )
-        for panel_axes in others:
-            panel_axes.tick_params(labelbottom=False)
+def _draw_curves(canvas: Canvas, layout: SidewaysLayout, ys: dict[int, float]) -> None:
+    """Draw a column of panels for each response, at the right edge."""
+    artists = layout.drawing.artists
+    leaves = layout.drawing.root.leaves()
+    across, down = layout.panel_width, layout.panel_height
+    top = ys[leaves[0].id] - layout.height_of(leaves[0]) / 2
+    for j, (artist, head) in enumerate(zip(artists, layout.heads, strict=True)):
+        left = layout.width - 0.12 - (len(artists) - j) * (across + GUTTER) + GUTTER
+        canvas.write(head, left + across / 2 - 0.08, top - head.height / 2)
+        places = {leaf.id: Place(left, ys[leaf.id] - down / 2, across, down) for leaf in leaves}
+        *others, last = canvas.panels(artist, places, layout.size)
+        xlabel = Label.within([artist.xlabel], across, layout.size)
+        last.set_xlabel(xlabel.text, fontsize=layout.size * canvas.scale, labelpad=1)
+        for panel in others:
+            panel.tick_params(labelbottom=False)

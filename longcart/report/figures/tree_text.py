@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from matplotlib.axes import Axes
 
 from longcart._common.errors import count
-from longcart.report.figures.canvas import Label, Surround
+from longcart.report import equations, frames, numbers
+from longcart.report.figures.canvas import Box, Label, Surround
 from longcart.report.figures.curves import CurveArtist
 from longcart.report.wording import Wording
 from longcart.tree.node import Node
@@ -15,7 +16,7 @@ MOST_LEVELS = 6
 
 @dataclass(frozen=True)
 class Drawing:
-    """`artists` are empty for a tree with no curves."""
+    """A tree that is to be drawn. `artists` are empty if it has no curves."""
 
     words: Wording
     root: Node
@@ -23,51 +24,81 @@ class Drawing:
     title: str | None
     ax: Axes | None
 
-    def heading(self, node: Node) -> list[str]:
+    @property
+    def has_focus(self) -> bool:
+        return bool(self.words.record.selection.focus)
+
+    @property
+    def _names_effects_below(self) -> bool:
+        """Whether the leaves hold bare estimates, which the footer names."""
+        return self.has_focus and not self.words.record.parts
+
+    def heading(self, leaf: Node) -> list[str]:
+        """A leaf's name and size, and the number of subgroups that `maxdepth` hides in it."""
         record = self.words.record
-        hidden = len(record.nodes[node.id].leaves())
-        size = f"{self.words.node(node.id)} (n = {record.source.likelihood(node.id).n_subjects:,})"
-        return [size, *[f"holds {count(hidden, 'subgroup')}"] * (hidden > 1)]
+        lines = [f"{self.words.node(leaf.id)} (n = {record.source.likelihood(leaf.id).n_subjects:,})"]
+        hidden = len(record.nodes[leaf.id].leaves())
+        if hidden > 1:
+            lines.append(f"holds {count(hidden, 'subgroup')}")
+        return lines
 
-    def details(self, inches: float, size: float, most: int, box: str = "plain") -> dict[int, list[str]]:
-        """Each leaf's focus effects or equations, if all of them fit in so many lines."""
+    def details(self, inches: float, size: float, most: int, box: Box = "plain") -> dict[int, list[str]]:
+        """Each leaf's focus effects or equations. None has any unless all fit in `most` lines."""
+        leaves = [leaf.id for leaf in self.root.leaves()]
         found = {}
-        for leaf in self.root.leaves():
-            if self.words.record.selection.focus and not self.words.record.parts:
-                texts = [value for _, value in self.words.focus_effects(leaf.id)]
+        for leaf in leaves:
+            if self._names_effects_below:
+                texts = [effect.estimate for effect in equations.focus_effects(self.words, leaf)]
             else:
-                texts = self.words.leaf(leaf.id, 2, readable=True)
-            found[leaf.id] = _whole_terms(texts, inches, size, box)
-        return found if max(map(len, found.values())) <= most else {node: [] for node in found}
+                texts = equations.leaf_lines(self.words, leaf, 2, readable=True)
+            lines = _whole_terms(texts, inches, size, box)
+            if lines is None or len(lines) > most:
+                return {leaf: [] for leaf in leaves}
+            found[leaf] = lines
+        return found
 
-    def frame(self, width: float, size: float, details: dict[int, list[str]], xlabel: bool) -> Surround:
-        texts = [artist.xlabel for artist in self.artists if xlabel]
-        notes = [note for artist in self.artists for note in artist.notes]
-        if self.words.record.selection.focus and not self.words.record.parts and any(details.values()):
-            names = "; ".join(name for name, _ in self.words.focus_effects(self.root.leaves()[0].id))
-            event = f", with the event {self.words.outcome}" if self.words.has_named_event else ""
-            notes.insert(0, f"Estimates (95% CI) are for {names}{event}.")
-        texts += [" ".join(dict.fromkeys(notes))] * bool(notes)
+    def surround(self, width: float, size: float, details: dict[int, list[str]], xlabel: bool) -> Surround:
+        """The title, legend and footer. With `xlabel`, the footer starts by naming the curves' axis."""
+        words = self.words
+        notes = []
+        if self._names_effects_below and any(details.values()):
+            effects = equations.focus_effects(words, self.root.leaves()[0].id)
+            names = "; ".join(effect.name for effect in effects)
+            event = f", with the event {words.outcome}" if words.has_named_event else ""
+            notes.append(f"Estimates (95% CI) are for {names}{event}.")
+        for artist in self.artists:
+            notes += artist.notes
+        texts = [artist.xlabel for artist in self.artists] if xlabel else []
+        if notes:
+            texts.append(" ".join(dict.fromkeys(notes)))
         return Surround.of(self.title, list(dict.fromkeys(texts)), self.artists, width, size)
 
 
-def _whole_terms(texts: list[str], inches: float, size: float, box: str) -> list[str]:
-    """Lines that part no number from its term or its interval.
+def split_pvalue(node: Node) -> str:
+    """State the p-value of a node's split."""
+    return numbers.stated(frames.split_pvalue(node))
 
-    A piece too wide for any line counts as many.
-    """
+
+def _whole_terms(texts: list[str], inches: float, size: float, box: Box) -> list[str] | None:
+    """Break texts into lines that part no number from its term or its interval, if that can be done."""
+
+    def fits(line: str) -> bool:
+        return Label([line], size, box).width <= inches
+
     lines: list[str] = []
     for text in texts:
-        pieces = (
-            text.replace(" + ", "\n+ ")
-            .replace(" − ", "\n− ")
-            .replace(" = ", " =\n", 1)
-            .replace(": ", ":\n")
-            .split("\n")
-        )
-        for k, piece in enumerate(pieces):
-            if k and Label([f"{lines[-1]} {piece}"], size, box).width <= inches:
+        for k, piece in enumerate(_pieces(text)):
+            if k > 0 and fits(f"{lines[-1]} {piece}"):
                 lines[-1] += f" {piece}"
+            elif fits(piece):
+                lines.append(piece)
             else:
-                lines += [piece] * (1 if Label([piece], size, box).width <= inches else 99)
+                return None
     return lines
+
+
+def _pieces(text: str) -> list[str]:
+    """Split an equation or effect before each + and −, after the first =, and after each colon."""
+    marked = text.replace(" + ", "\n+ ").replace(" − ", "\n− ")
+    marked = marked.replace(" = ", " =\n", 1).replace(": ", ":\n")
+    return marked.split("\n")

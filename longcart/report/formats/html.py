@@ -2,11 +2,17 @@
 
 from html import escape
 
-from longcart.report.document import CellColumn, CellGrid, Document, typeface, with_minus
+from longcart.report.document import CellColumn, CellGrid, Document
+from longcart.report.layout import pads, panels, typeface
+from longcart.report.numbers import with_minus
 
-ROOM = 120
+ROOM = 120  # Characters across a panel.
 RULE = "1px solid currentColor"
 CELL = "padding:0.15em 0.6em;border:none;background:transparent;color:inherit;"
+TABLE = (
+    f"border-collapse:collapse;border:none;border-top:{RULE};border-bottom:{RULE};margin:0.4em 0;"
+    "color:inherit;font-size:0.95em;table-layout:auto;font-variant-numeric:tabular-nums"
+)
 TEXT = {
     "paragraph": "margin:0.2em 0",
     "heading": "margin:0.9em 0 0.2em;font-weight:bold",
@@ -20,7 +26,7 @@ def to_html(document: Document) -> str:
     parts = [_text(document.caption, "margin:0.3em 0;font-weight:bold")] if document.caption else []
     for block in document.blocks:
         if isinstance(block, CellGrid):
-            parts += [_grid(panel) for panel, _ in block.panels(ROOM, len)]
+            parts += [_grid(panel.grid) for panel in panels(block, ROOM, len)]
         else:
             parts.append(_text(block.content, TEXT[block.style]))
     parts += [_text(note, "margin:0.2em 0;font-size:0.85em") for note in document.notes]
@@ -30,11 +36,19 @@ def to_html(document: Document) -> str:
 
 
 def to_page(document: Document) -> str:
-    return (
-        '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name="color-scheme" '
-        f'content="light dark">\n<title>{escape(document.caption)}</title>\n<body '
-        f'style="font-family:sans-serif">\n{to_html(document)}\n</body>\n</html>'
-    )
+    """A whole page of HTML that holds the document."""
+    lines = [
+        "<!DOCTYPE html>",
+        '<html lang="en">',
+        '<meta charset="utf-8">',
+        '<meta name="color-scheme" content="light dark">',
+        f"<title>{escape(document.caption)}</title>",
+        '<body style="font-family:sans-serif">',
+        to_html(document),
+        "</body>",
+        "</html>",
+    ]
+    return "\n".join(lines)
 
 
 def _text(content: str, style: str) -> str:
@@ -42,36 +56,43 @@ def _text(content: str, style: str) -> str:
 
 
 def _grid(grid: CellGrid) -> str:
-    head = "".join(
-        '<th scope="col" '
-        f'style="{CELL}text-align:{"center" if column.numeric else "left"};vertical-align:bottom;'
-        f'border-bottom:{RULE}">{escape(column.header)}</th>'
-        for column in grid.columns
-    )
-    columns = [_cells(column, grid if k == 0 else None) for k, column in enumerate(grid.columns)]
-    body = "\n".join(
-        f'<tr style="background:transparent">{"".join(row)}</tr>' for row in zip(*columns, strict=True)
-    )
-    return (
-        "<table "
-        f'style="border-collapse:collapse;border:none;border-top:{RULE};border-bottom:{RULE};margin:0.4em 0;'
-        'color:inherit;font-size:0.95em;table-layout:auto;font-variant-numeric:tabular-nums">\n'
-        f"<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody>\n</table>"
-    )
+    head = "".join(map(_header, grid.columns))
+    columns = [
+        _numbers(column) if column.numeric else _words(column, grid.indents_of(k))
+        for k, column in enumerate(grid.columns)
+    ]
+    rows = [f'<tr style="background:transparent">{"".join(row)}</tr>' for row in zip(*columns, strict=True)]
+    lines = [
+        f'<table style="{TABLE}">',
+        f"<thead><tr>{head}</tr></thead>",
+        "<tbody>",
+        "\n".join(rows),
+        "</tbody>",
+        "</table>",
+    ]
+    return "\n".join(lines)
 
 
-def _cells(column: CellColumn, indented: CellGrid | None) -> list[str]:
+def _header(column: CellColumn) -> str:
+    align = "center" if column.numeric else "left"
+    style = f"{CELL}text-align:{align};vertical-align:bottom;border-bottom:{RULE}"
+    return f'<th scope="col" style="{style}">{escape(column.header)}</th>'
+
+
+def _numbers(column: CellColumn) -> list[str]:
     cells = []
-    for row, (cell, (before, after)) in enumerate(zip(column.cells, column.pads(FACE), strict=True)):
-        if column.numeric:
-            content = (
-                f'<span style="padding:0 {after:.2g}ch 0 {before:.2g}ch">{escape(with_minus(cell))}</span>'
-            )
-            style = "text-align:center;white-space:nowrap"
-        else:
-            content = escape(cell)
-            style = (
-                f"text-align:left;padding-left:{0.6 + 1.2 * (indented.indent(row) if indented else 0):.3g}em"
-            )
-        cells.append(f'<td style="{CELL}vertical-align:top;{style}">{content}</td>')
+    for cell, (before, after) in zip(column.cells, pads(column, FACE), strict=True):
+        content = f'<span style="padding:0 {after:.2g}ch 0 {before:.2g}ch">{escape(with_minus(cell))}</span>'
+        cells.append(_cell(content, "text-align:center;white-space:nowrap"))
     return cells
+
+
+def _words(column: CellColumn, indents: list[int]) -> list[str]:
+    return [
+        _cell(escape(cell), f"text-align:left;padding-left:{0.6 + 1.2 * indent:.3g}em")
+        for cell, indent in zip(column.cells, indents, strict=True)
+    ]
+
+
+def _cell(content: str, style: str) -> str:
+    return f'<td style="{CELL}vertical-align:top;{style}">{content}</td>'

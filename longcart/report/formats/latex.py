@@ -3,8 +3,20 @@
 import math
 import re
 
-from longcart.report.document import CellColumn, CellGrid, Document, proportional, typeface, with_minus, wrap
+from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.formats.tex_text import escape
+from longcart.report.layout import (
+    INDENT,
+    MOST_NOTES_KEPT,
+    Panel,
+    pads,
+    panels,
+    proportional,
+    stays_with_next,
+    typeface,
+    wrap,
+)
+from longcart.report.numbers import with_minus
 
 # Digits in \footnotesize across the article class's text block, and across A4 with one-inch margins.
 # A table takes the second only if that keeps it in fewer panels, and stays centred where it is too wide.
@@ -13,36 +25,52 @@ PAGE = 54  # Lines down it.
 DIGIT = 0.53  # em
 _SIZE = r"\footnotesize\setlength{\tabcolsep}{4pt}"
 _OPEN = r"\begingroup" + _SIZE
+_UNCOUNT = r"\addtocounter{table}{-1}"  # Each longtable steps the counter of tables, captioned or not.
 # Computer Modern's widths.
 FACE = typeface({".,": 0.556, " ": 0.667, "()": 0.778, "e": 0.889, "-<+": 1.556, "%": 1.667})
 
 
 def to_latex(document: Document, label: str | None) -> str:
-    grids = [panel for block in document.blocks if isinstance(block, CellGrid) for panel in _panels(block)]
-    caption = rf"\caption{{{escape(document.caption)}}}" + (rf"\label{{{label}}}" if label else "")
+    """Write a summary as running text, and a table as a float, or as a longtable if it is too tall."""
     notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
-    if not all(isinstance(block, CellGrid) for block in document.blocks):
+    grids = [block for block in document.blocks if isinstance(block, CellGrid)]
+    if len(grids) < len(document.blocks):
         return _running_text(document, notes)
-    height = sum(_height(*panel) + 1 for panel in grids) + sum(
-        math.ceil(proportional(n) / ROOM) for n in document.notes
-    )
+
+    caption = rf"\caption{{{escape(document.caption)}}}"
+    if label:
+        caption += rf"\label{{{label}}}"
+    parts = [panel for grid in grids for panel in _fewest_panels(grid)]
+    height = sum(_height(panel) + 1 for panel in parts)
+    height += sum(math.ceil(proportional(note) / ROOM) for note in document.notes)
     if height > PAGE:
-        tables = [
-            _long(*panel, caption * (k == 0), notes * (k == len(grids) - 1)) for k, panel in enumerate(grids)
-        ]
-        # Each longtable steps the counter of tables, captioned or not.
-        body = "\n\\addtocounter{table}{-1}\n".join(tables)
-        return "\n".join([r"% Needs \usepackage{booktabs,longtable}", _OPEN, body, r"\endgroup"])
-    body = "\n\\par\\medskip\n".join(f"\\makebox[\\linewidth]{{%\n{_tabular(*panel)}}}" for panel in grids)
-    footer = [r"\par\smallskip\raggedright", *notes] if notes else []
+        return _over_pages(parts, caption, notes)
+    return _float(parts, caption, notes)
+
+
+def _float(parts: list[Panel], caption: str, notes: list[str]) -> str:
+    boxes = [f"\\makebox[\\linewidth]{{%\n{_tabular(panel)}}}" for panel in parts]
     lines = [
         r"% Needs \usepackage{booktabs}",
         r"\begin{table}[htbp]",
         caption,
         r"\smallskip\centering" + _SIZE,
-        body,
+        "\n\\par\\medskip\n".join(boxes),
     ]
-    return "\n".join([*lines, *footer, r"\end{table}"])
+    if notes:
+        lines += [r"\par\smallskip\raggedright", *notes]
+    lines.append(r"\end{table}")
+    return "\n".join(lines)
+
+
+def _over_pages(parts: list[Panel], caption: str, notes: list[str]) -> str:
+    """A longtable for each panel. The first has the caption, and the last the notes."""
+    tables = []
+    for k, panel in enumerate(parts):
+        is_last = k == len(parts) - 1
+        tables.append(_longtable(panel, caption if k == 0 else "", notes if is_last else []))
+    body = f"\n{_UNCOUNT}\n".join(tables)
+    return "\n".join([r"% Needs \usepackage{booktabs,longtable}", _OPEN, body, r"\endgroup"])
 
 
 def _running_text(document: Document, notes: list[str]) -> str:
@@ -54,13 +82,7 @@ def _running_text(document: Document, notes: list[str]) -> str:
     ]
     for block in document.blocks:
         if isinstance(block, CellGrid):
-            for panel in block.panels(ROOM, proportional):
-                tall = _height(*panel) > PAGE / 2
-                lines.append(
-                    _long(*panel, "", []) + r"\addtocounter{table}{-1}"
-                    if tall
-                    else rf"\smallskip\noindent{_tabular(*panel)}\par\medskip"
-                )
+            lines += [_between_paragraphs(panel) for panel in panels(block, ROOM, proportional)]
         elif block.style == "heading":
             lines.append(rf"\medskip\noindent\textbf{{{escape(block.content)}}}\par\nopagebreak")
         else:
@@ -68,107 +90,143 @@ def _running_text(document: Document, notes: list[str]) -> str:
     return "\n".join([*lines, r"\medskip", *notes, r"\endgroup"])
 
 
-def _panels(grid: CellGrid) -> list[tuple[CellGrid, list[float]]]:
-    return min((grid.panels(room, proportional) for room in (ROOM, WIDE)), key=len)
+def _between_paragraphs(panel: Panel) -> str:
+    if _height(panel) > PAGE / 2:
+        return _longtable(panel, caption="", notes=[]) + _UNCOUNT
+    return rf"\smallskip\noindent{_tabular(panel)}\par\medskip"
 
 
-def _height(grid: CellGrid, widths: list[float]) -> int:
+def _fewest_panels(grid: CellGrid) -> list[Panel]:
+    return min(panels(grid, ROOM, proportional), panels(grid, WIDE, proportional), key=len)
+
+
+def _height(panel: Panel) -> int:
+    """Estimate the lines that a panel takes, with three for its header and rules."""
+    by_column = []
+    for column, width in zip(panel.grid.columns, panel.widths, strict=True):
+        by_column.append([_n_lines(cell, width) for cell in column.cells])
+    return 3 + sum(max(row) for row in zip(*by_column, strict=True))
+
+
+def _n_lines(cell: str, width: float) -> int:
+    """Estimate the lines of a cell. Ragged lines fill about nine tenths of their width."""
+    length = proportional(cell)
+    return 1 if length <= width else math.ceil(length / (0.9 * width))
+
+
+def _tabular(panel: Panel) -> str:
+    opening = rf"\begin{{tabular}}{{{_alignments(panel.grid)}}}"
+    return "\n".join([opening, *_head(panel), *_rows(panel), r"\bottomrule", r"\end{tabular}"])
+
+
+def _longtable(panel: Panel, caption: str, notes: list[str]) -> str:
+    """A table that may break across pages.
+
+    The notes are its last rows, so that they begin on the page where the table ends.
+    """
+    grid = panel.grid
+    head = _head(panel)
     lines = [
-        [math.ceil(proportional(cell) / (0.9 * w)) if proportional(cell) > w else 1 for cell in c.cells]
-        for c, w in zip(grid.columns, widths, strict=True)
+        r"\setlength{\LTleft}{0pt minus 1fill}"
+        r"\setlength{\LTright}{0pt plus 1fill minus 1fill}"
+        r"\setlength{\LTcapwidth}{\linewidth}",
+        rf"\begin{{longtable}}{{{_alignments(grid)}}}",
     ]
-    return 3 + sum(map(max, zip(*lines, strict=True)))
+    if caption:
+        lines += [caption + r"\\", *head, r"\endfirsthead"]
+    lines += [*head, r"\endhead", r"\bottomrule", r"\endfoot"]
+    if notes:  # The last rule then goes above them, and not at the foot.
+        lines += [r"\noalign{\kern1pt}", r"\endlastfoot"]
+    for row, line in enumerate(_rows(panel)):
+        before_notes = bool(notes) and row == grid.n_rows - 1
+        lines.append(_unbreakable(line) if before_notes or stays_with_next(grid, row) else line)
+    if notes:
+        lines.append(r"\noalign{\nobreak\vskip2pt\hrule height\heavyrulewidth\nobreak\vskip3pt}")
+        lines += _note_rows(notes, len(grid.columns))
+    lines.append(r"\end{longtable}")
+    return "\n".join(lines)
 
 
-def _tabular(grid: CellGrid, widths: list[float]) -> str:
-    spec, head, rows = _parts(grid, widths)
-    return "\n".join([rf"\begin{{tabular}}{{{spec}}}", *head, *rows, r"\bottomrule", r"\end{tabular}"])
+def _note_rows(notes: list[str], n_columns: int) -> list[str]:
+    """A row for each note, in a box of no width so that it widens no column."""
+    n_kept = min(len(notes) - 1, MOST_NOTES_KEPT)
+    rows = []
+    for k, note in enumerate(notes):
+        box = rf"\makebox[0pt][l]{{\parbox[t]{{\linewidth}}{{\raggedright\strut {note}\vspace{{2pt}}}}}}"
+        row = rf"\multicolumn{{{n_columns}}}{{@{{}}l@{{}}}}{{{box}}} \\"
+        rows.append(_unbreakable(row) if k < n_kept else row)
+    return rows
 
 
-def _long(grid: CellGrid, widths: list[float], caption: str, notes: list[str]) -> str:
-    """The notes are its last rows, so that they begin on the page where the table ends."""
-    spec, head, rows = _parts(grid, widths)
-    rows = [
-        line + "*" * (grid.stays_with_next(row) or (row == len(rows) - 1 and bool(notes)))
-        for row, line in enumerate(rows)
-    ]
-    wide = rf"\multicolumn{{{len(widths)}}}{{@{{}}l@{{}}}}"
-    footer = [
-        rf"{wide}{{\makebox[0pt][l]{{\parbox[t]{{\linewidth}}"
-        rf"{{\raggedright\strut {note}\vspace{{2pt}}}}}}}} \\"
-        for note in notes
-    ]
-    return "\n".join(
-        [
-            r"\setlength{\LTleft}{0pt minus 1fill}\setlength{\LTright}{0pt plus 1fill minus "
-            r"1fill}\setlength{\LTcapwidth}{\linewidth}",
-            rf"\begin{{longtable}}{{{spec}}}",
-            *([caption + r"\\", *head, r"\endfirsthead"] if caption else []),
-            *head,
-            r"\endhead",
-            r"\bottomrule",
-            r"\endfoot",
-            *([r"\noalign{\kern1pt}", r"\endlastfoot"] if notes else []),
-            *rows,
-            *[r"\noalign{\nobreak\vskip2pt\hrule height\heavyrulewidth\nobreak\vskip3pt}"] * bool(notes),
-            *(line + "*" * (k < min(len(footer) - 1, 24)) for k, line in enumerate(footer)),
-            r"\end{longtable}",
-        ]
-    )
+def _unbreakable(row: str) -> str:
+    """Forbid a page break after a row of a longtable."""
+    return row + "*"
 
 
-def _parts(grid: CellGrid, widths: list[float]) -> tuple[str, list[str], list[str]]:
-    spec = "@{}" + "".join("c" if column.numeric else "l" for column in grid.columns) + "@{}"
-    header = " & ".join(_header(column, width) for column, width in zip(grid.columns, widths, strict=True))
-    indents = [grid.indent(row) for row in range(grid.n_rows)]
+def _alignment(column: CellColumn) -> str:
+    return "c" if column.numeric else "l"
+
+
+def _alignments(grid: CellGrid) -> str:
+    return "@{}" + "".join(map(_alignment, grid.columns)) + "@{}"
+
+
+def _head(panel: Panel) -> list[str]:
+    headers = map(_header, panel.grid.columns, panel.widths)
+    return [r"\toprule", " & ".join(headers) + r" \\", r"\midrule"]
+
+
+def _rows(panel: Panel) -> list[str]:
     columns = [
-        _numbers(column)
-        if column.numeric
-        else _words(column, width, indents if k == 0 else [0] * grid.n_rows)
-        for k, (column, width) in enumerate(zip(grid.columns, widths, strict=True))
+        _numbers(column) if column.numeric else _words(column, panel.widths[k], panel.grid.indents_of(k))
+        for k, column in enumerate(panel.grid.columns)
     ]
     # The braces keep a row that starts with "(" from being read as an argument of the rule above it.
-    rows = [re.sub(r"^\(", "{(}", " & ".join(row)) + r" \\" for row in zip(*columns, strict=True)]
-    return spec, [r"\toprule", header + r" \\", r"\midrule"], rows
+    return [re.sub(r"^\(", "{(}", " & ".join(row)) + r" \\" for row in zip(*columns, strict=True)]
 
 
 def _header(column: CellColumn, width: float) -> str:
+    """A header, in a small table of its own if it needs several lines."""
     if proportional(column.header) <= width + 1:
         return escape(column.header)
     lines = wrap(column.header, max(width, *map(len, column.header.split())))
-    return (
-        rf"\begin{{tabular}}[b]{{@{{}}{'c' if column.numeric else 'l'}@{{}}}}"
-        + r"\\".join(map(escape, lines))
-        + r"\end{tabular}"
-    )
+    body = r"\\".join(map(escape, lines))
+    return rf"\begin{{tabular}}[b]{{@{{}}{_alignment(column)}@{{}}}}{body}\end{{tabular}}"
 
 
 def _numbers(column: CellColumn) -> list[str]:
     def space(digits: float) -> str:
         return rf"\hspace*{{{DIGIT * digits:.2f}em}}" if digits > 0.01 else ""
 
-    padded = zip(column.cells, column.pads(FACE), strict=True)
+    padded = zip(column.cells, pads(column, FACE), strict=True)
     return [space(before) + escape(with_minus(cell)) + space(after) for cell, (before, after) in padded]
 
 
 def _words(column: CellColumn, width: float, indents: list[int]) -> list[str]:
     cells = []
     for cell, indent in zip(column.cells, indents, strict=True):
-        content, room = escape(cell), width - 2 * indent
-        if proportional(cell) > room + 0.01:
-            breakable = " ".join(_breakable(word, room - 2) for word in cell.split(" "))
-            for sign in "=≤<>":  # A number stays with its sign.
-                breakable = re.sub(rf"(?<= {re.escape(escape(sign))}) (?=\d)", "~", breakable)
-            ragged = r"\raggedright\hyphenpenalty=10000\exhyphenpenalty=10000\hangindent=1em"
-            content = rf"\parbox[t]{{{DIGIT * room:.1f}em}}{{{ragged}\strut {breakable}\strut}}"
+        room = width - INDENT * indent
+        content = escape(cell) if _fits(cell, room) else _paragraph(cell, room)
         cells.append(r"\quad " * indent + content)
     return cells
 
 
+def _fits(text: str, room: float) -> bool:
+    return proportional(text) <= room + 0.01
+
+
+def _paragraph(cell: str, room: float) -> str:
+    """A cell that wraps, without hyphens and with a hanging indent."""
+    text = " ".join(_breakable(word, room - INDENT) for word in cell.split(" "))
+    for sign in "=≤<>":  # A number stays with its sign.
+        text = re.sub(rf"(?<= {re.escape(escape(sign))}) (?=\d)", "~", text)
+    ragged = r"\raggedright\hyphenpenalty=10000\exhyphenpenalty=10000\hangindent=1em"
+    return rf"\parbox[t]{{{DIGIT * room:.1f}em}}{{{ragged}\strut {text}\strut}}"
+
+
 def _breakable(word: str, room: float) -> str:
-    """Only a word that cannot fit on a line may be broken."""
-    return (
-        r"\allowbreak{}".join(map(escape, wrap(word, room / 1.6)))
-        if proportional(word) > room + 0.01
-        else escape(word)
-    )
+    """Escape a word, and allow it to be broken if it cannot fit on a line."""
+    if _fits(word, room):
+        return escape(word)
+    pieces = wrap(word, room / 1.6)  # No letter is as wide as 1.6 digits.
+    return r"\allowbreak{}".join(map(escape, pieces))

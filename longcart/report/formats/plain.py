@@ -4,9 +4,11 @@ import re
 import sys
 import textwrap
 
-from longcart.report.document import CellColumn, CellGrid, Document, Text, wrap
+from longcart.report.document import CellColumn, CellGrid, Document, Text
+from longcart.report.layout import INDENT, Panel, pads, panels, wrap
 
 WIDTH = 100
+MARKDOWN_WIDTH = 120
 PAD = "\ue000"  # tabulate strips spaces from cells, so this stands in for them.
 SPELT = {
     "≤": "<=",
@@ -36,18 +38,29 @@ def printable(text: str, encoding: str | None = None) -> str:
 
 def to_text(document: Document) -> str:
     lines = [*wrap(document.caption, WIDTH), ""] if document.caption else []
-    for before, block in zip([None, *document.blocks], document.blocks, strict=False):
+    previous = None
+    for block in document.blocks:
         if isinstance(block, CellGrid):
-            lines += [""] * (isinstance(before, Text) and before.style != "heading")
-            for panel, widths in block.panels(WIDTH, len):
-                lines += [*_text_grid(panel, widths), ""]
+            if isinstance(previous, Text) and previous.style != "heading":
+                lines.append("")
+            for panel in panels(block, WIDTH, len):
+                lines += [*_text_grid(panel), ""]
         elif block.style == "heading":
-            lines += [""] * bool(lines and lines[-1]) + wrap(block.content, WIDTH)
+            _end_paragraph(lines)
+            lines += wrap(block.content, WIDTH)
         else:
             lines += textwrap.wrap(block.content, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
-    lines += [""] * bool(document.notes and lines and lines[-1])
-    lines += [line for note in document.notes for line in wrap(note, WIDTH)]
+        previous = block
+    _end_paragraph(lines)
+    for note in document.notes:
+        lines += wrap(note, WIDTH)
     return "\n".join(lines).rstrip()
+
+
+def _end_paragraph(lines: list[str]) -> None:
+    """Add a blank line, unless the last one is blank."""
+    if lines and lines[-1]:
+        lines.append("")
 
 
 def to_markdown(document: Document) -> str:
@@ -55,31 +68,36 @@ def to_markdown(document: Document) -> str:
     parts = [f"**{document.caption.strip()}**"] if document.caption else []
     for block in document.blocks:
         if isinstance(block, CellGrid):
-            parts += [_markdown_grid(panel) for panel, _ in block.panels(1.2 * WIDTH, len)]
+            parts += [_markdown_grid(panel.grid) for panel in panels(block, MARKDOWN_WIDTH, len)]
+        elif block.style == "heading":
+            parts.append(f"**{block.content.strip()}**")
         else:
-            parts.append(
-                f"**{block.content.strip()}**" if block.style == "heading" else _paragraph(block.content)
-            )
+            parts.append(_paragraph(block.content))
     return "\n\n".join([*parts, *map(_paragraph, document.notes)])
 
 
-def _text_grid(grid: CellGrid, widths: list[float]) -> list[str]:
-    columns = []
-    for k, (column, width) in enumerate(zip(grid.columns, widths, strict=True)):
-        margins = [PAD * 2 * grid.indent(row) * (k == 0) for row in range(grid.n_rows)]
-        wrapped = [
-            "\n".join(margin + line for line in wrap(cell, width - len(margin)))
-            for cell, margin in zip(column.cells, margins, strict=True)
-        ]
-        columns.append(_aligned(column) if column.numeric else wrapped)
+def _text_grid(panel: Panel) -> list[str]:
+    grid = panel.grid
     # The header goes in as the first rows, as tabulate would widen every column of a true one.
-    headers = [wrap(column.header, width) for column, width in zip(grid.columns, widths, strict=True)]
+    headers = [wrap(column.header, width) for column, width in zip(grid.columns, panel.widths, strict=True)]
     height = max(map(len, headers))
-    columns = [
-        [""] * (height - len(head)) + head + cells for head, cells in zip(headers, columns, strict=True)
-    ]
+    columns = []
+    for k, column in enumerate(grid.columns):
+        cells = _aligned(column) if column.numeric else _wrapped(column, panel.widths[k], grid.indents_of(k))
+        blanks = [""] * (height - len(headers[k]))
+        columns.append(blanks + headers[k] + cells)
+    # tabulate draws a rule above and below. The first moves under the header, and the second is dropped.
     rule, *lines, _ = (line.rstrip() for line in _tabulate(grid, columns, [], "simple").splitlines())
     return [*lines[:height], rule, *lines[height:]]
+
+
+def _wrapped(column: CellColumn, width: float, indents: list[int]) -> list[str]:
+    """Cells of text, each indented and broken into lines."""
+    cells = []
+    for cell, indent in zip(column.cells, indents, strict=True):
+        margin = PAD * INDENT * indent
+        cells.append("\n".join(margin + line for line in wrap(cell, width - len(margin))))
+    return cells
 
 
 def _markdown_grid(grid: CellGrid) -> str:
@@ -91,8 +109,8 @@ def _markdown_grid(grid: CellGrid) -> str:
 def _aligned(column: CellColumn) -> list[str]:
     """Cells of one width, with their points in line."""
     cells = [
-        PAD * int(a) + cell + PAD * int(b)
-        for cell, (a, b) in zip(column.cells, column.pads(len), strict=True)
+        PAD * int(before) + cell + PAD * int(after)
+        for cell, (before, after) in zip(column.cells, pads(column, len), strict=True)
     ]
     width = max(map(len, cells), default=0)
     return [cell.center(width, PAD) for cell in cells]
@@ -101,15 +119,19 @@ def _aligned(column: CellColumn) -> list[str]:
 def _tabulate(grid: CellGrid, columns: list[list[str]], headers: list[str], style: str) -> str:
     from tabulate import tabulate
 
-    rows = [[cell or PAD for cell in row] for row in zip(*columns, strict=True)] or [[PAD] * len(headers)]
+    rows = [[cell or PAD for cell in row] for row in zip(*columns, strict=True)]
+    if not rows:  # An empty table gets one blank row.
+        rows = [[PAD] * len(headers)]
     align = ["right" if column.numeric else "left" for column in grid.columns]
     return tabulate(rows, headers, style, disable_numparse=True, colalign=align).replace(PAD, " ")
 
 
 def _escape(text: str) -> str:
+    """Keep Markdown from reading text as markup, or as a link."""
     # A < before a digit or a space opens no tag, and "<0.001" is easier to read in the source.
     text = re.sub(r"([\\`*_\[\]|$~^@#]|<(?![\d\s=])|&(?!\s))", r"\\\1", text)
-    return re.sub(r"(?i)(https?|ftp|mailto):|(www)\.", lambda m: f"{m[1]}\\:" if m[1] else f"{m[2]}\\.", text)
+    text = re.sub(r"(?i)(https?|ftp|mailto):", r"\1\\:", text)
+    return re.sub(r"(?i)(www)\.", r"\1\\.", text)
 
 
 def _paragraph(text: str) -> str:

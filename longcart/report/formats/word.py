@@ -1,14 +1,33 @@
 """Word, through python-docx."""
 
 import io
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from longcart._common.errors import LongCARTError
-from longcart.report.document import CellColumn, CellGrid, Document, proportional, typeface, with_minus
+from longcart.report.document import CellColumn, CellGrid, Document
+from longcart.report.layout import (
+    MOST_NOTES_KEPT,
+    Panel,
+    pads,
+    panels,
+    proportional,
+    stays_with_next,
+    typeface,
+)
+from longcart.report.numbers import with_minus
 
-FONT, SIZE = "Times New Roman", 9  # points
+if TYPE_CHECKING:
+    from docx.document import Document as WordFile
+    from docx.table import Table as WordTable
+    from docx.table import _Cell as WordCell
+    from docx.text.paragraph import Paragraph as WordParagraph
+
+FONT = "Times New Roman"
+SIZE = 9  # points
 DIGIT = 0.5 * SIZE
-PAGE, MARGINS = 451, 9  # Points across the text of A4, and those that each cell leaves blank.
+PAGE = 451  # Points across the text of A4.
+MARGINS = 9  # The points that each cell leaves blank.
+SHORT_TABLE = 25  # So many rows stay on one page.
 ROOM = 96  # Digits
 # Times New Roman's widths.
 FACE = typeface({"., ": 0.5, "()": 0.667, "e": 0.889, "-<+": 1.128, "%": 1.667})
@@ -26,111 +45,138 @@ def to_docx(document: Document) -> bytes:
     file = docx.Document()
     file.core_properties.author = file.core_properties.comments = ""
     page = file.sections[0]
-    page.page_width, page.page_height, page.left_margin, page.right_margin = (
-        Mm(210),
-        Mm(297),
-        Inches(1),
-        Inches(1),
-    )
+    page.page_width = Mm(210)  # A4
+    page.page_height = Mm(297)
+    page.left_margin = page.right_margin = Inches(1)
     add(file, document)
     buffer = io.BytesIO()
     file.save(buffer)
     return buffer.getvalue()
 
 
-def checked(file: Any) -> Any:
+def checked(file: object) -> "WordFile":
+    """Refuse anything but a document of python-docx."""
     if not hasattr(file, "sections"):  # A header or a cell has no page to lay a table out on.
         raise LongCARTError(
             f"add_to() takes a docx.Document() from python-docx, not a {type(file).__name__}."
         )
-    return file
+    return cast("WordFile", file)
 
 
-def add(file: Any, document: Document) -> None:
-    """Each paragraph carries its own format, so the file's styles are neither needed nor changed."""
+def add(file: "WordFile", document: Document) -> None:
+    """Add a document to the end of a file.
+
+    Each paragraph carries its own format, so the file's styles are neither needed nor changed.
+    """
     if document.caption:
         _write(file.add_paragraph(), document.caption, bold=True, keep=True, before=10)
     for k, block in enumerate(document.blocks):
-        if not isinstance(block, CellGrid):
-            _write(
-                file.add_paragraph(),
-                block.content,
-                bold=block.style == "heading",
-                keep=block.style == "heading",
-            )
-            continue
-        panels = block.panels(ROOM, proportional)
-        for j, panel in enumerate(panels):
-            noted = bool(document.notes) and (k, j) == (len(document.blocks) - 1, len(panels) - 1)
-            _add_grid(file, *panel, noted)
-            if not noted:
-                _write(file.add_paragraph(), "")
+        if isinstance(block, CellGrid):
+            _add_grid(file, block, notes_follow=bool(document.notes) and k == len(document.blocks) - 1)
+        else:
+            is_heading = block.style == "heading"
+            _write(file.add_paragraph(), block.content, bold=is_heading, keep=is_heading)
+    n_kept = min(len(document.notes) - 1, MOST_NOTES_KEPT)
     for k, note in enumerate(document.notes):
-        _write(file.add_paragraph(), note, keep=k < min(len(document.notes) - 1, 24), before=3 * (k == 0))
+        _write(file.add_paragraph(), note, keep=k < n_kept, before=3 if k == 0 else 0)
 
 
-def _write(paragraph: Any, text: str, bold: bool = False, keep: bool = False, before: float = 0) -> Any:
+def _write(
+    paragraph: "WordParagraph", text: str, bold: bool = False, keep: bool = False, before: float = 0
+) -> None:
+    """Fill a paragraph. `keep` holds it on the page of the next one, and `before` is in points."""
     from docx.shared import Pt
 
-    run, layout = paragraph.add_run(text), paragraph.paragraph_format
-    run.font.name, run.font.size, run.bold = FONT, Pt(SIZE), bold or None
-    layout.space_before, layout.space_after, layout.line_spacing = Pt(before), Pt(2), Pt(SIZE + 2)
+    run = paragraph.add_run(text)
+    run.font.name = FONT
+    run.font.size = Pt(SIZE)
+    run.bold = bold or None  # None writes nothing to the file.
+    layout = paragraph.paragraph_format
+    layout.space_before = Pt(before)
+    layout.space_after = Pt(2)
+    layout.line_spacing = Pt(SIZE + 2)
     layout.keep_with_next = keep or None
-    return layout
 
 
-def _add_grid(file: Any, grid: CellGrid, widths: list[float], noted: bool) -> None:
-    from docx.oxml import OxmlElement
-    from docx.oxml.ns import qn
+def _add_grid(file: "WordFile", grid: CellGrid, notes_follow: bool) -> None:
+    """Add each panel of a grid, with a blank line after it unless notes come next."""
+    *earlier, last = panels(grid, ROOM, proportional)
+    for panel in earlier:
+        _add_panel(file, panel, notes_follow=False)
+        _write(file.add_paragraph(), "")
+    _add_panel(file, last, notes_follow)
+    if not notes_follow:
+        _write(file.add_paragraph(), "")
+
+
+def _add_panel(file: "WordFile", panel: Panel, notes_follow: bool) -> None:
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt
 
-    table = file.add_table(grid.n_rows + 1, len(widths))
-    table.autofit = False
-    margins = OxmlElement("w:tblCellMar")
-    margins.extend(
-        OxmlElement(f"w:{side}", {qn("w:w"): str(10 * MARGINS - 10), qn("w:type"): "dxa"})
-        for side in ("left", "right")
-    )
-    table._tbl.tblPr.insert_element_before(margins, "w:tblLook")
-    for row in table.rows:
-        row._tr.get_or_add_trPr().append(OxmlElement("w:cantSplit"))
-    table.rows[0]._tr.trPr.append(OxmlElement("w:tblHeader"))  # Repeat it on each page.
+    grid, widths = panel.grid, panel.widths
+    table = _empty_table(file, grid.n_rows + 1, len(widths))  # Row 0 is the header.
     # A short table stays on one page, and any table with its notes.
-    keeps = [True, *(grid.n_rows <= 25 or grid.stays_with_next(row) for row in range(grid.n_rows - 1)), noted]
+    within = [grid.n_rows <= SHORT_TABLE or stays_with_next(grid, row) for row in range(grid.n_rows - 1)]
+    keeps = [True, *within, notes_follow]
     cells = [row.cells for row in table.rows]
     # Spare room goes to the columns, in case the reader's machine substitutes a wider font.
     stretch = min(1.3, (PAGE - MARGINS * len(widths)) / (DIGIT * sum(widths)))
-    for k, (column, width) in enumerate(zip(grid.columns, widths, strict=True)):
-        table.columns[k].width = size = Pt(stretch * DIGIT * width + MARGINS)
+    for k, column in enumerate(grid.columns):
+        width = Pt(stretch * DIGIT * widths[k] + MARGINS)
+        table.columns[k].width = width
         for row, (text, shift) in enumerate(_texts(column)):
             cell = cells[row][k]
-            cell.width, layout = size, _write(cell.paragraphs[0], text, keep=keeps[row])
+            cell.width = width
+            paragraph = cell.paragraphs[0]
+            _write(paragraph, text, keep=keeps[row])
+            layout = paragraph.paragraph_format
             if column.numeric:  # Centre the line, move it, and let it use the cell's margins.
-                layout.alignment, layout.left_indent, layout.right_indent = 1, Pt(shift - 4), Pt(-shift - 4)
-            elif row and not k:
+                layout.alignment = WD_ALIGN_PARAGRAPH.CENTER
+                layout.left_indent = Pt(shift - 4)
+                layout.right_indent = Pt(-shift - 4)
+            elif k == 0 and row > 0:
                 layout.left_indent = Pt(2 * DIGIT * grid.indent(row - 1))
-            _rule(cell, ("top", "bottom") if row == 0 else ("bottom",) * (row == grid.n_rows))
+            if row == 0:
+                _rule(cell, "top", "bottom")
+            elif row == grid.n_rows:
+                _rule(cell, "bottom")
 
 
-def _texts(column: CellColumn) -> list[tuple[str, float]]:
-    """The header and the cells, each with how far to move it to line up the decimal points.
-
-    No interval may wrap.
-    """
-    if not column.numeric:
-        return [(text, 0.0) for text in (column.header, *column.cells)]
-    pads = zip(column.cells, column.pads(FACE), strict=True)
-    return [
-        (column.header.replace("% CI", "%\u00a0CI"), 0.0),
-        *((with_minus(cell).replace(" ", "\u00a0"), DIGIT * (a - b) / 2) for cell, (a, b) in pads),
-    ]
-
-
-def _rule(cell: Any, sides: tuple[str, ...]) -> None:
+def _empty_table(file: "WordFile", n_rows: int, n_columns: int) -> "WordTable":
+    """Add a table with narrow margins, whose rows no page may split and whose first repeats on each."""
     from docx.oxml import OxmlElement
     from docx.oxml.ns import qn
 
-    if sides:
-        borders = OxmlElement("w:tcBorders")
-        borders.extend(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}) for side in sides)
-        cell._tc.get_or_add_tcPr().append(borders)
+    table = file.add_table(n_rows, n_columns)
+    table.autofit = False
+    margin = 10 * (MARGINS - 1)  # On each side, in twentieths of a point.
+    margins = OxmlElement("w:tblCellMar")
+    for side in ("left", "right"):
+        margins.append(OxmlElement(f"w:{side}", {qn("w:w"): str(margin), qn("w:type"): "dxa"}))
+    table._tbl.tblPr.insert_element_before(margins, "w:tblLook")
+    for row in table.rows:
+        row._tr.get_or_add_trPr().append(OxmlElement("w:cantSplit"))
+    table.rows[0]._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
+    return table
+
+
+def _texts(column: CellColumn) -> list[tuple[str, float]]:
+    """The header and the cells, each with the points by which it moves to line up the decimal points."""
+    if not column.numeric:
+        return [(text, 0.0) for text in (column.header, *column.cells)]
+    texts = [(column.header.replace("% CI", "%\u00a0CI"), 0.0)]
+    for cell, (before, after) in zip(column.cells, pads(column, FACE), strict=True):
+        unbroken = with_minus(cell).replace(" ", "\u00a0")  # No interval may wrap.
+        texts.append((unbroken, DIGIT * (before - after) / 2))
+    return texts
+
+
+def _rule(cell: "WordCell", *sides: str) -> None:
+    """Draw a line along some sides of a cell."""
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+
+    borders = OxmlElement("w:tcBorders")
+    for side in sides:
+        borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}))
+    cell._tc.get_or_add_tcPr().append(borders)

@@ -21,5 +21,6 @@ KINDS: dict[str, Callable[[Wording, Style], Built]] = {
 
 
 def build(kind: str, words: Wording, style: Style, caption: str | None) -> Table:
+    """Build the table of one kind, with the user's caption in place of its own if there is one."""
     document, frame = KINDS[kind](words, style)
     return Table(document if caption is None else replace(document, caption=str(caption)), frame)

@@ -1,5 +1,6 @@
 """The subgroups' models, beside that of the whole cohort."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,13 +19,17 @@ from longcart.report.tables.shared import (
     cohort_and_leaves,
     everyone,
     inference_note,
+    paragraph,
     rule_notes,
 )
 from longcart.report.wording import Wording
 
 
 def correlations(record: FittedTree, found: Estimates) -> dict[tuple[int, int], float]:
-    """By (later, earlier) pair of random effects that may be correlated. NaN if a variance is 0."""
+    """The correlation of each (later, earlier) pair of random effects that may be correlated.
+
+    It is NaN if either variance is 0.
+    """
     group = [g for g, names in enumerate(record.design.random_groups) for _ in names]
     sd = np.sqrt(np.diag(found.cov_re))
     sd[sd == 0] = np.nan
@@ -37,146 +42,174 @@ def correlations(record: FittedTree, found: Estimates) -> dict[tuple[int, int], 
 
 
 def coefficients_table(words: Wording, style: Style) -> Built:
-    record, (nodes, headings) = words.record, cohort_and_leaves(words)
-    by_rows = len(record.leaves) > SIDE_BY_SIDE
+    """Tabulate the coefficients, variances and sizes of the whole cohort and of each subgroup."""
+    record = words.record
+    nodes, headings = cohort_and_leaves(words)
     grids, parts = [], []
     for part in words.responses:
-        frame = frames.with_ratios(part.record, frames.tidy(part.record, nodes, style.level))
-        frame = frame.assign(term=part.terms * len(nodes), effect="fixed")
-        terms = [
-            _lines(part, frame.iloc[j :: len(part.terms)], j, style, by_rows)
-            for j in _focus_first(part.record)
-        ]
-        others, extra = _variances_and_sizes(part, nodes, style)
+        fixed = frames.with_ratios(part.record, frames.tidy(part.record, nodes, style.level))
+        fixed = fixed.assign(term=part.terms * len(nodes), effect="fixed")
+        terms = []
+        for j in _focus_first(part.record):
+            in_each_node = fixed.iloc[j :: len(part.terms)]
+            terms.append(_term_cells(part.readable_terms[j], in_each_node, style))
+        others = _variances_and_sizes(part, nodes, style)
         title = part.response if record.parts else ""
-        grids.append((_subgroups_down if by_rows else _subgroups_across)(title, headings, terms, others))
-        parts.append(pd.concat([frame, extra], ignore_index=True))
+        if len(record.leaves) > SIDE_BY_SIDE:
+            grids.append(_subgroups_down(title, headings, terms, others))
+        else:
+            grids.append(_subgroups_across(title, headings, terms, others))
+        parts.append(pd.concat([fixed, _variances_and_sizes_frame(part, nodes)], ignore_index=True))
     if record.design.shared:
         shared = frames.with_ratios(record, frames.shared(record, style.level).reset_index())
         grids.append(_shared_grid(words, shared, style))
-        parts[0] = pd.concat(
-            [parts[0], shared.assign(term=words.shared_terms, effect="shared")], ignore_index=True
-        )
+        shared = shared.assign(term=words.shared_terms, effect="shared")
+        parts[0] = pd.concat([parts[0], shared], ignore_index=True)
     responses = ", ".join(part.response for part in words.responses)
     caption = f"Mixed models for {responses}, in {everyone(record)} and by subgroup"
     return Document(caption, grids, _notes(words, style)), frames.by_response(record.responses, parts)
 
 
 def _focus_first(record: FittedTree) -> list[int]:
+    """The places of all the coefficients, starting with those of the focus."""
     return list(dict.fromkeys([*record.focus_columns, *range(len(record.design.terms))]))
 
 
-def _lines(words: Wording, rows: pd.DataFrame, term: int, style: Style, joined: bool) -> list[CellColumn]:
-    """One term's estimates, their spread and their p-values, with a cell for each row."""
-    names = ["ratio", "ratio_low", "ratio_high"] if "ratio" in rows else ["estimate", "conf_low", "conf_high"]
-    (estimate, low, high), p_values = rows[names].to_numpy().T, rows["p_value"].to_numpy()
-    error = rows["std_error"].to_numpy() * (estimate if "ratio" in rows else 1.0)
-    places = (
-        numbers.interval_places(low, high, style.digits)
-        if style.spread == "ci"
-        else numbers.decimals(error, style.digits)
-    )
-    show = partial(numbers.ratio if "ratio" in rows else numbers.fixed, places=places)
-    values = [
-        numbers.with_interval(v, np.nan, np.nan, places, "ratio" in rows)
-        if np.isnan(se)
-        else show(v) + style.mark(p)
-        for v, se, p in zip(estimate, error, p_values, strict=True)
-    ]
-    spreads = [
-        "" if np.isnan(se) else f"({show(a)}, {show(b)})" if style.spread == "ci" else f"({show(se)})"
-        for a, b, se in zip(low, high, error, strict=True)
-    ]
-    name, head = words.readable_terms[term], f"{100 * style.level:g}% CI" if style.spread == "ci" else "SE"
-    tests = CellColumn(
-        "p", ["" if np.isnan(p) else numbers.pvalue(p, style.digits) for p in p_values], glued=True
-    )
-    if joined:
-        return [
-            CellColumn(
-                f"{name} ({head})", [f"{v} {s}".strip() for v, s in zip(values, spreads, strict=True)]
-            ),
-            tests,
-        ]
-    return [CellColumn(name, values), CellColumn(head, spreads, glued=True), tests]
+@dataclass(frozen=True)
+class TermCells:
+    """One coefficient as it is printed, with a cell for each node."""
+
+    estimates: CellColumn
+    spreads: CellColumn  # Intervals or standard errors.
+    pvalues: CellColumn
+
+    def estimates_with_spreads(self) -> CellColumn:
+        pairs = zip(self.estimates.cells, self.spreads.cells, strict=True)
+        cells = [f"{estimate} {spread}".strip() for estimate, spread in pairs]
+        return CellColumn(f"{self.estimates.header} ({self.spreads.header})", cells)
 
 
-def _variances_and_sizes(
-    words: Wording, nodes: list[int], style: Style
-) -> tuple[list[CellColumn], pd.DataFrame]:
-    record = words.record
-    found, sizes = [*map(record.source.estimates, nodes)], [*map(record.source.likelihood, nodes)]
-    plain, readable = (
-        variance_components(record, found, names)
-        for names in (words.random_terms, words.readable_random_terms)
+def _term_cells(name: str, rows: pd.DataFrame, style: Style) -> TermCells:
+    """Print one coefficient's rows of a tidy frame, as ratios if it has them."""
+    of_ratios = "ratio" in rows
+    errors = rows["std_error"].to_numpy()
+    if of_ratios:
+        values, lows, highs = rows[["ratio", "ratio_low", "ratio_high"]].to_numpy().T
+        errors = errors * values  # By the delta method, SE(exp b) = exp(b) SE(b).
+    else:
+        values, lows, highs = rows[["estimate", "conf_low", "conf_high"]].to_numpy().T
+    if style.spread == "ci":
+        spread_header = f"{100 * style.level:g}% CI"
+        places = numbers.interval_places(lows, highs, style.digits)
+    else:
+        spread_header = "SE"
+        places = numbers.decimals(errors, style.digits)
+    show = partial(numbers.ratio if of_ratios else numbers.fixed, places=places)
+
+    estimates, spreads = [], []
+    for value, low, high, error, p in zip(values, lows, highs, errors, rows["p_value"], strict=True):
+        if np.isnan(error):
+            estimates.append(numbers.with_interval(value, np.nan, np.nan, places, of_ratios))
+            spreads.append("")
+        else:
+            estimates.append(show(value) + style.mark(p))
+            spreads.append(f"({show(low)}, {show(high)})" if style.spread == "ci" else f"({show(error)})")
+    pvalues = ["" if np.isnan(p) else numbers.pvalue(p, style.digits) for p in rows["p_value"]]
+    return TermCells(
+        estimates=CellColumn(name, estimates),
+        spreads=CellColumn(spread_header, spreads, glued=True),
+        pvalues=CellColumn("p", pvalues, glued=True),
     )
-    counts = {"Subjects": [size.n_subjects for size in sizes], "Observations": [size.n_obs for size in sizes]}
+
+
+def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> list[CellColumn]:
+    """What follows the coefficients, with a cell for each node."""
+    components = _variance_components(words.record, nodes, words.readable_random_terms)
     lines = []
-    for k, (head, values) in enumerate(readable.items()):
-        places = [
-            max(style.digits, 2) if head.startswith("Corr") else numbers.decimals([v], style.digits)
-            for v in values
-        ]
-        lines.append(CellColumn(head, list(map(numbers.fixed, values, places)), glued=0 < k < 3))
-    lines += [
-        CellColumn(head, [*map(numbers.whole, values)], glued=head != "Subjects")
-        for head, values in counts.items()
-    ]
-    extra = [
-        {"node": node, "term": head, "estimate": values[k], "effect": effect}
-        for effect, group in (("random", plain), ("size", counts))
-        for head, values in group.items()
-        for k, node in enumerate(nodes)
-    ]
-    return lines, pd.DataFrame(extra)
+    for k, (head, values) in enumerate(components.items()):
+        if head.startswith("Corr"):
+            cells = [numbers.fixed(value, max(style.digits, 2)) for value in values]
+        else:
+            cells = [numbers.fixed(value, numbers.decimals([value], style.digits)) for value in values]
+        lines.append(CellColumn(head, cells, glued=0 < k < 3))  # The first three stay in one panel.
+    for head, sizes in _sizes(words.record, nodes).items():
+        lines.append(CellColumn(head, [numbers.whole(size) for size in sizes], glued=head != "Subjects"))
+    return lines
 
 
-def variance_components(
-    record: FittedTree, found: list[Estimates], names: list[str]
-) -> dict[str, list[float]]:
-    components = {f"Var({name})": [e.cov_re[k, k] for e in found] for k, name in enumerate(names)}
-    for i, j in correlations(record, found[0]):
-        components[f"Corr({names[j]}, {names[i]})"] = [correlations(record, e)[i, j] for e in found]
-    if site := record.design.grouping.site:
-        components[f"Var({site})"] = [e.site_variance or 0.0 for e in found]
-    for same in zip(*(record.family.components(e, record.covariance) for e in found), strict=True):
-        components[same[0].name] = [component.value for component in same]
+def _variances_and_sizes_frame(words: Wording, nodes: list[int]) -> pd.DataFrame:
+    groups = {
+        "random": _variance_components(words.record, nodes, words.random_terms),
+        "size": _sizes(words.record, nodes),
+    }
+    rows = []
+    for effect, group in groups.items():
+        for term, values in group.items():
+            for node, value in zip(nodes, values, strict=True):
+                rows.append({"node": node, "term": term, "estimate": value, "effect": effect})
+    return pd.DataFrame(rows)
+
+
+def _variance_components(record: FittedTree, nodes: list[int], names: list[str]) -> dict[str, list[float]]:
+    """Each variance and correlation in each node, given the `names` of the random effects."""
+    found = [record.source.estimates(node) for node in nodes]
+    components = {}
+    for k, name in enumerate(names):
+        components[f"Var({name})"] = [own.cov_re[k, k] for own in found]
+    pairs = [correlations(record, own) for own in found]
+    for i, j in pairs[0]:
+        components[f"Corr({names[j]}, {names[i]})"] = [own[i, j] for own in pairs]
+    site = record.design.grouping.site
+    if site:
+        components[f"Var({site})"] = [own.site_variance or 0.0 for own in found]
+    of_family = [record.family.components(own, record.covariance) for own in found]
+    for in_each_node in zip(*of_family, strict=True):
+        components[in_each_node[0].name] = [component.value for component in in_each_node]
     return components
 
 
+def _sizes(record: FittedTree, nodes: list[int]) -> dict[str, list[float]]:
+    fits = [record.source.likelihood(node) for node in nodes]
+    return {"Subjects": [fit.n_subjects for fit in fits], "Observations": [fit.n_obs for fit in fits]}
+
+
 def _subgroups_down(
-    title: str, headings: list[str], terms: list[list[CellColumn]], others: list[CellColumn]
+    title: str, headings: list[str], terms: list[TermCells], others: list[CellColumn]
 ) -> CellGrid:
-    return CellGrid(
-        [
-            CellColumn(title or "Subgroup", headings, numeric=False),
-            *(line for term in terms for line in term),
-            *others,
-        ]
-    )
+    """A grid with a row for each subgroup."""
+    columns = [CellColumn(title or "Subgroup", headings, numeric=False)]
+    for term in terms:
+        columns += [term.estimates_with_spreads(), term.pvalues]
+    return CellGrid(columns + others)
 
 
 def _subgroups_across(
-    title: str, headings: list[str], terms: list[list[CellColumn]], others: list[CellColumn]
+    title: str, headings: list[str], terms: list[TermCells], others: list[CellColumn]
 ) -> CellGrid:
-    lines = [*(line for term in terms for line in term), *others]
-    indents = [int(k > 0) for term in terms for k in range(len(term))] + [0] * len(others)
-    stub = CellColumn(title, [line.header for line in lines], numeric=False)
-    return CellGrid(
-        [stub, *(CellColumn(head, [line.cells[k] for line in lines]) for k, head in enumerate(headings))],
-        indents,
-    )
+    """A grid with a column for each subgroup, and three rows for each coefficient."""
+    lines, indents = [], []
+    for term in terms:
+        lines += [term.estimates, term.spreads, term.pvalues]
+        indents += [0, 1, 1]
+    lines += others
+    indents += [0] * len(others)
+    columns = [CellColumn(title, [line.header for line in lines], numeric=False)]
+    for k, heading in enumerate(headings):
+        columns.append(CellColumn(heading, [line.cells[k] for line in lines]))
+    return CellGrid(columns, indents)
 
 
 def _shared_grid(words: Wording, shared: pd.DataFrame, style: Style) -> CellGrid:
-    own = len(words.terms)
-    terms = [_lines(words, shared.iloc[[k]], own + k, style, joined=False) for k in range(len(shared))]
-    columns = [
-        CellColumn(head, [term[k].cells[0] for term in terms], glued=True)
-        for k, head in enumerate(("Estimate", terms[0][1].header, "p"))
-    ]
+    """A grid with a row for each coefficient that the subgroups share."""
+    names = words.readable_terms[len(words.terms) :]
+    terms = [_term_cells(name, shared.iloc[[k]], style) for k, name in enumerate(names)]
     return CellGrid(
-        [CellColumn("Shared by all subgroups", words.readable_terms[own:], numeric=False), *columns]
+        [
+            CellColumn("Shared by all subgroups", names, numeric=False),
+            CellColumn("Estimate", [term.estimates.cells[0] for term in terms], glued=True),
+            CellColumn(terms[0].spreads.header, [term.spreads.cells[0] for term in terms], glued=True),
+            CellColumn("p", [term.pvalues.cells[0] for term in terms], glued=True),
+        ]
     )
 
 
@@ -184,27 +217,24 @@ def _notes(words: Wording, style: Style) -> list[str]:
     nodes, headings = cohort_and_leaves(words)
     sentences = []
     for part in words.responses:
+        sentences += [_ratio_note(part), inference_note(part.record)]
         found = [part.record.source.estimates(node) for node in nodes]
-        troubled = {
-            "Singular fit": [e.singular for e in found],
-            "Did not converge": [not e.converged for e in found],
-        }
-        which = f" for {part.response}" * bool(words.record.parts)
-        sentences += [ratio_note(part), inference_note(part.record)]
-        if any(estimates.lacks_errors for estimates in found):
+        if any(own.lacks_errors for own in found):
             sentences.append(findings.no_error(part.record.site))
-        sentences += [
-            f"{what}{which}: {', '.join(np.array(headings)[where])}."
-            for what, where in troubled.items()
-            if any(where)
-        ]
+        which = f" for {part.response}" if words.record.parts else ""
+        singular = [name for name, own in zip(headings, found, strict=True) if own.singular]
+        if singular:
+            sentences.append(f"Singular fit{which}: {', '.join(singular)}.")
+        unconverged = [name for name, own in zip(headings, found, strict=True) if not own.converged]
+        if unconverged:
+            sentences.append(f"Did not converge{which}: {', '.join(unconverged)}.")
     sentences += caveat(
         words.record, "The subgroups' intervals and p-values ignore", "honest estimates allow for it"
     )
-    return [*rule_notes(words), " ".join(filter(None, dict.fromkeys(sentences))), *style.key]
+    return [*rule_notes(words), paragraph(sentences), *style.key]
 
 
-def ratio_note(words: Wording) -> str:
+def _ratio_note(words: Wording) -> str:
     """Say that the estimates are ratios, if the link makes them so."""
     ratio = words.record.family.link.ratio
     if ratio is None:

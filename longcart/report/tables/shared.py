@@ -1,17 +1,18 @@
 """What the tables of a manuscript have in common."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
 from longcart.fitted.tree import FittedTree
-from longcart.report import numbers
-from longcart.report.document import Document
+from longcart.report import numbers, rules
+from longcart.report.document import CellColumn, Document
 from longcart.report.wording import Wording
 
 SIDE_BY_SIDE = 6  # With more subgroups than this, each gets a row and not a column.
-Built = tuple[Document, pd.DataFrame]
+Built = tuple[Document, pd.DataFrame]  # A table as it is printed, and its unrounded numbers.
 
 
 @dataclass(frozen=True)
@@ -22,21 +23,24 @@ class Style:
     level: float
     stars: bool
     spread: str
-    columns: Any = None
+    columns: str | Sequence[str] | None = None
     data: Any = None
     median: bool = False
     one_row: bool = False
     smd: bool = False
 
     def p(self, value: float) -> str:
+        """Print a p-value, with its stars if they are asked for."""
         return numbers.pvalue(value, self.digits) + self.mark(value)
 
     def mark(self, value: float) -> str:
+        """The stars of a p-value, if they are asked for."""
         return numbers.stars(value) if self.stars else ""
 
     @property
     def key(self) -> list[str]:
-        return ["* p < 0.05, ** p < 0.01, *** p < 0.001."] * self.stars
+        """The note that explains the stars, if they are asked for."""
+        return ["* p < 0.05, ** p < 0.01, *** p < 0.001."] if self.stars else []
 
 
 def cohort_and_leaves(words: Wording) -> tuple[list[int], list[str]]:
@@ -46,15 +50,30 @@ def cohort_and_leaves(words: Wording) -> tuple[list[int], list[str]]:
 
 
 def everyone(record: FittedTree) -> str:
-    return (
-        "the whole cohort"
-        if record.selection.honest is None or record.settings.refitted
-        else "all held-out subjects"
-    )
+    """What a caption calls the subjects of the column "All"."""
+    if record.selection.honest is None or record.settings.refitted:
+        return "the whole cohort"
+    return "all held-out subjects"
+
+
+def leaf_columns(words: Wording) -> list[CellColumn]:
+    """The columns "Node" and "Rule" of a table with a row for each leaf."""
+    leaves = words.record.leaves
+    return [
+        CellColumn("Node", [words.node(leaf).removeprefix("Node ") for leaf in leaves], numeric=False),
+        CellColumn("Rule", [rules.rule(words, leaf) for leaf in leaves], numeric=False),
+    ]
 
 
 def rule_notes(words: Wording, nodes: list[int] | None = None) -> list[str]:
-    return [f"{words.node(node)}: {words.rule(node)}." for node in nodes or words.record.leaves if node > 1]
+    """A note that defines each of some nodes, which by default are the leaves."""
+    nodes = nodes or words.record.leaves
+    return [f"{words.node(node)}: {rules.rule(words, node)}." for node in nodes if node > 1]
+
+
+def paragraph(sentences: list[str]) -> str:
+    """Join sentences, leaving out those that are empty or have been said."""
+    return " ".join(sentence for sentence in dict.fromkeys(sentences) if sentence)
 
 
 def inference_note(record: FittedTree) -> str:

@@ -7,11 +7,12 @@ import pandas as pd
 
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
-from longcart.report import frames, numbers
+from longcart.report import equations, frames, numbers, rules
 from longcart.report.comparison import caveat, no_chi_square
 from longcart.report.document import CellColumn, CellGrid, Document
-from longcart.report.tables.shared import Built, Style
+from longcart.report.tables.shared import Built, Style, leaf_columns
 from longcart.report.wording import Wording
+from longcart.tree.grow import GrowthSettings
 
 MOST_TERMS = 6  # A longer equation is left to the table of coefficients.
 ADJUSTMENTS = {
@@ -23,65 +24,67 @@ ADJUSTMENTS = {
 }
 
 
-def testing_note(record: FittedTree) -> str:
-    control = record.selection.control
+def simulations(control: GrowthSettings) -> str:
+    """Name the draws behind simulated p-values, as in "999 permutations (seed 1)"."""
     draws = "permutations" if control.test == "classic" else "sign flips"
-    simulated = f", p-values from {control.nsim:,} {draws} (seed {control.seed})" * bool(control.nsim)
-    adjustment = ADJUSTMENTS[control.adjust]
-    target = f" of {record.selection.focus}" * bool(record.selection.focus) + f" by {record.site}" * bool(
-        record.site
-    )
-    return f"{control.test.capitalize()} instability tests{target}{simulated}, with {adjustment} adjustment."
+    return f"{control.nsim:,} {draws} (seed {control.seed})"
+
+
+def testing_note(record: FittedTree) -> str:
+    """Say which instability tests were used."""
+    control = record.selection.control
+    tests = f"{control.test.capitalize()} instability tests"
+    if record.selection.focus:
+        tests += f" of {record.selection.focus}"
+    if record.site:
+        tests += f" by {record.site}"
+    if control.nsim:
+        tests += f", p-values from {simulations(control)}"
+    return f"{tests}, with {ADJUSTMENTS[control.adjust]} adjustment."
 
 
 def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> CellGrid:
+    """A grid with a row for each split."""
     record = words.record
     inner = [node for _, node in sorted(record.nodes.items()) if node.children]
+    sizes = [record.source.likelihood(node.id).n_subjects for node in inner]
+    left = [rules.condition(words, 2 * node.id) for node in inner]
+    right = [rules.condition(words, 2 * node.id + 1) for node in inner]
+    gains = [record.evidence(node).statistic for node in inner]
+    gain_header = "Wald χ²" if record.selection.focus else "Fall in deviance"
     return CellGrid(
         [
             CellColumn("Node", [str(node.id) for node in inner]),
-            CellColumn(
-                "Subjects", [numbers.whole(record.source.likelihood(node.id).n_subjects) for node in inner]
-            ),
-            CellColumn("Left", [words.condition(2 * node.id) for node in inner], numeric=False, glued=True),
-            CellColumn(
-                "Right", [words.condition(2 * node.id + 1) for node in inner], numeric=False, glued=True
-            ),
+            CellColumn("Subjects", [numbers.whole(size) for size in sizes]),
+            CellColumn("Left", left, numeric=False, glued=True),
+            CellColumn("Right", right, numeric=False, glued=True),
             CellColumn("Adjusted p", [show_p(frames.split_pvalue(node)) for node in inner], glued=True),
-            CellColumn(
-                "Wald χ²" if record.selection.focus else "Fall in deviance",
-                numbers.column((record.evidence(node).statistic for node in inner), digits),
-                glued=True,
-            ),
+            CellColumn(gain_header, numbers.column(gains, digits), glued=True),
         ]
     )
 
 
 def drivers(words: Wording, show_p: Callable[[float], str]) -> list[CellGrid]:
-    """With several responses: each one's own test of the variable that splits each node."""
+    """A grid of each response's own test of each splitting variable, if there are several responses."""
     record = words.record
-    splits = [
-        (number, node.split.variable, node.tests)
-        for number, node in sorted(record.nodes.items())
-        if node.split and node.tests
-    ]
-    if not record.parts or not splits:
+    if not record.parts:
         return []
-    columns = [
-        CellColumn("Node", [str(node) for node, _, _ in splits]),
-        CellColumn("Variable", [words.variable(k) for _, k, _ in splits], numeric=False),
-    ]
+    nodes, variables, log_p = [], [], []
+    for number, node in sorted(record.nodes.items()):
+        if node.split and node.tests:
+            nodes.append(str(number))
+            variables.append(words.variable(node.split.variable))
+            log_p.append(node.tests.component_log_p[node.split.variable])
+    if not nodes:
+        return []
+    columns = [CellColumn("Node", nodes), CellColumn("Variable", variables, numeric=False)]
     for j, part in enumerate(words.responses):
-        columns.append(
-            CellColumn(
-                f"p for {part.response} alone",
-                [show_p(np.exp(tests.component_log_p[k, j])) for _, k, tests in splits],
-            )
-        )
+        columns.append(CellColumn(f"p for {part.response} alone", [show_p(np.exp(row[j])) for row in log_p]))
     return [CellGrid(columns, stubs=2)]
 
 
 def statistic_columns(frame: pd.DataFrame, digits: int, show_p: Callable[[float], str]) -> list[CellColumn]:
+    """The columns of a frame of instability tests. Only the adjusted p-values keep their stars."""
     return [
         CellColumn("Variable", list(frame["variable"]), numeric=False),
         CellColumn("Kind", list(frame["kind"]), numeric=False),
@@ -94,130 +97,133 @@ def statistic_columns(frame: pd.DataFrame, digits: int, show_p: Callable[[float]
 
 
 def subgroups_table(words: Wording, style: Style) -> Built:
-    record, leaves = words.record, words.record.leaves
-    sizes = [record.source.likelihood(leaf) for leaf in leaves]
-    shares = [numbers.percent(size.n_subjects / record.likelihood.n_subjects) for size in sizes]
+    """Tabulate each subgroup's rule and size, with its focus effects or its equation."""
+    record = words.record
+    sizes = [record.source.likelihood(leaf) for leaf in record.leaves]
+    total = record.likelihood.n_subjects
+    subjects = [f"{size.n_subjects:,} ({numbers.percent(size.n_subjects / total)})" for size in sizes]
     columns = [
-        CellColumn("Node", [words.node(leaf).removeprefix("Node ") for leaf in leaves], numeric=False),
-        CellColumn("Rule", [words.rule(leaf) for leaf in leaves], numeric=False),
-        CellColumn(
-            "Subjects",
-            [f"{s.n_subjects:,} ({part})" for s, part in zip(sizes, shares, strict=True)],
-            glued=True,
-        ),
+        *leaf_columns(words),
+        CellColumn("Subjects", subjects, glued=True),
         CellColumn("Obs.", [numbers.whole(size.n_obs) for size in sizes], glued=True),
     ]
-    what = " and their mean trajectories of"
-    for part in words.responses:
-        named = f"{part.response}, " * bool(record.parts)
-        if record.selection.focus:
-            what, effects = (
-                " and their effects on",
-                [part.focus_effects(leaf, style.digits, level=style.level) for leaf in leaves],
-            )
-            columns += [
-                CellColumn(f"{named}{same[0][0]} ({100 * style.level:g}% CI)", [value for _, value in same])
-                for same in zip(*effects, strict=True)
-            ]
-        elif len(part.terms) <= MOST_TERMS:
-            equations = [" ".join(part.equation(leaf, style.digits, readable=True)) for leaf in leaves]
-            columns.append(CellColumn("Fitted mean", equations, numeric=False, glued=not record.parts))
+    if record.selection.focus:
+        opening = "Subgroups and their effects on"
+        for part in words.responses:
+            columns += _effect_columns(part, style, prefix=f"{part.response}, " if record.parts else "")
+        notes = caveat(record, "The intervals ignore", "honest estimates allow for it")
+    else:
+        short = [part for part in words.responses if len(part.terms) <= MOST_TERMS]
+        if len(short) == len(words.responses):
+            opening = "Subgroups and their mean trajectories of"
         else:
-            what = " by trajectory of"
-    caption = f"Subgroups{what} {', '.join(part.outcome for part in words.responses)}"
-    notes = caveat(record, "The intervals ignore", "honest estimates allow for it") * bool(
-        record.selection.focus
-    )
+            opening = "Subgroups by trajectory of"
+        for part in short:
+            cells = [equations.equation(part, leaf, style.digits, readable=True) for leaf in record.leaves]
+            columns.append(CellColumn("Fitted mean", cells, numeric=False, glued=not record.parts))
+        notes = []
+    caption = f"{opening} {', '.join(part.outcome for part in words.responses)}"
     parts = [_subgroups_frame(part, style) for part in words.responses]
-    return Document(caption, [CellGrid(columns)], notes), frames.by_response(
-        record.responses, parts, keep_index=True
-    )
+    frame = frames.by_response(record.responses, parts, keep_index=True)
+    return Document(caption, [CellGrid(columns)], notes), frame
+
+
+def _effect_columns(words: Wording, style: Style, prefix: str) -> list[CellColumn]:
+    """A column for each coefficient of one response's focus, whose header starts with `prefix`."""
+    leaves = words.record.leaves
+    by_leaf = [equations.focus_effects(words, leaf, style.digits, level=style.level) for leaf in leaves]
+    columns = []
+    for effects in zip(*by_leaf, strict=True):
+        header = f"{prefix}{effects[0].name} ({100 * style.level:g}% CI)"
+        columns.append(CellColumn(header, [effect.estimate for effect in effects]))
+    return columns
 
 
 def _subgroups_frame(words: Wording, style: Style) -> pd.DataFrame:
-    record, plain = words.record, Wording(words.record, words.labels, "<=")
-    sizes = [record.source.likelihood(leaf) for leaf in record.leaves]
+    record = words.record
+    leaves = record.leaves
+    sizes = [record.source.likelihood(leaf) for leaf in leaves]
     columns = {
-        "rule": [plain.rule(leaf) for leaf in record.leaves],
+        "rule": [rules.rule(words, leaf, at_most=rules.AT_MOST_IN_FRAMES) for leaf in leaves],
         "n_subjects": [size.n_subjects for size in sizes],
         "n_obs": [size.n_obs for size in sizes],
-        "equation": [
-            " ".join(words.equation(leaf, style.digits)).replace("−", "-") for leaf in record.leaves
-        ],
+        "equation": [equations.equation(words, leaf, style.digits).replace("−", "-") for leaf in leaves],
     }
-    frame = pd.DataFrame(columns, pd.Index(record.leaves, name="node"))
+    frame = pd.DataFrame(columns, pd.Index(leaves, name="node"))
     return pd.concat([frame, frames.coefficients(record).set_axis(words.terms, axis=1)], axis=1)
 
 
 def splits_table(words: Wording, style: Style) -> Built:
-    record, plain = words.record, Wording(words.record, words.labels, "<=")
+    """Tabulate each split, with its test and its gain."""
+    record = words.record
     nodes = frames.nodes(record)
     frame = nodes.loc[~nodes["leaf"], ["n_subjects", "variable", "cutoff", "pvalue", "improvement"]]
     frame = frame.assign(
         variable=[words.name(name) for name in frame["variable"]],
-        left=[plain.condition(2 * node) for node in frame.index],
-        right=[plain.condition(2 * node + 1) for node in frame.index],
+        left=[rules.condition(words, 2 * k, at_most=rules.AT_MOST_IN_FRAMES) for k in frame.index],
+        right=[rules.condition(words, 2 * k + 1, at_most=rules.AT_MOST_IN_FRAMES) for k in frame.index],
     )
-    first = (
-        "Node k has the children 2k (left) and 2k + 1 (right)." if len(frame) else "The tree has no split."
-    )
-    notes = [f"{first} {testing_note(record)}", *style.key]
-    return Document(
-        "Splits of the tree", [split_grid(words, style.digits, style.p), *drivers(words, style.p)], notes
-    ), frame
+    if record.root.children:
+        opening = "Node k has the children 2k (left) and 2k + 1 (right)."
+    else:
+        opening = "The tree has no split."
+    notes = [f"{opening} {testing_note(record)}", *style.key]
+    grids = [split_grid(words, style.digits, style.p), *drivers(words, style.p)]
+    return Document("Splits of the tree", grids, notes), frame
 
 
 def tests_table(words: Wording, style: Style) -> Built:
+    """Tabulate the instability tests of every node."""
     record = words.record
     parts = [frames.tests(record, node).reset_index().assign(node=node) for node in sorted(record.nodes)]
-    frame = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    frame = frame[["node", *frame.columns[:-1]]].assign(
-        variable=[words.name(name) for name in frame["variable"]]
-    )
-    first = [
-        "" if repeat else str(node)
-        for node, repeat in zip(frame["node"], frame["node"].duplicated(), strict=True)
-    ]
-    grid = CellGrid([CellColumn("Node", first), *statistic_columns(frame, style.digits, style.p)], stubs=2)
-    largest = (
-        "the largest excursion D of its score process"
-        if record.selection.control.test == "classic"
-        else "the largest χ² over its cuts"
-    )
-    notes = [
+    filled = [part for part in parts if len(part)]
+    frame = pd.concat(filled or parts[:1], ignore_index=True)  # With no tests, it still has its columns.
+    frame = frame[["node", *frame.columns.drop("node")]]
+    frame = frame.assign(variable=[words.name(name) for name in frame["variable"]])
+
+    repeats = frame["node"].duplicated()
+    nodes = ["" if repeat else str(node) for node, repeat in zip(frame["node"], repeats, strict=True)]
+    grid = CellGrid([CellColumn("Node", nodes), *statistic_columns(frame, style.digits, style.p)], stubs=2)
+    if record.selection.control.test == "classic":
+        largest = "the largest excursion D of its score process"
+    else:
+        largest = "the largest χ² over its cuts"
+    note = (
         f"{testing_note(record)} The statistic is χ² for a nominal or ordinal variable, and for a "
         f"continuous one {largest}."
-    ]
-    return Document("Instability tests in each node", [grid], [*notes, *style.key]), frame
+    )
+    return Document("Instability tests in each node", [grid], [note, *style.key]), frame
 
 
 def comparison_table(words: Wording, style: Style) -> Built:
-    record, test = words.record, Comparison.with_root(words.record)
+    """Tabulate the fit of the tree beside that of its root."""
+    record = words.record
+    test = Comparison.with_root(record)
     frame = test.frame().assign(improvement=[np.nan, record.improvement], gamma=[np.nan, record.gamma])
-    heads = {"loglik": "Log-likelihood", "aic": "AIC", "bic": "BIC", "improvement": "Improvement in AIC"}
-    heads |= {"gamma": "Improvement per split, γ", "statistic": "Likelihood ratio χ²"}
-    if test.of_focus:
-        heads |= {"improvement": "Improvement in the focus", "statistic": "Wald χ² of the focus"}
+    heads = {
+        "loglik": "Log-likelihood",
+        "aic": "AIC",
+        "bic": "BIC",
+        "improvement": "Improvement in the focus" if test.of_focus else "Improvement in AIC",
+        "gamma": "Improvement per split, γ",
+        "statistic": "Wald χ² of the focus" if test.of_focus else "Likelihood ratio χ²",
+    }
     lines = {
-        "Subgroups": [*map(numbers.whole, frame["n_leaves"])],
-        "Parameters": [*map(numbers.whole, frame["n_params"])],
+        "Subgroups": [numbers.whole(n) for n in frame["n_leaves"]],
+        "Parameters": [numbers.whole(n) for n in frame["n_params"]],
     }
-    lines |= {
-        head: [numbers.fixed(value, style.digits) for value in frame[key]] for key, head in heads.items()
-    }
-    lines |= {"df": [numbers.NONE, str(test.df)], "p": [numbers.NONE, style.p(test.pvalue)]}
+    for key, head in heads.items():
+        lines[head] = [numbers.fixed(value, style.digits) for value in frame[key]]
+    lines["df"] = [numbers.NONE, str(test.df)]
+    lines["p"] = [numbers.NONE, style.p(test.pvalue)]
     columns = [
-        CellColumn(head, [cells[k] for cells in lines.values()])
-        for k, head in enumerate(("Root model", "Tree"))
+        CellColumn("", list(lines), numeric=False),
+        CellColumn("Root model", [root for root, _ in lines.values()]),
+        CellColumn("Tree", [tree for _, tree in lines.values()]),
     ]
-    notes = (
-        caveat(record, "The p-value ignores", "a permutation test allows for it")
-        if test.has_chi_square
-        else [no_chi_square(record)]
-    )
+    if test.has_chi_square:
+        notes = caveat(record, "The p-value ignores", "a permutation test allows for it")
+    else:
+        notes = [no_chi_square(record)]
     notes += style.key
-    return Document(
-        "The tree against one model for all subjects",
-        [CellGrid([CellColumn("", list(lines), numeric=False), *columns])],
-        notes,
-    ), frame
+    return Document("The tree against one model for all subjects", [CellGrid(columns)], notes), frame

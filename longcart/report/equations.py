@@ -1,0 +1,115 @@
+"""What is said of a node's fitted model: its equation, or the effects of the focus.
+
+Where a function takes `readable`, terms are named as in a journal rather than as in the formula.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from longcart._common.arrays import Array
+from longcart.fitted.tree import FittedTree
+from longcart.formula.design import INTERCEPT
+from longcart.report import numbers
+from longcart.report.wording import Wording
+
+MOST_EFFECTS = 4
+
+
+@dataclass(frozen=True)
+class FocusEffect:
+    """One coefficient of the focus, as it is printed."""
+
+    name: str
+    estimate: str  # With its interval.
+
+
+def leaf_lines(words: Wording, node: int, digits: int | None = None, readable: bool = False) -> list[str]:
+    """A line for each of a leaf's focus effects, or without a focus for each response's equation."""
+    if not words.record.selection.focus:
+        return [equation(part, node, digits, readable) for part in words.responses]
+    lines = []
+    for part in words.responses:
+        prefix = f"{part.outcome}, " if words.record.parts or part.has_named_event else ""
+        for effect in focus_effects(part, node, 2 if digits is None else digits, readable):
+            lines.append(f"{prefix}{effect.name}: {effect.estimate}")
+    return lines
+
+
+def equation(words: Wording, node: int, digits: int | None = None, readable: bool = False) -> str:
+    """The fitted mean, such as "y = 1.50 − 0.25 time". Aliased terms are left out.
+
+    A node that lacks a reference level has no equation, as its numbers would stand under wrong names.
+    """
+    design = words.record.design
+    found = words.record.source.estimates(node)
+    shown = [j for j in range(len(words.terms)) if found.solution[j] or not math.isnan(found.beta[j])]
+    blocks = design.column_blocks
+    if any(math.isnan(found.beta[j]) and part.levels for j in shown for part in blocks[j]):
+        return f"{words.response}: no equation, as some levels are absent here"
+
+    names = words.readable_terms if readable else words.terms
+    pieces: list[str] = []
+    for j in shown:
+        estimate = found.solution[j]
+        if digits is None:
+            size = numbers.short(abs(estimate))
+        else:
+            size = numbers.fixed(abs(estimate), _places(words.record, j, digits))
+        negative = estimate < 0 and float(size) > 0  # What rounds to zero gets no minus.
+        term = size if design.terms[j] == INTERCEPT else f"{size} {names[j]}"
+        if pieces:
+            pieces.append(f"− {term}" if negative else f"+ {term}")
+        else:
+            pieces.append(f"−{term}" if negative else term)
+    if not pieces:
+        pieces.append("0")
+    pieces += [f"+ {words.renamed(offset)}" for offset in design.offsets]
+    if design.shared:
+        pieces.append("+ shared terms")
+    left_side = words.record.family.link.equation.format(words.outcome)
+    return f"{left_side} = {' '.join(pieces)}"
+
+
+def _places(record: FittedTree, term: int, digits: int) -> int:
+    """One coefficient's decimals, the same in every leaf. An estimate lost in its error adds none."""
+    found = [record.source.estimates(node) for node in (1, *record.leaves)]
+    sizes = [np.fmax(abs(own.solution[term]), 2 * own.std_error[term]) for own in found]
+    return numbers.decimals(sizes, digits)
+
+
+def focus_effects(
+    words: Wording, node: int, digits: int = 2, readable: bool = True, level: float = 0.95
+) -> list[FocusEffect]:
+    """The focus's coefficients in a node, as ratios if the link has them, with the leaves' decimals."""
+    record = words.record
+    ratio = record.family.link.ratio
+    names = words.readable_terms if readable else words.terms
+    values = {k: _with_limits(record, k, level) for k in {node, *record.leaves}}
+    _, lows, highs = np.stack(list(values.values()), axis=-1)  # Each is (p, nodes).
+    effects = []
+    for j in _shown_focus(record):
+        places = numbers.interval_places(lows[j], highs[j], digits)
+        estimate, low, high = values[node][:, j]
+        text = numbers.with_interval(estimate, low, high, places, of_ratios=ratio is not None)
+        name = names[j] if ratio is None else f"{names[j]}, {ratio.abbreviation}"
+        effects.append(FocusEffect(name, numbers.with_minus(text)))
+    return effects
+
+
+def _shown_focus(record: FittedTree) -> list[int]:
+    """The places of the focus's coefficients. Many by visit give way to those of the last visit."""
+    columns = record.focus_columns
+    if len(columns) <= MOST_EFFECTS or not record.source.typical.ticks:
+        return columns
+    last_visit = f"[T.{record.source.typical.ticks[-1]}]"
+    return [j for j in columns if last_visit in record.design.terms[j]] or columns
+
+
+def _with_limits(record: FittedTree, node: int, level: float) -> Array:
+    """A node's coefficients and their lower and upper limits, (3, p), as ratios if the link has them."""
+    found = record.source.estimates(node)
+    with np.errstate(over="ignore"):
+        values = np.array([found.beta, *found.interval(level)])
+        return values if record.family.link.ratio is None else np.exp(values)
