@@ -30,7 +30,7 @@ from longcart.data.subjects import (
 from longcart.formula.building import learn
 from longcart.formula.design import Design, Matrices
 from longcart.formula.factor import Value
-from longcart.formula.learning import labels_named
+from longcart.formula.names import labels_named
 from longcart.formula.syntax import Grouping, Syntax
 
 

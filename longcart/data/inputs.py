@@ -14,8 +14,9 @@ from longcart.data.averages import add_group_mean
 from longcart.data.frame import Frame
 from longcart.formula.design import Design
 from longcart.formula.factor import from_column
-from longcart.formula.learning import Use, is_constant, learn_factor, look_up, uses
+from longcart.formula.learning import learn_factor
 from longcart.formula.missing import may_forgive, missing_rows
+from longcart.formula.names import Use, is_constant, look_up, uses
 
 
 def columns_of(factors: list[str], frame: Frame, caller: Mapping[str, Any]) -> dict[str, Use]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -10,35 +9,42 @@ from longcart._common import limits
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, Column
 from longcart._common.errors import LongCARTError, examples, warn
-from longcart.formula import categories
+from longcart.formula import contrasts
 from longcart.formula.design import INTERCEPT, Block, Design, Matrices, Part, defined, undefined_rows, width
 from longcart.formula.expression import Expression
 from longcart.formula.factor import Factor, Value, from_column
 from longcart.formula.learning import learn_factor
+from longcart.formula.names import Caller
 from longcart.formula.syntax import Syntax, term_key
 from longcart.formula.terms import Term, expand, full_rank
 
-PROBES = 5
+PROBES = 5  # How many evenly spaced rows a function of the caller's is tried on.
 
 
 def learn(
     syntax: Syntax,
     columns: Mapping[str, Column],
     inputs: dict[str, str],
-    caller: Mapping[str, Any],
+    caller: Caller,
     subject: Array,
 ) -> tuple[Design, Value, Matrices]:
-    """The design, and the response and the matrices on these rows, whose subjects are numbered from 0."""
-    n, data = len(subject), {name: from_column(column) for name, column in columns.items()}
-    factors, values = {}, {}
+    """Learn the design from n rows, and give it with the response and the matrices on those rows.
+
+    `inputs` has the kind of each column of the right-hand side. `subject`, of shape (n,), counts from 0.
+    """
+    n = len(subject)
+    data = {name: from_column(column) for name, column in columns.items()}
+    factors: dict[str, Expression] = {}
+    values: dict[str, Value] = {}
     for text in (syntax.response, *syntax.predictors):
-        factors[text], value = learn_factor(text, data, n, caller)
-        if factors[text].own:
-            _check_rowwise(factors[text], columns, value, subject)
-        value = defined(factors[text], value, columns)
-        values[text] = (
-            _with_levels(text, value) if isinstance(value, Factor) and text != syntax.response else value
-        )
+        factor, value = learn_factor(text, data, n, caller)
+        if factor.own:
+            _check_rowwise(factor, columns, value, subject)
+        value = defined(factor, value, columns)
+        if isinstance(value, Factor) and text != syntax.response:
+            value = _with_levels(text, value)
+        factors[text] = factor
+        values[text] = value
 
     # Shared terms are coded as if they came last in the formula.
     blocks = _blocks((*syntax.fixed, *syntax.shared), values)
@@ -62,57 +68,57 @@ def learn(
 
 
 def columns_of(design: Design, focus: str) -> list[int]:
-    """The columns of X that belong to the terms of a focus, as in "time:arm"."""
-    blocks = design.column_blocks[: len(design.terms)]
-    keys = [term_key(tuple(part.factor for part in block)) for block in blocks]
-    by_column = [term_key(tuple(design.reads([part.factor for part in block]))) for block in blocks]
-    names = list(dict.fromkeys(":".join(part.factor for part in block) or "1" for block in blocks))
+    """List the columns of X that belong to the terms of a focus, as in "time:arm"."""
+    terms = [tuple(part.factor for part in block) for block in design.column_blocks[: len(design.terms)]]
+    by_factors = [term_key(term) for term in terms]
+    # A term may be named by its columns alone, so that time:arm finds factor(time):arm.
+    by_columns = [term_key(tuple(design.reads(list(term)))) for term in terms]
+    names = list(dict.fromkeys(map(_term_name, terms)))
     chosen: set[int] = set()
-    for term in expand("0 + " + ("1" if focus == INTERCEPT else focus)):
-        # A term may be named by its columns alone, so that time:arm finds factor(time):arm.
-        found = [
-            j
-            for known in (keys, by_column)
-            if term_key(term) in known
-            for j, key in enumerate(known)
-            if key == term_key(term)
-        ]
-        if not found:
+    for wanted in expand("0 + " + ("1" if focus == INTERCEPT else focus)):
+        key = term_key(wanted)
+        keys = by_factors if key in by_factors else by_columns
+        if key not in keys:
             raise LongCARTError(
-                f"focus names {':'.join(term) or '1'!r}, which is not a term of {design.formula!r}. Its "
+                f"focus names {_term_name(wanted)!r}, which is not a term of {design.formula!r}. Its "
                 f"terms are {examples(names, 12)}."
             )
-        chosen.update(j for j in found if term_key(term) not in keys or keys[j] == term_key(term))
+        chosen.update(j for j, other in enumerate(keys) if other == key)
     if not chosen:
         raise LongCARTError(f"focus must name a term of the formula, such as {names[-1]!r}, not {focus!r}.")
     return sorted(chosen)
 
 
+def _term_name(term: Term) -> str:
+    return ":".join(term) or "1"
+
+
 def _check_names(design: Design) -> None:
-    effects, terms = design.random_terms, design.terms + design.shared_terms
+    effects = design.random_terms
     if len(effects) > limits.MAX_RANDOM_EFFECTS:
         raise LongCARTError(
             f"The formula has {len(effects)} random effects ({examples(effects)}), and the limit is "
             f"{limits.MAX_RANDOM_EFFECTS}. Use fewer."
         )
-    if repeated := [name for name in effects if effects.count(name) > 1]:
+    repeated = _repeated(effects)
+    if repeated:
         raise LongCARTError(
             f"The random effect {repeated[0]!r} is in the formula twice. (t | id) includes an intercept: "
             "for a slope alone write (0 + t | id), and for an uncorrelated intercept and slope, (t || id)."
         )
-    if repeated := [name for name in terms if terms.count(name) > 1]:
+    repeated = _repeated(design.terms + design.shared_terms)
+    if repeated:
         raise LongCARTError(f"Two of the model's columns are named {repeated[0]!r}. Rename or drop one.")
 
 
+def _repeated(names: list[str]) -> list[str]:
+    return [name for name in names if names.count(name) > 1]
+
+
 def _check_rowwise(factor: Expression, columns: Mapping[str, Column], value: Value, subject: Array) -> None:
-    """A caller's function must give single subjects and single rows the values that they get among all."""
+    """Check that a function of the caller's gives some rows alone the values that they get among all."""
     read = {name: columns[name] for name in factor.columns()}
-    extremes = [
-        pick(np.nan_to_num(column.values)) for column in read.values() for pick in (np.argmin, np.argmax)
-    ]
-    chosen = np.unique([*np.linspace(0, len(subject) - 1, PROBES).astype(int), *extremes])
-    probes = [*chosen[:, None], *(np.flatnonzero(subject == k) for k in subject[chosen])]
-    if all(_agrees(factor, read, value, rows) for rows in (*probes, np.arange(1, len(subject), 3))):
+    if all(_agrees(factor, read, value, rows) for rows in _probes(read, subject)):
         return
     problem = f"{factor.text} gives a row a value that depends on the other rows"
     if len(undefined_rows(value)):
@@ -126,23 +132,40 @@ def _check_rowwise(factor: Expression, columns: Mapping[str, Column], value: Val
     )
 
 
+def _probes(columns: Mapping[str, Column], subject: Array) -> list[Array]:
+    """Choose sets of rows to try a function on: some single rows, their subjects, and every third row."""
+    places = list(np.linspace(0, len(subject) - 1, PROBES).astype(int))
+    for column in columns.values():
+        values = np.nan_to_num(column.values)
+        places += [np.argmin(values), np.argmax(values)]
+    chosen = np.unique(places)
+    single_rows = [np.array([row]) for row in chosen]
+    whole_subjects = [np.flatnonzero(subject == k) for k in subject[chosen]]
+    return [*single_rows, *whole_subjects, np.arange(1, len(subject), 3)]
+
+
 def _agrees(factor: Expression, columns: Mapping[str, Column], value: Value, rows: Array) -> bool:
+    """Tell whether a factor, computed on these rows alone, has the `value` that they had among all."""
+    alone = {name: from_column(column.take(rows)) for name, column in columns.items()}
     try:
-        again = factor.evaluate({name: from_column(c.take(rows)) for name, c in columns.items()}, len(rows))
+        again = factor.evaluate(alone, len(rows))
     except LongCARTError:
         return False
     if isinstance(value, Factor) and isinstance(again, Factor):
-        labels = [
-            np.array([*f.levels, None], dtype=object)[f.codes[r]] for f, r in ((value, rows), (again, ...))
-        ]
-        return np.array_equal(labels[0], labels[1])
+        return np.array_equal(_labels(value.levels, value.codes[rows]), _labels(again.levels, again.codes))
     if isinstance(value, Factor) or isinstance(again, Factor):
         return False
-    return again.shape == value[rows].shape and np.allclose(again, value[rows], 1e-9, 0, equal_nan=True)
+    before = value[rows]
+    return again.shape == before.shape and np.allclose(again, before, rtol=1e-9, atol=0, equal_nan=True)
+
+
+def _labels(levels: tuple[object, ...], codes: Array) -> Array:
+    """Give each code's label, and None for −1."""
+    return np.array([*levels, None], dtype=object)[codes]
 
 
 def _with_levels(text: str, factor: Factor) -> Factor:
-    """With the levels that occur, if a model can have them."""
+    """Keep the levels that occur, and refuse a factor with too many or with only one."""
     factor = factor.used()
     limits.check_columns(len(factor.levels), f"{text}, with its {len(factor.levels):,} levels,")
     if len(factor.levels) < 2:
@@ -154,27 +177,39 @@ def _with_levels(text: str, factor: Factor) -> Factor:
 
 
 def _blocks(terms: tuple[Term, ...], values: Mapping[str, Value]) -> tuple[Block, ...]:
-    labelled = {text for text, value in values.items() if isinstance(value, Factor)}
-    least = {
-        text: len(value.levels) - 1 if isinstance(value, Factor) else value[0].size
-        for text, value in values.items()
-    }
-    limits.check_columns(sum(math.prod(least[text] for text in term) for term in terms), "The formula")
-    for term in terms:  # With its margins, which a term spans if they are left out.
-        limits.check_columns(math.prod(least[text] + (text in labelled) for text in term), "The formula")
-    blocks = tuple(
-        tuple(_part(text, values[text], reduced) for text, reduced in term)
-        for term in full_rank(terms, labelled)
-    )
+    """Code terms so that their columns have full rank."""
+    _check_width(terms, values)
+    categorical = {text for text, value in values.items() if isinstance(value, Factor)}
+    blocks = []
+    for term in full_rank(terms, categorical):
+        blocks.append(tuple(_part(text, values[text], reduced) for text, reduced in term))
     limits.check_columns(sum(map(width, blocks)), "The formula")
-    return blocks
+    return tuple(blocks)
+
+
+def _check_width(terms: tuple[Term, ...], values: Mapping[str, Value]) -> None:
+    """Refuse terms that would have too many columns, before any work goes into coding them."""
+    reduced: dict[str, int] = {}  # Each factor's columns if it loses a level, and if it does not.
+    full: dict[str, int] = {}
+    for text, value in values.items():
+        if isinstance(value, Factor):
+            full[text] = len(value.levels)
+            reduced[text] = len(value.levels) - 1
+        else:
+            full[text] = reduced[text] = value[0].size
+    limits.check_columns(sum(math.prod(reduced[text] for text in term) for term in terms), "The formula")
+    for term in terms:  # With its margins, which a term spans if they are left out.
+        limits.check_columns(math.prod(full[text] for text in term), "The formula")
 
 
 def _part(text: str, value: Value, reduced: bool) -> Part:
+    """Describe one factor's columns in a term. A categorical that is `reduced` loses a level."""
     if not isinstance(value, Factor):
-        return Part(text, tuple(f"[{k + 1}]" for k in range(value.shape[1])) if value.ndim == 2 else ("",))
+        if value.ndim == 2:
+            return Part(text, tuple(f"[{k + 1}]" for k in range(value.shape[1])))
+        return Part(text, ("",))
     try:
-        coding, suffixes = categories.coding(value, reduced)
+        coding, suffixes = contrasts.coding(value, reduced)
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise LongCARTError(
             f"The contrasts of {text} do not suit its levels ({examples(value.levels, 8)}): {error}"

@@ -23,7 +23,7 @@ NAMED: dict[str, Any] = {
 
 
 def plain(value: Any) -> Any:
-    """Arrays, ranges and tuples as fresh lists of Python's own numbers. Other objects stay as they are."""
+    """Turn arrays, ranges and tuples into fresh lists of Python's own numbers. Other objects stay."""
     if isinstance(value, np.ndarray | np.generic | pd.Series | pd.Index):
         return value.tolist()
     if isinstance(value, list | tuple | range | set | frozenset):
@@ -31,62 +31,89 @@ def plain(value: Any) -> Any:
     return dict(value) if isinstance(value, dict) else value
 
 
-def _floats(*values: Any, na_rm: bool = False) -> Array:
+def _floats(*values: object, na_rm: bool = False) -> Array:
+    """Join all the numbers in the values into one vector."""
     if any(isinstance(value, Factor) for value in values):
         raise NeedsNumbers("a summary needs numbers")
     joined = np.concatenate([np.asarray(value, dtype=float).ravel() for value in values])
     return joined[~np.isnan(joined)] if na_rm else joined
 
 
-def _of_one(summary: Callable[..., Any]) -> Callable[..., Any]:
+def _of_one(summary: Callable[[Array], object]) -> Callable[..., object]:
+    """Make an R summary of one argument, such as mean(x, na.rm = TRUE)."""
     return lambda x, *, na_rm=False: summary(_floats(x, na_rm=na_rm))
 
 
-def _of_all(summary: Callable[..., Any]) -> Callable[..., Any]:
+def _of_all(summary: Callable[[Array], object]) -> Callable[..., object]:
+    """Make an R summary that pools all its arguments, such as max(x, y, 0)."""
     return lambda *values, na_rm=False: summary(_floats(*values, na_rm=na_rm))
 
 
-def _quantile(x: Any, probs: Any = None, na_rm: bool = False, names: bool = True, **options: Any) -> Any:
-    shares = options.pop("q", np.linspace(0, 1, 5) if probs is None else probs)
+def _quantile(x: object, probs: Any = None, na_rm: bool = False, names: bool = True, **options: Any) -> Array:
+    """R's quantile(), which also takes NumPy's q for probs. `names` is accepted and has no effect."""
+    if probs is None:
+        probs = np.linspace(0, 1, 5)
+    shares = options.pop("q", probs)
     return np.quantile(_floats(x, na_rm=na_rm), shares, **options)
 
 
 def _seq(*arguments: float, **options: float) -> Array:
-    given = dict(zip(("from", "to", "by", "length_out"), arguments, strict=False)) | options
-    length = given.pop("length_out", given.pop("length", None))
+    """R's seq(from, to, by, length.out). A single argument is `to`."""
     if len(arguments) == 1 and not options:
         given = {"to": arguments[0]}
-    start, end = given.pop("from", 1), given.pop("to", None)
+    else:
+        given = dict(zip(("from", "to", "by", "length_out"), arguments, strict=False)) | options
+    start = given.pop("from", 1)
+    end = given.pop("to", None)
     step = given.pop("by", None)
+    length = given.pop("length", None)
+    length = given.pop("length_out", length)
     if given or (end is None and length is None):
         raise ValueError("it takes from, to, by and length.out")
     if step is None:
-        step = (
-            1
-            if end is None
-            else np.copysign(1, end - start)
-            if length is None
-            else (end - start) / (length - 1)
-        )
-    length = np.floor(((end or 0) - start) / step + 1e-10) + 1 if length is None else length
+        step = _default_step(start, end, length)
+    if length is None:
+        # The tolerance keeps an end that the last step misses by rounding alone.
+        length = np.floor(((end or 0) - start) / step + 1e-10) + 1
     if not 0 < length <= MAX_LENGTH:
         raise ValueError(f"a sequence must have from 1 to {MAX_LENGTH:,} numbers")
     return start + step * np.arange(int(length))
 
 
-def _combine(*values: Any) -> list[Any]:
-    return [item for value in values for item in (value if isinstance(value, list) else [value])]
+def _default_step(start: float, end: float | None, length: float | None) -> float:
+    if end is None:
+        return 1
+    if length is None:
+        return np.copysign(1, end - start)
+    return (end - start) / (length - 1)
 
 
-def _index(values: Any, key: Any) -> Any:
+def _combine(*values: object) -> list[object]:
+    """R's c(), which joins single values and lists into one list."""
+    combined: list[object] = []
+    for value in values:
+        if isinstance(value, list):
+            combined += value
+        else:
+            combined.append(value)
+    return combined
+
+
+def _index(values: Any, key: object) -> object:
+    """Look up values[key] in a constant, by Python's rules. Arithmetic leaves a whole key as a float."""
     if isinstance(values, np.ndarray | Factor):
         raise ValueError("a column cannot be indexed")
-    return values[int(key) if isinstance(key, float) and key.is_integer() else key]
+    if isinstance(key, float) and key.is_integer():
+        key = int(key)
+    return values[key]
 
 
-def _method(name: str) -> Callable[..., Any]:
-    def summarise(x: Any, *arguments: Any, **options: Any) -> Any:
-        return getattr(pd.Series(x.to_pandas() if isinstance(x, Factor) else x), name)(*arguments, **options)
+def _method(name: str) -> Callable[..., object]:
+    """Make the summary that is a method of pandas' Series, as in x.mean()."""
+
+    def summarise(x: Any, *arguments: object, **options: object) -> object:
+        series = pd.Series(x.to_pandas() if isinstance(x, Factor) else x)
+        return getattr(series, name)(*arguments, **options)
 
     return summarise
 
@@ -109,5 +136,5 @@ SUMMARIES: dict[str, Callable[..., Any]] = {
     ":": _seq,
     "c": _combine,
     "[": _index,
-    "{}": lambda *items: dict(zip(items[::2], items[1::2], strict=True)),
+    "{}": lambda *items: dict(zip(items[::2], items[1::2], strict=True)),  # Keys and values alternate.
 }

@@ -1,7 +1,7 @@
 """The model's columns, as learnt from the rows used, and how to build them for any others."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from itertools import product
@@ -19,6 +19,8 @@ from longcart.formula.missing import missing_rows
 from longcart.formula.syntax import Grouping
 
 INTERCEPT = "Intercept"
+# The functions of a step that take a column as labels.
+_LABELLING = ("factor", "recode", "as.character", "interaction", "strict ==")
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Matrices:
 
     x: Array  # (p, n), with any shared columns last
     z: Array  # (q, n)
-    offset: Array | float
+    offset: Array | float  # (n,), or 0 if there is none
 
     def take(self, rows: Array) -> "Matrices":
         offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
@@ -76,6 +78,16 @@ class Design:
     def response_label(self) -> str:
         return self.factors[self.response].label
 
+    @property
+    def mean_blocks(self) -> tuple[Block, ...]:
+        """The blocks of X: each node's own, and then the shared ones."""
+        return (*self.fixed, *self.shared)
+
+    @property
+    def random_blocks(self) -> tuple[Block, ...]:
+        """The blocks of Z."""
+        return tuple(block for group in self.random for block in group)
+
     @cached_property
     def terms(self) -> list[str]:
         """The names of the coefficients that each node has for itself."""
@@ -97,7 +109,7 @@ class Design:
     @property
     def random_factors(self) -> list[str]:
         """The factors that have a random slope."""
-        return list(dict.fromkeys(part.factor for group in self.random for block in group for part in block))
+        return list(dict.fromkeys(part.factor for part in parts_of(self.random_blocks)))
 
     @property
     def random_terms(self) -> list[str]:
@@ -106,7 +118,7 @@ class Design:
     @property
     def column_blocks(self) -> list[Block]:
         """The block of each column of X."""
-        return [block for block in (*self.fixed, *self.shared) for _ in range(width(block))]
+        return [block for block in self.mean_blocks for _ in range(width(block))]
 
     @property
     def offset_columns(self) -> list[str]:
@@ -119,11 +131,10 @@ class Design:
 
     def categorical_inputs(self) -> set[str]:
         """The columns that hold labels, or that some factor uses as labels, as in C(visit)."""
-        labelling = ("factor", "recode", "as.character", "interaction", "strict ==")
-        given = (factor.given_to(*labelling) for factor in self.factors.values())
-        return {name for name, kind in self.inputs.items() if kind == CATEGORY}.union(*given) & set(
-            self.inputs
-        )
+        labelled = {name for name, kind in self.inputs.items() if kind == CATEGORY}
+        for factor in self.factors.values():
+            labelled |= factor.given_to(*_LABELLING)
+        return labelled & set(self.inputs)
 
     def lacking(self, factors: list[str], columns: Mapping[str, Column], n: int) -> Array:
         """Tell in which of n rows some of these factors is missing, for want of a value in a column."""
@@ -134,39 +145,50 @@ class Design:
 
     def needs(self, random: bool) -> list[str]:
         """The factors of the mean, and of the random effects too if asked."""
-        blocks = (*self.fixed, *self.shared, *(block for group in self.random for block in group if random))
-        return list(dict.fromkeys([*(part.factor for block in blocks for part in block), *self.offsets]))
+        blocks = self.mean_blocks
+        if random:
+            blocks += self.random_blocks
+        in_terms = [part.factor for part in parts_of(blocks)]
+        return list(dict.fromkeys([*in_terms, *self.offsets]))
 
     def evaluate(self, text: str, columns: Mapping[str, Column], n: int) -> Value:
+        """Compute one factor on n rows, in all of which it must have a value."""
         factor = self.factors[text]
         value = factor.evaluate({name: from_column(columns[name]) for name in factor.columns()}, n)
         return defined(factor, value, columns)
 
     def matrices(self, columns: Mapping[str, Column], n: int, random: bool = True) -> Matrices:
-        """The design on rows with no missing value."""
+        """Build the design on n rows with no missing value. Without `random`, Z has no columns."""
         limits.check_memory(n, 0, len(self.column_blocks), 0)
-        return self.assemble(
-            {text: self.evaluate(text, columns, n) for text in self.needs(random)}, n, random
-        )
+        values = {text: self.evaluate(text, columns, n) for text in self.needs(random)}
+        return self.assemble(values, n, random)
 
     def assemble(self, values: Mapping[str, Value], n: int, random: bool = True) -> Matrices:
-        z = tuple(block for group in self.random for block in group if random)
+        """Build the design from the factors' values on n rows."""
         offset = sum(single(text, values[text]) for text in self.offsets)
-        return Matrices(_stack((*self.fixed, *self.shared), values, n), _stack(z, values, n), offset)
+        x = _stack(self.mean_blocks, values, n)
+        z = _stack(self.random_blocks if random else (), values, n)
+        return Matrices(x, z, offset)
 
     def names(
         self, blocks: tuple[Block, ...], rename: Callable[[Part, str], str] | None = None, joint: str = ":"
     ) -> list[str]:
-        """The columns' names, from each factor's label and suffix unless `rename` joins those."""
+        """Name the blocks' columns, from each factor's label and suffix unless `rename` joins those."""
         rename = rename or (lambda part, suffix: self.factors[part.factor].label + suffix)
         names = []
         for block in blocks:
+            # As in R the first part changes fastest, where product() changes the last.
             options = [[rename(part, suffix) for suffix in part.suffixes] for part in reversed(block)]
             names += [joint.join(reversed(choice)) or INTERCEPT for choice in product(*options)]
         return names
 
 
+def parts_of(blocks: Iterable[Block]) -> list[Part]:
+    return [part for block in blocks for part in block]
+
+
 def width(block: Block) -> int:
+    """Count a block's columns."""
     return math.prod(len(part.suffixes) for part in block)
 
 
@@ -179,8 +201,11 @@ class Undefined(LongCARTError):
 
 
 def undefined_rows(value: Value) -> Array:
+    """Give the places of the rows that have no label, or a number that is not finite."""
     bad = value.codes < 0 if isinstance(value, Factor) else ~np.isfinite(value)
-    return np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1)) if bad.any() else np.empty(0, dtype=int)
+    if not bad.any():
+        return np.empty(0, dtype=int)
+    return np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1))
 
 
 def defined(factor: Expression, value: Value, columns: Mapping[str, Column]) -> Value:
@@ -216,7 +241,7 @@ def _undefined(factor: Expression, rows: Array, columns: Mapping[str, Column]) -
 
 
 def single(text: str, value: Value) -> Array:
-    """A numeric response or an offset, as one number a row."""
+    """Give a numeric response or an offset as one number a row, of shape (n,)."""
     if isinstance(value, Factor):
         if not all(isinstance(level, bool) for level in value.levels):
             raise LongCARTError(
@@ -233,11 +258,13 @@ def single(text: str, value: Value) -> Array:
 
 
 def _stack(blocks: tuple[Block, ...], values: Mapping[str, Value], n: int) -> Array:
+    """Compute the blocks' columns as the rows of a (columns, n) array, in the order of `Design.names`."""
     out = np.empty((sum(map(width, blocks)), n))
     row = 0
     with np.errstate(over="ignore", invalid="ignore"):
         for block in blocks:
-            for choice in product(*(_part_columns(part, values[part.factor]) for part in reversed(block))):
+            options = [_part_columns(part, values[part.factor]) for part in reversed(block)]
+            for choice in product(*options):
                 out[row] = reduce(np.multiply, choice) if choice else 1.0
                 if len(choice) > 1 and not np.isfinite(out[row]).all():
                     raise LongCARTError(
@@ -248,17 +275,25 @@ def _stack(blocks: tuple[Block, ...], values: Mapping[str, Value], n: int) -> Ar
 
 
 def _part_columns(part: Part, value: Value) -> Array:
+    """Give one factor's columns as the rows of a (columns, n) array."""
     if part.coding is None:
-        if isinstance(value, Factor):
-            raise LongCARTError(
-                f"{part.factor} was numeric when the model was fitted, but now holds categories."
-            )
-        if value[0].size != len(part.suffixes):
-            raise LongCARTError(
-                f"{part.factor} had {count(len(part.suffixes), 'column')} when the model was fitted, but now "
-                f"has {value[0].size}. Add its columns to the data instead."
-            )
-        return value.reshape(len(value), -1).T
+        return _numeric_columns(part, value)
+    return part.coding.T[:, _level_places(part, value)]
+
+
+def _numeric_columns(part: Part, value: Value) -> Array:
+    if isinstance(value, Factor):
+        raise LongCARTError(f"{part.factor} was numeric when the model was fitted, but now holds categories.")
+    if value[0].size != len(part.suffixes):
+        raise LongCARTError(
+            f"{part.factor} had {count(len(part.suffixes), 'column')} when the model was fitted, but now "
+            f"has {value[0].size}. Add its columns to the data instead."
+        )
+    return value.reshape(len(value), -1).T
+
+
+def _level_places(part: Part, value: Value) -> Array:
+    """Give each row's place among the levels that the model was fitted with."""
     if not isinstance(value, Factor) and value.size != len(value):
         raise LongCARTError(
             f"{part.factor} held categories when the model was fitted, but now has several columns."
@@ -271,4 +306,4 @@ def _part_columns(part: Part, value: Value) -> Array:
             f"{part.factor} has no coefficient for {examples(unseen)}: the model was fitted with the levels "
             f"{examples(part.levels, 8)}. Recode or remove those rows."
         )
-    return part.coding.T[:, places]
+    return places

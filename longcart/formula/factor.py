@@ -1,6 +1,6 @@
 """Labels as a formula computes with them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,31 +18,33 @@ class Factor:
     codes: Array  # Places in `levels`, or −1 where missing.
     levels: tuple[Any, ...]
     ordered: bool = False
-    contrast: Any = None
+    contrast: object = None  # As it was given: see `contrasts.coding`.
     n_contrasts: int | None = None
     declared: bool = False  # Whether R would hold it as a factor, and not as text.
 
     def __len__(self) -> int:
         return len(self.codes)
 
-    def by_level(self, values: Sequence[Any] | Array, missing: Any) -> Array:
-        """One value for each level, spread over the rows."""
+    def by_level(self, values: Sequence[float] | Array, missing: float) -> Array:
+        """Spread one value for each level over the rows. The result has the type of `missing`."""
+        # `missing` goes last, where the code −1 finds it.
         return np.append(values, missing).astype(type(missing))[self.codes]
 
     def arranged(self, places: Sequence[int] | Array) -> "Factor":
-        """With only these levels, in this order."""
+        """Keep only the levels at these places, in this order."""
         moves = np.full(len(self.levels), -1)
         moves[np.asarray(places, dtype=np.intp)] = np.arange(len(places))
         return replace(self, codes=self.by_level(moves, -1), levels=tuple(self.levels[k] for k in places))
 
     def used(self) -> "Factor":
-        """Without the levels that no row has. Booleans keep both."""
+        """Drop the levels that no row has. Booleans keep both."""
         if self.levels and all(isinstance(level, bool) for level in self.levels):
             return self
-        return self.arranged(np.flatnonzero(np.bincount(self.codes + 1, minlength=1)[1:]))
+        n_rows = np.bincount(self.codes + 1, minlength=1)[1:]  # The count left out is that of the blanks.
+        return self.arranged(np.flatnonzero(n_rows))
 
     def renamed(self, labels: Sequence[Any], sort: bool = False) -> "Factor":
-        """With a new label for each level. Levels that get the same label merge."""
+        """Give each level a new label. Levels that get the same label merge."""
         distinct = _sorted(set(labels)) if sort else list(dict.fromkeys(labels))
         place = {label: k for k, label in enumerate(distinct)}
         return Factor(self.by_level([place[label] for label in labels], -1), tuple(distinct), self.ordered)
@@ -55,6 +57,7 @@ Value = Array | Factor  # Arrays hold floats or booleans, one or one row of them
 
 
 def from_column(column: Column) -> Value:
+    """Give a column as a formula sees it. Booleans are an array: of floats, if some are missing."""
     if column.kind != CATEGORY:
         return column.values
     codes = np.nan_to_num(column.values, nan=-1).astype(np.intp)
@@ -64,7 +67,8 @@ def from_column(column: Column) -> Value:
     return factor.by_level(column.levels, np.nan if (factor.codes < 0).any() else False)
 
 
-def as_factor(value: Any) -> Factor:
+def as_factor(value: object) -> Factor:
+    """Take one column's distinct values as its levels, in ascending order. A Factor stays as it is."""
     if isinstance(value, Factor):
         return value
     if isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] == 1:
@@ -77,8 +81,8 @@ def as_factor(value: Any) -> Factor:
     return Factor(codes, tuple(as_label(NUMBER, number) for number in distinct.tolist()))
 
 
-def from_result(value: Any) -> Any:
-    """What a caller's function returned, as a Value if it can be one."""
+def from_result(value: Any) -> Value:
+    """Convert what a function of the caller's returned: labels to a Factor, and numbers to floats."""
     if isinstance(value, Factor):
         return value
     if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
@@ -91,20 +95,28 @@ def from_result(value: Any) -> Any:
     return array.astype(float) if array.dtype.kind in "iuf" else array
 
 
-def spelling(label: Any) -> str:
+def spelling(label: object) -> str:
     """A label as R's as.character() writes it."""
     if isinstance(label, bool):
         return str(label).upper()
     return f"{label:.15g}" if isinstance(label, float) else str(label)
 
 
-def _plain(labels: Any) -> tuple[Any, ...]:
-    items = (label.item() if isinstance(label, np.generic) else label for label in labels)
-    return tuple(
-        as_label(NUMBER, item) if isinstance(item, float) else item if isinstance(item, int) else str(item)
-        for item in items
-    )
+def _plain(labels: Iterable[object]) -> tuple[int | float | str, ...]:
+    return tuple(map(_plain_label, labels))
+
+
+def _plain_label(label: object) -> int | float | str:
+    """Give a label as one of Python's own numbers or as text, which a file can hold."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, float):
+        return as_label(NUMBER, label)
+    return label if isinstance(label, int) else str(label)
 
 
 def _sorted(labels: set[Any]) -> list[Any]:
-    return sorted(labels, key=str if any(isinstance(label, str) for label in labels) else None)
+    """Sort labels: as text, if any of them is text."""
+    if any(isinstance(label, str) for label in labels):
+        return sorted(labels, key=str)
+    return sorted(labels)

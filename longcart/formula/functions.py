@@ -18,31 +18,38 @@ from longcart.formula import transforms
 from longcart.formula.factor import Factor, Value, as_factor, spelling
 
 Function = Callable[..., Any]
+_LONGEST_LABEL = 10_000
 
 
 class NeedsNumbers(TypeError):
     """Labels were given where only numbers make sense."""
 
 
-def numbers(*values: Any, floats: bool = True) -> list[Any]:
-    """Operands that combine row by row. As in R, TRUE + TRUE is 2 and no integer overflows."""
+def numbers(*values: object, floats: bool = True) -> list[Array]:
+    """Make arrays that combine row by row: beside one of shape (n, k), one of shape (n,) becomes (n, 1).
+
+    With `floats`, they are all floats, so that as in R TRUE + TRUE is 2 and no integer overflows.
+    """
     if any(isinstance(value, Factor | str) for value in values):
         raise NeedsNumbers("arithmetic needs numbers")
     if any(isinstance(value, datetime.date | datetime.timedelta) for value in values):
         raise ValueError("a formula cannot compute with dates or durations")
     if not all(isinstance(value, np.ndarray | int | float) for value in values):
         raise ValueError("a column can be combined with single numbers, but not with a list of them")
-    arrays = [
-        np.asarray(value, float if floats or np.asarray(value).dtype == object else None) for value in values
-    ]
-    wide = any(array.ndim == 2 for array in arrays)
-    return [array[:, None] if wide and array.ndim == 1 else array for array in arrays]
+    arrays = []
+    for value in values:
+        is_too_large = not floats and np.asarray(value).dtype == object  # An integer beyond 64 bits.
+        arrays.append(np.asarray(value, float if floats or is_too_large else None))
+    if any(array.ndim == 2 for array in arrays):
+        return [array[:, None] if array.ndim == 1 else array for array in arrays]
+    return arrays
 
 
-def _elementwise(function: Function, floats: bool = True, most: int | None = None) -> Function:
-    most = getattr(function, "nin", most)  # One more argument would be a ufunc's output.
+def _elementwise(function: Function, floats: bool = True) -> Function:
+    """Wrap a function of arrays, so that it takes a formula's numbers and nothing else."""
+    most = getattr(function, "nin", None)  # One more argument would be a ufunc's output.
 
-    def apply(*values: Any) -> Array:
+    def apply(*values: object) -> Array:
         if most is not None and len(values) > most:
             raise TypeError("it has too many arguments")
         return function(*numbers(*values, floats=floats))
@@ -50,61 +57,80 @@ def _elementwise(function: Function, floats: bool = True, most: int | None = Non
     return apply
 
 
-def _is_label(value: Any) -> bool:
+def _is_label(value: object) -> bool:
     return isinstance(value, Factor | str)
 
 
-def _listed(values: Any) -> list[Any]:
-    values = list(values) if isinstance(values, list | tuple) else [values]
-    if not all(value is None or isinstance(value, str | int | float) for value in values):
+def _is_column(value: object) -> bool:
+    return isinstance(value, np.ndarray | Factor)
+
+
+def _listed(values: object) -> list[Any]:
+    """Give one constant, or several, as a list."""
+    items = list(values) if isinstance(values, list | tuple) else [values]
+    if not all(item is None or isinstance(item, str | int | float) for item in items):
         raise ValueError("it needs a list of fixed values, such as c(1, 2)")
-    return values
+    return items
 
 
-def _among(x: Value, values: Any, coerce: bool = True) -> Array:
-    """R's %in%, under which a number equals the text that spells it. Release 0.1 did not coerce."""
-    factor, values = as_factor(x), _listed(values)
-    exact, spelt = set(values), {(isinstance(value, str), spelling(value)) for value in values}
-    found = [
-        level in exact or (coerce and (not isinstance(level, str), spelling(level)) in spelt)
-        for level in factor.levels
-    ]
-    return factor.by_level(found, False)
+def _among(x: object, values: object, coerce: bool = True) -> Array:
+    """R's %in%. With `coerce`, a number equals the text that spells it, as it did not in release 0.1."""
+    factor = as_factor(x)
+    wanted = set()
+    spelt_texts, spelt_numbers = set(), set()
+    for value in _listed(values):
+        wanted.add(value)
+        if isinstance(value, str):
+            spelt_texts.add(value)
+        else:
+            spelt_numbers.add(spelling(value))
+
+    def is_wanted(level: object) -> bool:
+        of_other_kind = spelt_numbers if isinstance(level, str) else spelt_texts
+        return level in wanted or (coerce and spelling(level) in of_other_kind)
+
+    return factor.by_level([is_wanted(level) for level in factor.levels], False)
 
 
-def _equal(a: Any, b: Any, coerce: bool = True) -> Any:
+def _equal(a: object, b: object, coerce: bool = True) -> Array | bool:
+    """R's ==, of numbers or labels. `coerce` is as in `_among`."""
     if not _is_label(a) and not _is_label(b):
         return operator.eq(*numbers(a, b))
-    a, b = (a, b) if isinstance(a, np.ndarray | Factor) else (b, a)
-    if not isinstance(a, np.ndarray | Factor):
+    if not _is_column(a):
+        a, b = b, a
+    if not _is_column(a):
         return spelling(a) == spelling(b)
     if isinstance(b, list | tuple):
         raise ValueError("== compares with one value; for several, use %in%")
-    if not isinstance(b, np.ndarray | Factor):
+    if not _is_column(b):
         return _among(a, b, coerce)
-    a, b = as_factor(a), as_factor(b)
-    return a.by_level(match(a.levels, b.levels), -1) == np.where(b.codes < 0, -2, b.codes)
+    first, second = as_factor(a), as_factor(b)
+    places = first.by_level(match(first.levels, second.levels), -1)
+    return (places == second.codes) & (second.codes >= 0)
 
 
-def _ifelse(test: Any, yes: Any, no: Any) -> Value:
+def _ifelse(test: object, yes: object, no: object) -> Value:
+    """R's ifelse(). If either side has text, all the labels become text."""
     if not _is_label(yes) and not _is_label(no):
         return np.where(*numbers(test, yes, no, floats=False))
-    (test,) = numbers(test)
-    first, second = (
-        as_factor(side)
-        if isinstance(side, np.ndarray | Factor)
-        else Factor(np.zeros(1, dtype=np.intp), tuple(_listed([side])))
-        for side in (yes, no)
-    )
+    (condition,) = numbers(test)
+    first, second = _as_side(yes), _as_side(no)
     labels = (*first.levels, *second.levels)
     if any(isinstance(label, str) for label in labels):
-        labels = tuple(label if isinstance(label, str) else spelling(label) for label in labels)
-    codes = np.where(test, first.codes, np.where(second.codes < 0, -1, second.codes + len(first.levels)))
-    return Factor(codes, labels).renamed(labels, sort=True)
+        labels = tuple(map(spelling, labels))
+    second_codes = np.where(second.codes < 0, -1, second.codes + len(first.levels))
+    return Factor(np.where(condition, first.codes, second_codes), labels).renamed(labels, sort=True)
 
 
-def _as_numeric(x: Any) -> Array:
-    """Labels as the numbers that they spell. R would give a factor's codes, which is rarely meant."""
+def _as_side(value: object) -> Factor:
+    """Make one side of ifelse() a factor. A constant has one row, which is broadcast over them all."""
+    if _is_column(value):
+        return as_factor(value)
+    return Factor(np.zeros(1, dtype=np.intp), tuple(_listed([value])))
+
+
+def _as_numeric(x: object) -> Array:
+    """Read labels as the numbers that they spell. R would give a factor's codes, which is rarely meant."""
     if not isinstance(x, Factor):
         return numbers(x)[0]
     x = x.used()
@@ -123,55 +149,93 @@ def _as_character(x: Value) -> Factor:
 
 
 def _astype(x: Value, dtype: str) -> Value:
+    """Convert as pandas' .astype() does, except that whole numbers stay floats."""
+    # Only the start of the name is read, so that a file cannot ask NumPy for an elaborate type.
     kind = "O" if dtype == "category" else np.dtype(str(dtype)[:10]).kind
     if kind == "U":
-        factor, plain = as_factor(x), isinstance(x, np.ndarray) and x.dtype != bool
-        return factor.renamed([str(float(level) if plain else level) for level in factor.levels], sort=True)
-    converters: dict[str, Function] = {"f": lambda v: v, "i": np.trunc, "u": np.trunc, "b": lambda v: v != 0}
-    return converters[kind](_as_numeric(x)) if kind in converters else as_factor(x)
+        return _as_python_text(x)
+    if kind == "f":
+        return _as_numeric(x)
+    if kind in ("i", "u"):
+        return np.trunc(_as_numeric(x))
+    if kind == "b":
+        return _as_numeric(x) != 0
+    return as_factor(x)
 
 
-def _recode(x: Value, old: Any, new: Any) -> Factor:
-    factor, new = as_factor(x), _listed(new)
+def _as_python_text(x: Value) -> Factor:
+    """Spell the values as Python's str() does: "1.0" and "True", where R has "1" and "TRUE"."""
+    factor = as_factor(x)
+    holds_floats = isinstance(x, np.ndarray) and x.dtype != bool
+    labels = [str(float(level) if holds_floats else level) for level in factor.levels]
+    return factor.renamed(labels, sort=True)
+
+
+def _recode(x: Value, old: object, new: object) -> Factor:
+    """Replace each `old` label by the `new` one in its place. Any other label stays."""
+    factor = as_factor(x)
+    labels = _listed(new)
     places = match(factor.levels, _listed(old))
     return factor.renamed(
-        [new[k] if k >= 0 else level for k, level in zip(places, factor.levels, strict=True)]
+        [labels[k] if k >= 0 else level for k, level in zip(places, factor.levels, strict=True)]
     )
 
 
-def _cut(x: Array, breaks: Any, labels: Any, right: bool, lowest: bool) -> Factor:
-    (x,), edges = numbers(x), np.array(_listed(breaks), dtype=float)
+def _cut(x: Array, breaks: object, labels: list[Any], right: bool, lowest: bool) -> Factor:
+    """Label each number by its interval, which is closed on the `right` or else on the left.
+
+    With `lowest`, the outermost open end is closed too. A number outside all the intervals is missing.
+    """
+    (x,) = numbers(x)
+    edges = np.array(_listed(breaks), dtype=float)
+    n_intervals = len(edges) - 1
     codes = np.searchsorted(edges, x, "left" if right else "right") - 1
-    if lowest:
-        codes[x == edges[0 if right else -1]] = 0 if right else len(edges) - 2
-    return Factor(np.where(codes < len(edges) - 1, codes, -1), tuple(_listed(labels))).renamed(labels)
+    if lowest and right:
+        codes[x == edges[0]] = 0
+    elif lowest:
+        codes[x == edges[-1]] = n_intervals - 1
+    factor = Factor(np.where(codes < n_intervals, codes, -1), tuple(_listed(labels)))
+    return factor.renamed(labels)  # This merges intervals that have one label.
 
 
 def _interaction(*values: Value, sep: str = ".", drop: bool = True) -> Factor:
-    """As in R, the first factor's levels change fastest."""
+    """Cross factors into one, of the combinations that occur. As in R, the first changes fastest."""
 
     def cross(a: Factor, b: Factor) -> Factor:
         size = len(a.levels)
         pairs = as_factor(np.where((a.codes < 0) | (b.codes < 0), np.nan, b.codes * size + a.codes))
         labels = [f"{spelling(a.levels[k % size])}{sep}{spelling(b.levels[k // size])}" for k in pairs.levels]
-        if max(map(len, labels), default=0) > 10_000:
+        if max(map(len, labels), default=0) > _LONGEST_LABEL:
             raise ValueError("its labels are too long")
         return pairs.renamed(labels)
 
     return reduce(cross, map(as_factor, values))
 
 
-def _clip(x: Array, lower: Any = None, upper: Any = None, **names: Any) -> Array:
-    if unknown := set(names) - {"a_min", "a_max", "min", "max"}:
+def _clip(x: Array, lower: object = None, upper: object = None, **names: object) -> Array:
+    """Limit x to bounds, which may have pandas' names or either pair of NumPy's."""
+    unknown = set(names) - {"a_min", "a_max", "min", "max"}
+    if unknown:
         raise TypeError(f"it has no argument {unknown.pop()!r}")
-    lower, upper = names.get("a_min", names.get("min", lower)), names.get("a_max", names.get("max", upper))
-    return np.clip(*numbers(x, -np.inf if lower is None else lower, np.inf if upper is None else upper))
+    lower = names.get("a_min", names.get("min", lower))
+    upper = names.get("a_max", names.get("max", upper))
+    x, low, high = numbers(x, -np.inf if lower is None else lower, np.inf if upper is None else upper)
+    return np.clip(x, low, high)
 
 
-def _between(x: Array, left: Any, right: Any, inclusive: str = "both") -> Array:
-    x, left, right = numbers(x, left, right)
-    on_left, on_right = {"both": (1, 1), "neither": (0, 0), "left": (1, 0), "right": (0, 1)}[inclusive]
-    return (x >= left if on_left else x > left) & (x <= right if on_right else x < right)
+# How x compares with the left end and with the right, by the ends that are included.
+_WITHIN = {
+    "both": (operator.ge, operator.le),
+    "neither": (operator.gt, operator.lt),
+    "left": (operator.ge, operator.lt),
+    "right": (operator.gt, operator.le),
+}
+
+
+def _between(x: Array, left: object, right: object, inclusive: str = "both") -> Array:
+    x, low, high = numbers(x, left, right)
+    is_above, is_below = _WITHIN[inclusive]
+    return is_above(x, low) & is_below(x, high)
 
 
 def _round(x: Array, digits: int = 0, decimals: int = 0) -> Array:
@@ -179,26 +243,29 @@ def _round(x: Array, digits: int = 0, decimals: int = 0) -> Array:
 
 
 def _round_as_r(x: Array, digits: int = 0) -> Array:
-    """The nearer of the two candidates as floats, and the even one on a tie. So 0.15 goes to 0.1."""
-    (x,), unit = numbers(x), 10.0 ** int(digits)
-    down = np.floor(x * unit)
-    below, above = x - down / unit, np.ceil(x * unit) / unit - x
-    return np.where((below < above) | ((below == above) & (down % 2 == 0)), down, np.ceil(x * unit)) / unit
+    """Round to the nearer candidate as a float, and to the even one on a tie. So 0.15 goes to 0.1."""
+    (x,) = numbers(x)
+    unit = 10.0 ** int(digits)
+    down, up = np.floor(x * unit), np.ceil(x * unit)
+    below, above = x - down / unit, up / unit - x
+    goes_down = (below < above) | ((below == above) & (down % 2 == 0))
+    return np.where(goes_down, down, up) / unit
 
 
 def _log(x: Array, base: float | None = None) -> Array:
     if base is None:
         return np.log(numbers(x)[0])
-    x, base = numbers(x, base)
-    return np.log(x) / np.log(base)
+    x, bases = numbers(x, base)
+    return np.log(x) / np.log(bases)
 
 
 def _extreme(plain: Function, skipping: Function) -> Function:
+    """Make pmin() or pmax(), from NumPy's function that keeps blanks and the one that skips them."""
     return lambda *values, na_rm=False: reduce(skipping if na_rm else plain, numbers(*values))
 
 
 def _across(summary: str) -> Function:
-    """A summary of several columns within each row, as in np.max([a, b], axis=0)."""
+    """Make a summary of several columns within each row, as in np.max([a, b], axis=0)."""
 
     def apply(columns: list[Array], axis: int, **options: int) -> Array:
         if axis != 0 or set(options) - {"ddof"}:
@@ -208,8 +275,8 @@ def _across(summary: str) -> Function:
     return apply
 
 
-def _strict_order(a: Any, b: Any, sign: str, levels: Any) -> Array:
-    """Release 0.1's comparison of labels: by the order of the column at hand, or else by `levels`."""
+def _strict_order(a: object, b: object, sign: str, levels: object) -> Array:
+    """Compare labels as release 0.1 did: by the order of the column at hand, or else by `levels`."""
     factor = a if isinstance(a, Factor) else b
     if not isinstance(factor, Factor) or not (levels or factor.ordered):
         return ARITHMETIC[sign](a, b)
@@ -221,15 +288,26 @@ def _strict_order(a: Any, b: Any, sign: str, levels: Any) -> Array:
 
 
 def _special(name: str) -> Function:
+    """Wrap a function of scipy.special, which is loaded only when the function is called."""
     return _elementwise(lambda x: getattr(scipy.special, name)(x))
 
 
-def _same(x: Any) -> Any:
+def _same(x: object) -> object:
     return x
 
 
-def _one_column(x: Any, number: int | None = None) -> Value:
-    """Column `number` of a matrix, counted from 1, or else the only one that it has."""
+def _is_na(x: Value) -> Array:
+    return x.codes < 0 if isinstance(x, Factor) else np.isnan(numbers(x)[0])
+
+
+def _codes(x: Value) -> Array:
+    """Give R's codes of a factor, which count its levels from 1."""
+    codes = as_factor(x).codes
+    return np.where(codes < 0, np.nan, codes + 1.0)
+
+
+def _one_column(x: Value, number: int | None = None) -> Value:
+    """Take column `number` of a matrix, counted from 1, or else the only one that it has."""
     if not isinstance(x, np.ndarray) or x.ndim == 1:
         if number not in (None, 1):
             raise ValueError("it has only one column")
@@ -248,27 +326,33 @@ _OPERATORS: dict[str, Function] = {
     "/": np.divide,
     "^": np.power,
     "%%": np.mod,
-}
-_OPERATORS |= {"%/%": np.floor_divide, "neg": np.negative, "pos": np.positive, "!": np.logical_not}
-_OPERATORS |= {"&": np.logical_and, "|": np.logical_or, "xor": np.logical_xor, "<": np.less}
-_OPERATORS |= {
+    "%/%": np.floor_divide,
+    "neg": np.negative,
+    "pos": np.positive,
+    "!": np.logical_not,
+    "&": np.logical_and,
+    "|": np.logical_or,
+    "xor": np.logical_xor,
+    "<": np.less,
     "<=": np.less_equal,
     ">": np.greater,
     ">=": np.greater_equal,
     "ceiling": np.ceil,
     ".abs": np.abs,
 }
-_PLAIN = "exp expm1 exp2 log2 log10 log1p sqrt abs sign floor trunc sin cos tan sinh cosh tanh".split()
+_AS_IN_NUMPY = "exp expm1 exp2 log2 log10 log1p sqrt abs sign floor trunc sin cos tan sinh cosh tanh".split()
 _INVERSES = {f"a{name}": getattr(np, f"arc{name}") for name in "sin cos tan sinh cosh tanh".split()}
 _UFUNCS = {name: f for name, f in vars(np).items() if isinstance(f, np.ufunc) and f.signature is None}
 ACROSS = ("mean", "median", "std", "var", "min", "max", "sum")
 
-# These also work on constants, whose lists they treat as arrays.
+# The functions that also work on constants, whose lists they treat as arrays.
 ARITHMETIC: dict[str, Function] = {
     **{name: _elementwise(f) for name, f in (_OPERATORS | _INVERSES).items()},
-    **{name: _elementwise(getattr(np, name)) for name in _PLAIN},
+    **{name: _elementwise(getattr(np, name)) for name in _AS_IN_NUMPY},
     **{f"np.{name}": _elementwise(f, floats=False) for name, f in _UFUNCS.items()},
-    **{name: _special(f) for name, f in {"qlogis": "logit", "plogis": "expit", "qnorm": "ndtri"}.items()},
+    "qlogis": _special("logit"),
+    "plogis": _special("expit"),
+    "qnorm": _special("ndtri"),
     **dict.fromkeys(("==", "np.equal"), _equal),
     **dict.fromkeys(("!=", "np.not_equal"), lambda a, b: np.logical_not(_equal(a, b))),
     **dict.fromkeys(("ifelse", "np.where"), _ifelse),
@@ -282,12 +366,12 @@ ARITHMETIC: dict[str, Function] = {
     "pmin": _extreme(np.minimum, np.fmin),
     "pmax": _extreme(np.maximum, np.fmax),
 }
-# What a formula may name.
+# What a formula may name. A lambda that only passes its arguments on hides the function's other parameters.
 TYPED: dict[str, Function] = {
     **ARITHMETIC,
     **dict.fromkeys(("I", "offset", "()"), _same),
     **dict.fromkeys(("%in%", ".isin", "np.isin"), lambda x, values: _among(x, values)),
-    "is.na": lambda x: x.codes < 0 if isinstance(x, Factor) else np.isnan(numbers(x)[0]),
+    "is.na": _is_na,
     "as.character": _as_character,
     "as.vector": lambda x: _one_column(x),
     "drop": _same,
@@ -296,7 +380,8 @@ TYPED: dict[str, Function] = {
     ".between": _between,
     ".astype": _astype,
 }
-# Those, and what learning leaves in place of the functions that look at the data.
+# What a step may apply: the typed functions, and what learning leaves in place of those that look at the
+# data.
 APPLIED: dict[str, Function] = {
     **TYPED,
     **transforms.APPLIED,
@@ -304,10 +389,11 @@ APPLIED: dict[str, Function] = {
     "[]": lambda *items: list(items),
     "in": lambda x, values: _among(x, values),  # A typed %in%, which is false and not missing for a blank.
     "column": _one_column,
-    "codes": lambda x: np.where(as_factor(x).codes < 0, np.nan, as_factor(x).codes + 1.0),
+    "codes": _codes,
     "factor": as_factor,
     "recode": _recode,
     "cut": _cut,
+    # Only the formulas of version 1 files compare strictly.
     "strict ==": partial(_equal, coerce=False),
     "strict order": _strict_order,
     "strict %in%": partial(_among, coerce=False),

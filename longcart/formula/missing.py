@@ -6,20 +6,22 @@ in is.na(x), x %in% c(1, 2), pmax(x, 0, na.rm = TRUE), ifelse(t > 0, x, 0) and x
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.column import Column
 from longcart.formula import categories, functions, transforms
-from longcart.formula.expression import Apply, Earlier, Expression, Read, explained, run
+from longcart.formula.contrasts import CONTRASTS
+from longcart.formula.expression import Apply, Earlier, Expression, Read, explained, run, value_of
 from longcart.formula.factor import from_column
 from longcart.formula.functions import numbers
 from longcart.formula.parsing import Call, parse, walk
 
+# The functions that may have a value where one of their arguments has none.
 _FORGIVING = {"%in%", "in", "pmax", "pmin", "ifelse", "np.where", "&", "|"}
-_ROW_BY_ROW = {*functions.TYPED, *categories.LEARNING, *categories.CONTRASTS, "c", "[]", ":", "seq", "ave"}
+# The functions that can be learnt from columns with blanks.
+_ROW_BY_ROW = {*functions.TYPED, *categories.LEARNING, *CONTRASTS, "c", "[]", ":", "seq", "ave"}
 
 
 def may_forgive(text: str) -> bool:
@@ -39,13 +41,21 @@ def missing_rows(factor: Expression, columns: Mapping[str, Column], is_response:
     that was not recorded must not pass for one that did not occur.
     """
     asked = factor.given_to("is.na")
-    blank = {name: np.isnan(columns[name].values) & (name not in asked) for name in factor.columns()}
+    blank = {}
+    for name in factor.columns():
+        values = columns[name].values
+        blank[name] = np.zeros(len(values), dtype=bool) if name in asked else np.isnan(values)
     anywhere = reduce(np.logical_or, blank.values())
-    calls = {step.function for step in factor.steps if isinstance(step, Apply)}
-    opaque = factor.own or calls & set(transforms.APPLIED)
-    if is_response or opaque or not anywhere.any() or not calls & _FORGIVING:
+    calls = {call.function for call in factor.calls()}
+    needs_whole_columns = factor.own or calls & set(transforms.APPLIED)
+    if is_response or needs_whole_columns or not anywhere.any() or not calls & _FORGIVING:
         return anywhere
-    values: list[Any] = []
+    return _through_steps(factor, columns, blank)
+
+
+def _through_steps(factor: Expression, columns: Mapping[str, Column], blank: Mapping[str, Array]) -> Array:
+    """Follow the columns' `blank` rows through a factor's steps, to those in which the last is missing."""
+    values: list[object] = []
     missing: list[Array] = []
     with explained(factor.text, {}):
         for step in factor.steps:
@@ -58,14 +68,13 @@ def missing_rows(factor: Expression, columns: Mapping[str, Column], is_response:
     return missing[-1]
 
 
-def _after(step: Apply, values: list[Any], missing: list[Array]) -> Array:
-    """Where a step's value is missing, given the values of the earlier steps and where those are."""
+def _after(step: Apply, values: list[object], missing: list[Array]) -> Array:
+    """Tell where a step's value is missing, given the earlier steps' values and where those are missing."""
     nowhere = np.zeros_like(missing[0])
     lacks = [missing[item.step] if isinstance(item, Earlier) else nowhere for item in step.arguments]
 
     def truth(k: int) -> Array:
-        item = step.arguments[k]
-        (value,) = numbers(values[item.step] if isinstance(item, Earlier) else item)
+        (value,) = numbers(value_of(step.arguments[k], values))
         return value != 0
 
     if step.function == "in":
@@ -75,6 +84,7 @@ def _after(step: Apply, values: list[Any], missing: list[Array]) -> Array:
     if step.function in ("ifelse", "np.where") and len(lacks) == 3 and truth(0).ndim < 2:
         return lacks[0] | np.where(truth(0), lacks[1], lacks[2])
     if step.function in ("&", "|") and max(truth(0).ndim, truth(1).ndim) < 2:
-        decides = [~lacks[k] & (truth(k) == (step.function == "|")) for k in (0, 1)]
+        deciding = step.function == "|"  # TRUE | NA is TRUE, and FALSE & NA is FALSE.
+        decides = [~lacks[k] & (truth(k) == deciding) for k in (0, 1)]
         return (lacks[0] | lacks[1]) & ~decides[0] & ~decides[1]
     return reduce(np.logical_or, (missing[k] for k in step.inputs))

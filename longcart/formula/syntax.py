@@ -1,7 +1,9 @@
 """The parts of a formula: its response, fixed terms, offsets, random effects and grouping."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from longcart._common.errors import LongCARTError
 from longcart.formula.parsing import NAME, QUOTED, unquote
@@ -10,6 +12,11 @@ from longcart.formula.terms import Term, expand
 MAX_LENGTH = 20_000
 _SCAN = re.compile(rf"{QUOTED}|.", re.DOTALL)
 _CLOSES = {"(": ")", "[": "]", "{": "}"}
+_MOST_GATHERING = 5  # How many pairs of parentheses around a sum of random effects are opened.
+
+Correlated = tuple[Term, ...]  # A group of correlated random effects.
+Bars = dict[tuple[str, ...], list[Correlated]]  # The random effects, by the columns after their bar.
+_INTERCEPT_ALONE: list[Correlated] = [((),)]
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Grouping:
     undecided: bool = False  # In (1 | a) + (1 | b), only the data can tell which is the subject.
 
     def swapped(self) -> "Grouping":
+        """Give the grouping in which the subject and the site have changed places."""
         return Grouping(subject=str(self.site), site=self.subject)
 
     @property
@@ -38,22 +46,25 @@ class Syntax:
     response: str
     fixed: tuple[Term, ...]
     offsets: tuple[str, ...]
-    random: tuple[tuple[Term, ...], ...]
+    random: tuple[Correlated, ...]
     grouping: Grouping
     shared: tuple[Term, ...] = ()
 
     @property
     def predictors(self) -> list[str]:
-        terms = (*self.fixed, *(term for group in self.random for term in group), self.offsets, *self.shared)
-        return list(dict.fromkeys(factor for term in terms for factor in term))
+        """The distinct factors of the right-hand side, with the offsets and the shared terms."""
+        fixed = _factors_of(self.fixed)
+        random = _factors_of(chain.from_iterable(self.random))
+        return list(dict.fromkeys([*fixed, *random, *self.offsets, *_factors_of(self.shared)]))
 
     def sharing(self, text: str) -> "Syntax":
-        """With these terms common to the whole tree."""
+        """Add the terms of `text`, such as "age + sex", as ones that are common to the whole tree."""
         terms = tuple(term for term in expand(text.strip().removeprefix("~")) if term)
-        if not terms or any(_is_offset(factor) for term in terms for factor in term):
+        if not terms or _has_offset(terms):
             raise LongCARTError(f"shared must name some terms, as in shared='age + sex', not {text!r}.")
         own = {term_key(term) for term in self.fixed}
-        if twice := [":".join(term) for term in terms if term_key(term) in own]:
+        twice = [":".join(term) for term in terms if term_key(term) in own]
+        if twice:
             raise LongCARTError(
                 f"The term {twice[0]!r} is both in the formula and shared. Keep it in the formula for one "
                 "coefficient in each subgroup, or in shared for one in the whole tree."
@@ -62,11 +73,12 @@ class Syntax:
 
 
 def term_key(term: Term) -> frozenset[str]:
-    """What two spellings of one term have in common."""
+    """Give a key that is equal for all spellings of a term, whatever their order, spaces and quotes."""
     return frozenset(re.sub(r"\s|`", "", unquote(factor)).replace("'", '"') for factor in term)
 
 
 def parse(formula: object, group: str | None) -> Syntax:
+    """Take a formula apart. `group` names the subjects' column, if the call has given one."""
     if not isinstance(formula, str):
         raise LongCARTError(f"formula must be a string such as 'y ~ time', not {type(formula).__name__}.")
     response, right = _sides(formula)
@@ -75,7 +87,7 @@ def parse(formula: object, group: str | None) -> Syntax:
     terms = expand("+".join(fixed) if fixed else "1")
     offsets = tuple(term[0] for term in terms if len(term) == 1 and _is_offset(term[0]))
     terms = tuple(term for term in terms if not (len(term) == 1 and term[0] in offsets))
-    if any(_is_offset(factor) for term in (*terms, *(t for g in random for t in g)) for factor in term):
+    if _has_offset(chain(terms, *random)):
         raise LongCARTError(
             "offset() must be a term of its own in the fixed part, as in 'y ~ time + offset(x)'."
         )
@@ -89,13 +101,13 @@ def parse(formula: object, group: str | None) -> Syntax:
 
 
 def _sides(formula: str) -> tuple[str, str]:
+    """Split a formula at its ~, into the response and the right-hand side."""
     if len(formula) > MAX_LENGTH:
         raise LongCARTError(f"The formula is over the limit of {MAX_LENGTH:,} characters. Use fewer terms.")
     sides = split(formula, "~")
-    if len(sides) != 2 or not sides[0].strip() or not sides[1].strip():
-        problem = (
-            "has no response" if len(sides) == 1 or not sides[0].strip() else "needs terms after a single ~"
-        )
+    has_response = len(sides) > 1 and sides[0].strip()
+    if not has_response or len(sides) > 2 or not sides[1].strip():
+        problem = "needs terms after a single ~" if has_response else "has no response"
         raise LongCARTError(
             f"The formula {formula!r} {problem}. Write it as 'y ~ time', with the outcome on the left."
         )
@@ -113,50 +125,66 @@ def _sides(formula: str) -> tuple[str, str]:
     return response, right
 
 
-Bars = dict[tuple[str, ...], list[tuple[Term, ...]]]  # Groups of random effects, by grouping columns.
-
-
 def _separate_bars(right: str) -> tuple[list[str], Bars]:
-    """The pieces of the fixed part, and the random effects."""
+    """Split the right-hand side into the pieces of its fixed part, and its random effects."""
     fixed: list[str] = []
     bars: Bars = {}
     for piece in _pieces(right):
-        head, *removed = split(piece, "-")
-        head, inner = head.strip(), head.strip()[1:-1]
+        head, *removed = split(piece, "-")  # In (1 | id) - 1, the "- 1" belongs to the fixed part.
         if not _is_bar(head):
             fixed.append(piece)
             continue
-        bar = split(inner, "|")
-        if not (terms := expand(bar[0])):
-            raise LongCARTError(
-                f"({inner}) has no random effects. For a random intercept, write (1 |{bar[-1]})."
-            )
-        independent = len(bar) == 3 and not bar[1]
-        for columns in _grouping_columns(bar[-1] if len(bar) == 2 or independent else inner):
-            bars.setdefault(columns, []).extend([(term,) for term in terms] if independent else [terms])
+        groups, grouped_by = _read_bar(_inside_parentheses(head))
+        for columns in _grouping_columns(grouped_by):
+            bars.setdefault(columns, []).extend(groups)
         fixed += [f"-{part}" for part in removed]
     return fixed, bars
 
 
+def _read_bar(text: str) -> tuple[list[Correlated], str]:
+    """Give the random effects of "t | id" or "t || id", and the text that says how they are grouped."""
+    parts = split(text, "|")
+    terms = expand(parts[0])
+    if not terms:
+        raise LongCARTError(
+            f"({text}) has no random effects. For a random intercept, write (1 |{parts[-1]})."
+        )
+    if len(parts) == 2:
+        return [terms], parts[1]
+    if len(parts) == 3 and not parts[1]:  # With ||, each effect is independent of the others.
+        return [(term,) for term in terms], parts[2]
+    return [terms], text  # It has several bars, and is refused as a grouping.
+
+
 def _pieces(text: str, depth: int = 0) -> list[str]:
-    """The parts of a sum, with any parentheses opened that merely gather random effects."""
+    """Split a sum into its parts, and open any parentheses that merely gather random effects."""
     pieces = []
     for piece in split(text, "+"):
-        bare = piece.strip()
-        inner = bare[1:-1] if bare.startswith("(") and _closing(bare, 0) == len(bare) else ""
-        gathers = "|" in inner and len(split(inner, "|")) == 1 and depth < 5
-        parts = _pieces(inner, depth + 1) if gathers else []
-        pieces += parts if any(map(_is_bar, parts)) else [piece]
+        inner = _inside_parentheses(piece)
+        may_gather = "|" in inner and not _is_bar(piece) and depth < _MOST_GATHERING
+        parts = _pieces(inner, depth + 1) if may_gather else []
+        if any(map(_is_bar, parts)):
+            pieces += parts
+        else:
+            pieces.append(piece)
     return pieces
 
 
-def _is_bar(piece: str) -> bool:
+def _inside_parentheses(piece: str) -> str:
+    """Give the text within a pair of parentheses that encloses the whole piece, or "" if none does."""
     bare = piece.strip()
-    return bare.startswith("(") and _closing(bare, 0) == len(bare) and len(split(bare[1:-1], "|")) > 1
+    if bare.startswith("(") and _closing(bare, 0) == len(bare):
+        return bare[1:-1]
+    return ""
+
+
+def _is_bar(piece: str) -> bool:
+    """Tell whether a piece of a sum is a random term, such as (t | id)."""
+    return len(split(_inside_parentheses(piece), "|")) > 1
 
 
 def _grouping_columns(text: str) -> list[tuple[str, ...]]:
-    """id is one factor, site:id is one of two columns, and site/id is both site and site:id."""
+    """List the groupings after a bar: id is one, site:id is one of two columns, and site/id is two."""
     nested = split(text, "/")
     names = [name.strip() for name in (nested if len(nested) > 1 else split(text, ":"))]
     if len(names) > 2 or not all(re.fullmatch(rf"`[^`]*`|{NAME}|Q\(.*\)", name) for name in names):
@@ -165,39 +193,28 @@ def _grouping_columns(text: str) -> list[tuple[str, ...]]:
             "subject ids, within at most one column of sites, as in (1 | id) or (1 | site/id)."
         )
     columns = tuple(map(unquote, names))
-    return [columns[:1], columns] if len(nested) > 1 else [columns]
+    if len(nested) > 1:  # site/id is short for both site and site:id.
+        return [columns[:1], columns]
+    return [columns]
 
 
-def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[tuple[Term, ...], ...]]:
+def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[Correlated, ...]]:
     """Tell the subject from the site, and give the subject's random effects."""
-    intercept: list[tuple[Term, ...]] = [((),)]
-    if not bars and group is None:
-        raise LongCARTError(
-            "Name the column of subject ids: pass group='id', or add (1 | id) to the formula."
-        )
-    bars = _with_one_name(bars) or {(str(group),): intercept}
-    *outer, inner = sorted(bars, key=lambda key: (len(key), key == (group,), bars[key] != intercept))
-    site = outer[0][0] if outer else None
-    crossed = len(outer) > 1 or (
-        bool(outer) and (len(outer[0]) > 1 or (len(inner) > 1 and site not in inner))
-    )
-    if crossed:
-        raise LongCARTError(
-            f"The formula has random effects for {', '.join(repr(':'.join(key)) for key in bars)}, but "
-            "longcart takes only subjects within sites, with no crossed effects. Give the others as fixed "
-            "terms or in patvars."
-        )
-    if outer and len(inner) == 2 and site == inner[1] and bars[outer[0]] != intercept:
-        raise LongCARTError(
-            f"The formula has random effects for both {site!r} and {':'.join(inner)!r}. If {site!r} is the "
-            f"subject's id, write {':'.join(inner)} in every term. If it holds sites, write "
-            f"{site}:{inner[0]}."
-        )
-    if outer and bars[outer[0]] != intercept:
-        raise LongCARTError(
-            f"The formula gives {site!r} more than a random intercept, which is all that a site can have. "
-            f"Write (1 | {site}) + (time | {':'.join(inner)})."
-        )
+    if not bars:
+        if group is None:
+            raise LongCARTError(
+                "Name the column of subject ids: pass group='id', or add (1 | id) to the formula."
+            )
+        bars = {(str(group),): _INTERCEPT_ALONE}
+    bars = _with_one_name(bars)
+
+    def likeness_to_subjects(columns: tuple[str, ...]) -> tuple[int, bool, bool]:
+        """Rank a grouping: first by having two columns, then by being `group`, then by having slopes."""
+        return len(columns), columns == (group,), bars[columns] != _INTERCEPT_ALONE
+
+    *outer, inner = sorted(bars, key=likeness_to_subjects)
+    site = _site(bars, outer, inner) if outer else None
+    # Of the two columns in a:b, the subject is the one that is not the site, or else `group`, or else b.
     subject, *within = sorted(inner, key=lambda name: (name == site, name != group, name != inner[-1]))
     if group is not None and subject != group:
         raise LongCARTError(
@@ -205,12 +222,37 @@ def _grouping(bars: Bars, group: str | None) -> tuple[Grouping, tuple[tuple[Term
             f"subject's id. If that is {subject!r}, leave out group. If {subject!r} holds sites, with the "
             f"subjects {group!r} within them, write (1 | {subject}/{group})."
         )
-    undecided = bool(outer) and len(inner) == 1 and group is None and bars[inner] == intercept
+    undecided = site is not None and len(inner) == 1 and group is None and bars[inner] == _INTERCEPT_ALONE
     return Grouping(subject, within[0] if within else None, site, undecided), tuple(bars[inner])
 
 
+def _site(bars: Bars, outer: list[tuple[str, ...]], inner: tuple[str, ...]) -> str:
+    """Give the column of sites. The groupings besides the subjects' `inner` must be it alone."""
+    site = outer[0][0]
+    is_one_column = outer == [(site,)]
+    holds_subjects = len(inner) == 1 or site in inner
+    if not is_one_column or not holds_subjects:
+        raise LongCARTError(
+            f"The formula has random effects for {', '.join(repr(':'.join(key)) for key in bars)}, but "
+            "longcart takes only subjects within sites, with no crossed effects. Give the others as fixed "
+            "terms or in patvars."
+        )
+    if bars[(site,)] == _INTERCEPT_ALONE:
+        return site
+    if len(inner) == 2 and site == inner[1]:
+        raise LongCARTError(
+            f"The formula has random effects for both {site!r} and {':'.join(inner)!r}. If {site!r} is the "
+            f"subject's id, write {':'.join(inner)} in every term. If it holds sites, write "
+            f"{site}:{inner[0]}."
+        )
+    raise LongCARTError(
+        f"The formula gives {site!r} more than a random intercept, which is all that a site can have. "
+        f"Write (1 | {site}) + (time | {':'.join(inner)})."
+    )
+
+
 def _with_one_name(bars: Bars) -> Bars:
-    """In (1 | site/id) + (0 + t | id), id and site:id must be the same subjects, so both become id."""
+    """Merge site:id into id where both occur, as in (1 | site/id) + (0 + t | id): they are one grouping."""
     merged: Bars = {}
     for columns, groups in bars.items():
         is_twin = len(columns) == 2 and columns[:1] in bars and columns[1:] in bars
@@ -220,9 +262,10 @@ def _with_one_name(bars: Bars) -> Bars:
 
 def split(text: str, separator: str) -> list[str]:
     """Split at a character, but not inside brackets or quotes."""
-    parts, start, at = [], 0, 0
+    parts = []
+    start = at = 0
     while at < len(text):
-        end = _closing(text, at) if text[at] in _CLOSES else at + len(_match(_SCAN, text, at))
+        end = _end_of_unit(text, at)
         if text[at:end] == separator:
             parts.append(text[start:at])
             start = end
@@ -230,9 +273,11 @@ def split(text: str, separator: str) -> list[str]:
     return [*parts, text[start:]]
 
 
-def _match(pattern: re.Pattern[str], text: str, at: int) -> str:
-    found = pattern.match(text, at)
-    return found[0] if found else ""
+def _end_of_unit(text: str, start: int) -> int:
+    """The position just after the brackets, the quoted text or the single character at `start`."""
+    if text[start] in _CLOSES:
+        return _closing(text, start)
+    return next(_SCAN.finditer(text, start)).end()
 
 
 def _closing(text: str, start: int) -> int:
@@ -251,3 +296,11 @@ def _closing(text: str, start: int) -> int:
 
 def _is_offset(factor: str) -> bool:
     return bool(re.match(r"offset\s*\(", factor))
+
+
+def _has_offset(terms: Iterable[Term]) -> bool:
+    return any(map(_is_offset, _factors_of(terms)))
+
+
+def _factors_of(terms: Iterable[Term]) -> list[str]:
+    return [factor for term in terms for factor in term]
