@@ -87,7 +87,7 @@ class _Writer:
 
     def _product(self, node: Call, left: _Written, right: _Written) -> _Written:
         """Write a:b, a * b, a / b or a %in% b."""
-        if left.text == right.text and left.text[1:].isdigit():
+        if left.text == right.text and _STAND_IN.fullmatch(left.text):
             raise self._lost_power(left.text, "2")
         if any(isinstance(side, Literal) for side in node.arguments):
             raise unreadable(self.text)

@@ -178,6 +178,7 @@ CALLS = {
         ("y ~ .", "Name each term"),
         ("y ~ t / 12", "put arithmetic in I"),
         ("y ~ t +", "Cannot read"),
+        ("y ~ t + -1:-1", "Cannot read"),
         ("y ~ my dose", "backticks"),
         ("y ~ log(dose", "not closed"),
         ("y ~ 0", "no coefficients"),
