@@ -1,12 +1,15 @@
 """R's ave(x, id), each group's mean of a column, as a further column of a table."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
 from longcart._common.column import NUMBER
-from longcart._common.errors import LongCARTError
-from longcart.data.column import factorize, read
+from longcart._common.errors import LongCARTError, warn
+from longcart.data.column import AS_NUMBERS, factorize, read
 from longcart.data.frame import Frame
+from longcart.formula.syntax import Grouping
 
 
 def add_group_mean(frame: Frame, name: str, columns: tuple[str, ...]) -> None:
@@ -16,7 +19,7 @@ def add_group_mean(frame: Frame, name: str, columns: tuple[str, ...]) -> None:
     """
     if name in frame:
         return
-    measured = read(columns[0], frame.series(columns[0], "The formula's"), 0)
+    measured = read(columns[0], frame.series(columns[0], "The formula's"), AS_NUMBERS)
     if measured.kind != NUMBER and not measured.boolean:
         raise LongCARTError(f"{name} needs numbers in {columns[0]!r}. Convert it with pandas.to_numeric().")
     values = measured.values if measured.kind == NUMBER else measured.places((False, True))
@@ -24,3 +27,14 @@ def add_group_mean(frame: Frame, name: str, columns: tuple[str, ...]) -> None:
     groups = np.unique(codes, axis=1, return_inverse=True)[1].ravel()
     means = (np.bincount(groups, values) / np.bincount(groups))[groups]
     frame.extra[name] = pd.Series(np.where((codes < 0).any(axis=0), np.nan, means))
+
+
+def note_pooled_means(grouping: Grouping, means: Iterable[tuple[str, ...]]) -> None:
+    """Warn of a mean by id where ids start again in each site, so that it joins different subjects."""
+    for measured, *groups in means:
+        if grouping.within and grouping.subject in groups and grouping.within not in groups:
+            warn(
+                f"ave({measured}, {', '.join(groups)}) pools everyone who has the same "
+                f"{grouping.subject!r}, in any {grouping.within!r}. For each subject's own mean, write "
+                f"ave({measured}, {grouping.within}, {grouping.subject})."
+            )

@@ -1,7 +1,7 @@
 """The labels of a binary response: which is the event, which are blanks, and which are strays."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,10 @@ from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart.data import text
 from longcart.formula.design import Design
 from longcart.formula.factor import Factor, as_factor, spelling
+from longcart.formula.names import labels_named
 from longcart.formula.parsing import quoted
 
+# Labels that say that an event did not occur, and labels that say that nobody knows.
 NEGATIVE = re.compile(
     r"0|-|n|no|nein|non|nee|false|neg|negative|absent|none|never|normal|healthy|well|control"
     r"|(no|not|non|without)\W.*"
@@ -26,7 +28,10 @@ UNKNOWN = re.compile(
 
 
 def events(name: str, value: Array | Factor, known: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
-    """Give 1 for each event and 0 for the rest, and the two labels, which are the `known` ones of any fit."""
+    """Code a binary response as 1 for an event and 0 otherwise. Give its labels too, with the event last.
+
+    `known` are the labels of an earlier fit, if there was one.
+    """
     factor = as_factor(value).used()
     outcomes = known or _outcomes(name, factor, is_number=not isinstance(value, Factor))
     places = match(factor.levels, outcomes)
@@ -49,45 +54,53 @@ def _is_indicator(levels: tuple[Any, ...]) -> bool:
     return set(levels) <= {0, 1}
 
 
-def _is_numeral(label: Any) -> bool:
+def _is_numeral(label: object) -> bool:
     return not isinstance(label, str) or bool(text.PLAIN.fullmatch(label.strip()))
 
 
 def _outcomes(name: str, factor: Factor, is_number: bool) -> tuple[Any, ...]:
+    """Give the labels of a response that is read for the first time, or say why it is not binary."""
     levels = factor.levels
-    if is_number and _is_indicator(levels):
-        return (0, 1)
-    if not is_number and len(levels) <= 2:
+    if len(levels) > 2:
+        raise _too_many_labels(name, factor, is_number)
+    if not is_number:
         return levels
-    if is_number and len(levels) <= 2:
-        raise LongCARTError(
-            f"A binomial response is 0 or 1, but {name!r} is {' or '.join(map(spelling, levels))}. Say which "
-            "value is the event, as in "
-            f"{' or '.join(f'I({quoted(name)} == {spelling(level)})' for level in levels)}."
-        )
+    if _is_indicator(levels):
+        return (0, 1)
+    values = [spelling(level) for level in levels]
+    choices = [f"I({quoted(name)} == {value})" for value in values]
+    raise LongCARTError(
+        f"A binomial response is 0 or 1, but {name!r} is {' or '.join(values)}. Say which value is the "
+        f"event, as in {' or '.join(choices)}."
+    )
+
+
+def _too_many_labels(name: str, factor: Factor, is_number: bool) -> LongCARTError:
+    levels = factor.levels
     rows = np.bincount(factor.codes, minlength=len(levels))
     commonest = np.argsort(-rows, kind="stable")
     found = ", ".join(f"{examples([levels[k]])} in {count(int(rows[k]), 'row')}" for k in commonest[:6])
     if not is_number and len({text.folded(str(level)) for level in levels}) < len(levels):
         remedy = f"Some differ only in case, spaces or encoding: merge them with {text.TIDY}."
     else:
-        stray = next((level for level in levels if _means_unknown(level)), levels[commonest[-1]])
+        rarest = levels[commonest[-1]]
+        stray = next(filter(_means_unknown, levels), rarest)
         remedy = (
             "Correct any that is mistyped. Make any that means missing a blank, as with "
             f"data.replace({{{name!r}: {{{stray!r}: None}}}}). If all that are left are true outcomes, put "
             "them in two groups in a new column."
         )
     if is_number:
-        raise LongCARTError(
+        return LongCARTError(
             f"A binomial response is 0 or 1, but {name!r} is also {examples(sorted(set(levels) - {0, 1}))}. "
             f"It has {found}. {remedy} For shares of several trials, write cbind(successes, failures)."
         )
-    raise LongCARTError(
+    return LongCARTError(
         f"A binomial response has two labels, but {name!r} has {len(levels):,}: {found}. {remedy}"
     )
 
 
-def _means_unknown(label: Any) -> bool:
+def _means_unknown(label: object) -> bool:
     return isinstance(label, str) and bool(UNKNOWN.fullmatch(text.folded(label)))
 
 
@@ -104,16 +117,17 @@ def negative_event(name: str, outcomes: tuple[Any, ...]) -> list[str]:
     ]
 
 
-def without_blanks(column: Column, named: Collection[Any]) -> Column:
+def without_blanks(column: Column, named: Collection[object]) -> Column:
     """Read labels such as "." and "NA" in a response as missing, unless the formula has `named` them."""
     if column.kind != CATEGORY:
         return column
-    signs = ("-", "–") if "+" in column.levels else ()
-    blanks = [
-        level
-        for level in column.levels
-        if isinstance(level, str) and text.MARKER.fullmatch(level.strip()) and level not in (*named, *signs)
+    meant = list(named)
+    if "+" in column.levels:  # Beside a plus, a dash is a negative result.
+        meant += ["-", "–"]
+    markers = [
+        level for level in column.levels if isinstance(level, str) and text.MARKER.fullmatch(level.strip())
     ]
+    blanks = [marker for marker in markers if marker not in meant]
     if not blanks:
         return column
     levels = tuple(level for level in column.levels if level not in blanks)
@@ -126,7 +140,15 @@ def without_blanks(column: Column, named: Collection[Any]) -> Column:
     return replace(column, values=np.where(places < 0, np.nan, places), levels=levels)
 
 
-def compared_levels(column: Column, named: Collection[Any]) -> tuple[Any, ...]:
+def response_levels(design: Design, columns: Mapping[str, Column]) -> dict[str, tuple[Any, ...]]:
+    """Give the labels of each column that the response compares with one of them."""
+    named = labels_named(design.response)
+    compared = sorted(design.factors[design.response].compared())
+    levels = {name: _compared_levels(columns[name], named) for name in compared}
+    return {name: labels for name, labels in levels.items() if labels}
+
+
+def _compared_levels(column: Column, named: Collection[object]) -> tuple[Any, ...]:
     """Give the labels of a column that the response compares with the `named` ones, as in I(b == "yes").
 
     Any other label counts as no event, so later data must have no others. Measurements have no labels.
@@ -144,8 +166,7 @@ def compared_levels(column: Column, named: Collection[Any]) -> tuple[Any, ...]:
 
 
 def check_labels(design: Design, column: Column) -> None:
-    """Refuse a label in one of the response's columns that the fit never saw, and the formula does not
-    name."""
+    """Refuse a label that the fit never saw, in a column that the response compares with a label."""
     known = design.response_levels.get(column.name)
     if not known:
         return

@@ -16,29 +16,28 @@ from longcart.data.subjects import Subjects, read_ids
 from longcart.formula.syntax import Grouping
 
 MOST_LABELS = 200
+_RARE = 10  # A label is rare if another has at least this many times its rows.
 _NINES = [10**k - 1 for k in range(2, 8)]
 MISSING_CODES = {9, -9, *_NINES, *(-code for code in _NINES)}
 # Codes that come beside those, for "refused" and "does not know".
-_COMPANIONS = [sign * (code - step) for sign in (1, -1) for code in (9, *_NINES) for step in (0, 1, 2)]
-_COMPANIONS += [sign * code // 9 * digit for sign in (1, -1) for code in _NINES for digit in (7, 8)]
+_JUST_BELOW = [code - step for code in (9, *_NINES) for step in (0, 1, 2)]  # 99, 98, 97
+_REPEATED_DIGIT = [code // 9 * digit for code in _NINES for digit in (7, 8)]  # 77, 88
+_COMPANIONS = [sign * code for code in _JUST_BELOW + _REPEATED_DIGIT for sign in (1, -1)]
 
 
 def note_missing_codes(column: Column) -> None:
     """Warn of a value such as −99 or 999 that is repeated, and far from all the others."""
     if column.kind != NUMBER or not len(column.values):
         return
-    for code in {np.fmin.reduce(column.values), np.fmax.reduce(column.values)} & MISSING_CODES:
+    extremes = {np.fmin.reduce(column.values), np.fmax.reduce(column.values)}
+    for code in extremes & MISSING_CODES:
         near = [other for other in _COMPANIONS if abs(other - code) < 0.3 * abs(code)]
         coded = np.isin(column.values, near)
         others = np.unique(column.values[~coded & np.isfinite(column.values)])
         if np.count_nonzero(column.values == code) < 2 or len(others) < 2:
             continue
         codes = np.unique(column.values[coded])
-        gap = np.maximum(codes - others[-1], others[0] - codes)
-        gap = gap[gap > 0].min(initial=abs(code) + np.abs(others).max())
-        span, spacing = np.ptp(others), np.sort(np.diff(others))[int(0.9 * (len(others) - 1))]
-        out_of_sign = code < 0 <= others[0] and len(others) > 12
-        if gap > 4 * spacing and (out_of_sign or gap > (3 if code == 9 else 0.25) * span):
+        if _stands_apart(code, codes, others):
             outside = [f"{value:.0f}" for value in codes if not others[0] <= value <= others[-1]]
             every = outside[0] if len(outside) == 1 else f"[{', '.join(outside)}]"
             warn(
@@ -48,9 +47,23 @@ def note_missing_codes(column: Column) -> None:
             )
 
 
+def _stands_apart(code: float, codes: Array, others: Array) -> bool:
+    """Tell whether `codes`, which are `code` and its companions, lie far beyond the sorted `others`."""
+    beyond = np.maximum(codes - others[-1], others[0] - codes)  # Negative within the others' range.
+    gap = beyond[beyond > 0].min(initial=abs(code) + np.abs(others).max())
+    steps = np.sort(np.diff(others))
+    wide_step = steps[int(0.9 * len(steps))]
+    if gap <= 4 * wide_step:
+        return False
+    is_only_negative = code < 0 <= others[0] and len(others) > 12
+    least_share = 3 if code == 9 else 0.25  # A 9 is often a true value, so it must be much further out.
+    return bool(is_only_negative or gap > least_share * np.ptp(others))
+
+
 def note_duplicates(frame: Frame, subjects: Subjects, used: Array | slice, columns: list[Column]) -> None:
     """Warn of rows that repeat another in every column. `columns` are some of them, on the rows used."""
     subject = subjects.of_row[used]
+    # A cheap hash of each row: equal rows get equal keys. Adding zero turns −0 into 0.
     key = scramble(columns[0].values) + subject.astype(np.uint64)
     for column in columns[1:]:
         key = key * np.uint64(3) + (column.values + 0.0).view(np.uint64)
@@ -61,8 +74,9 @@ def note_duplicates(frame: Frame, subjects: Subjects, used: Array | slice, colum
     rows = np.flatnonzero(np.isin(key, repeated))  # Only rows that agree so far need comparing in full.
     copies = rows[frame.duplicated(np.arange(len(frame))[used][rows])]
     if len(copies):
+        verb = "repeats" if len(copies) == 1 else "repeat"
         warn(
-            f"The data has {count(len(copies), 'row')} that repeat{'s' * (len(copies) == 1)} another "
+            f"The data has {count(len(copies), 'row')} that {verb} another "
             f"in every column (e.g. {subjects.labels.name} "
             f"{examples([subjects.labels[subject[copies[0]]]])}), and they were kept. If they are not true "
             "visits, use data.drop_duplicates()."
@@ -79,25 +93,30 @@ def stray_label(column: Column, subject: Array, index: pd.Index) -> str:
     known = np.flatnonzero(~np.isnan(column.values) & (subject >= 0))
     codes = column.values[known].astype(np.intp)
     sizes = np.bincount(codes, minlength=len(column.levels))
-    for rare in np.flatnonzero((sizes > 0) & (10 * sizes <= sizes.max())):
-        theirs = np.isin(subject[known], subject[known[codes == rare]])
-        for usual in np.unique(codes[theirs]):
-            labels = column.levels[rare], column.levels[usual]
-            if 10 * sizes[rare] <= sizes[usual] and _look_alike(*labels):
-                rows = known[codes == rare]
-                # Escapes show what the eye cannot: an accent that is encoded in another way.
-                show = ascii if len({unicodedata.normalize("NFKC", label) for label in labels}) == 1 else repr
-                return (
-                    f"{column.name!r} has the label {show(labels[0])} in {count(len(rows), 'row')} (index "
-                    f"{examples(index[rows], 5)}), where other rows of the same subject have "
-                    f"{show(labels[1])}."
-                )
+    for rare in np.flatnonzero((sizes > 0) & (_RARE * sizes <= sizes.max())):
+        rows = known[codes == rare]
+        of_same_subjects = np.isin(subject[known], subject[rows])
+        for usual in np.unique(codes[of_same_subjects]):
+            if _RARE * sizes[rare] <= sizes[usual] and _look_alike(column.levels[rare], column.levels[usual]):
+                return _describe_stray(column.name, column.levels[rare], column.levels[usual], index[rows])
     return ""
 
 
+def _describe_stray(name: str, rare: str, usual: str, rows: pd.Index) -> str:
+    # Escapes show what the eye cannot: an accent that is encoded in another way.
+    look_equal = unicodedata.normalize("NFKC", rare) == unicodedata.normalize("NFKC", usual)
+    show = ascii if look_equal else repr
+    return (
+        f"{name!r} has the label {show(rare)} in {count(len(rows), 'row')} (index {examples(rows, 5)}), "
+        f"where other rows of the same subject have {show(usual)}."
+    )
+
+
 def _look_alike(a: object, b: object) -> bool:
-    """Labels that differ in a number, as "Week 1" and "Week 12" do, are meant to."""
-    if not isinstance(a, str) or not isinstance(b, str) or re.findall(r"\d+", a) != re.findall(r"\d+", b):
+    """Tell whether one label may be a slip for another."""
+    if not isinstance(a, str) or not isinstance(b, str):
+        return False
+    if re.findall(r"\d+", a) != re.findall(r"\d+", b):  # "Week 1" and "Week 12" are meant to differ.
         return False
     a, b = text.folded(a), text.folded(b)
     is_longer_word = abs(len(a) - len(b)) > 1  # Such as "normal" and "abnormal".
@@ -110,11 +129,11 @@ def note_movers(grouping: Grouping, frame: Frame, subjects: Subjects) -> None:
         return
     with silence():
         ids = read_ids(frame, grouping.subject, "group")
-    own = np.zeros(len(subjects) + 1, dtype=np.intp)
-    own[subjects.of_row] = ids.of_row
-    sites = np.bincount(own[:-1], minlength=len(ids))
-    recurring = np.flatnonzero(sites > 1)
-    if 0 < sites[recurring].sum() < 0.25 * len(subjects):
+    id_of_subject = np.zeros(len(subjects) + 1, dtype=np.intp)  # Rows with no id land in the extra slot.
+    id_of_subject[subjects.of_row] = ids.of_row
+    n_sites = np.bincount(id_of_subject[:-1], minlength=len(ids))
+    recurring = np.flatnonzero(n_sites > 1)
+    if 0 < n_sites[recurring].sum() < 0.25 * len(subjects):
         warn(
             f"{count(len(recurring), 'value')} of {grouping.subject!r} (e.g. "
             f"{examples(ids.labels[recurring])}) occur in more than one value of {grouping.within!r}, and "

@@ -24,31 +24,24 @@ class Frame:
     """A pandas, polars or pyarrow table, or a dict of columns. Named index levels count as columns."""
 
     def __init__(self, data: Any, argument: str = "data", zones: Iterable[tuple[str, str]] = ()) -> None:
-        """`zones` are the time zones in which a fit read its columns of dates."""
-        self.argument, self.zones = argument, dict(zones)
-        self.extra: dict[str, pd.Series] = {}  # Vectors that the formula takes from the caller.
-        self._library = type(data).__module__.partition(".")[0]
+        """Wrap the table given as `argument`. `zones` has the time zone in which a fit read each date."""
+        self.argument = argument
+        self.zones = dict(zones)
+        self.extra: dict[str, pd.Series] = {}  # Means within groups, and vectors of the caller's.
         if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
             data = _from_columns(data, argument)
-        if isinstance(data, pd.DataFrame):
-            self._library, self.index, labels = "pandas", data.index, list(data.columns)
-            self._levels = [name for name in data.index.names if name is not None and name not in labels]
-        elif self._library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
-            self.index, self._levels = pd.RangeIndex(data.shape[0]), []
-            labels = data.columns if self._library == "polars" else data.column_names
-        else:
-            remedy = " Call .collect() on it first." if hasattr(data, "collect") else ""
-            if isinstance(data, str) or hasattr(data, "__fspath__"):
-                remedy = " Read the file first, for example with pandas.read_csv()."
-            if isinstance(data, pd.Series):
-                remedy = " For one row of a DataFrame, use .iloc[[k]]."
-            raise LongCARTError(
-                f"{argument} must be a pandas, polars or pyarrow table or a dict of columns, not "
-                f"{type(data).__name__}.{remedy}"
-            )
         self._data = data
+        self._library = _library_of(data, argument)
+        if self._library == "pandas":
+            self.index: pd.Index = data.index
+            labels = list(data.columns)
+            self._levels = [name for name in data.index.names if name is not None and name not in labels]
+        else:
+            self.index = pd.RangeIndex(data.shape[0])
+            labels = data.columns if self._library == "polars" else data.column_names
+            self._levels = []
         self.names = [str(label) for label in (*labels, *self._levels)]
-        self._places: dict[str, list[int]] = {}
+        self._places: dict[str, list[int]] = {}  # Several columns may have one name.
         for place, name in enumerate(self.names):
             self._places.setdefault(_canonical(name), []).append(place)
 
@@ -75,7 +68,7 @@ class Frame:
     def on_clock_of(self, name: str, dates: pd.Series) -> pd.Series:
         """Give dates with a time zone in the zone that this column had when it was first read."""
         if isinstance(dates.dtype, pd.ArrowDtype) and getattr(dates.dtype.pyarrow_dtype, "tz", None):
-            dates = dates.array.__arrow_array__().to_pandas()
+            dates = from_arrow(dates)
         if dates.dtype == object and name in self.zones:
             present = dates.dropna()
             if len(present) and all(isinstance(v, datetime.datetime) and v.tzinfo for v in present):
@@ -85,11 +78,9 @@ class Frame:
         return dates.dt.tz_convert(self.zones.setdefault(name, _zone_name(dates)))
 
     def not_found(self, name: str, role: str) -> LongCARTError:
-        visits = [
-            other
-            for other in self.names
-            if re.fullmatch(re.escape(name) + r"[\W_]?[a-zA-Z]{0,5}_?\d+", other)
-        ]
+        """Make the error for a column that is not there, with its likeliest causes."""
+        numbered = re.escape(name) + r"[\W_]?[a-zA-Z]{0,5}_?\d+"  # For y: y1, y_2 or y.week12.
+        visits = [other for other in self.names if re.fullmatch(numbered, other)]
         hint = suggestion(name, self.names) or f" Its columns are {examples(self.names, 12)}."
         if len(self.names) == 1 and re.search(r"[;\t,|]", self.names[0]):
             hint += " The file was read with the wrong separator: pass sep= to pandas.read_csv()."
@@ -98,8 +89,8 @@ class Frame:
         return LongCARTError(f"{role} {name!r} is not a column of {self.argument}.{hint}")
 
     def duplicated(self, rows: Array) -> Array:
-        """Which of these rows repeat an earlier one of them in every column."""
-        same = np.zeros(len(rows), dtype=np.int64)
+        """Tell which of these rows repeat an earlier one of them in every column."""
+        same = np.zeros(len(rows), dtype=np.int64)  # Equal for rows that agree in the columns so far.
         for place in range(len(self.names)):
             values = self._at(place).take(rows)
             try:
@@ -110,21 +101,32 @@ class Frame:
         return pd.Series(same).duplicated().to_numpy()
 
     def _at(self, place: int) -> pd.Series:
-        data = self._data
+        """Give the column at this place in `names`."""
         if self._library == "pandas":
-            if place >= data.shape[1]:
-                return pd.Series(data.index.get_level_values(self._levels[place - data.shape[1]]))
-            return data[data.columns[place]] if data.columns.is_unique else data.iloc[:, place]
+            return self._from_pandas(place)
         if self._library == "pyarrow":
-            values = data.column(place).to_pandas(integer_object_nulls=True)
-            declared = (data.schema.pandas_metadata or {}).get("columns", ())
-            from_pandas = {entry["name"] for entry in declared if entry["pandas_type"] == "categorical"}
-            return values if self.names[place] in from_pandas else in_sorted_order(values)
-        column = data.to_series(place)
+            return self._from_pyarrow(place)
+        return self._from_polars(place)
+
+    def _from_pandas(self, place: int) -> pd.Series:
+        data = self._data
+        n_columns = data.shape[1]
+        if place >= n_columns:
+            return pd.Series(data.index.get_level_values(self._levels[place - n_columns]))
+        return data[data.columns[place]] if data.columns.is_unique else data.iloc[:, place]
+
+    def _from_pyarrow(self, place: int) -> pd.Series:
+        values = self._data.column(place).to_pandas(integer_object_nulls=True)
+        # A categorical that came from pandas has an order of levels that somebody chose.
+        described = (self._data.schema.pandas_metadata or {}).get("columns", ())
+        declared = {entry["name"] for entry in described if entry["pandas_type"] == "categorical"}
+        return values if self.names[place] in declared else in_sorted_order(values)
+
+    def _from_polars(self, place: int) -> pd.Series:
+        column = self._data.to_series(place)
         if str(column.dtype).startswith("Enum"):
-            return pd.Series(
-                pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-            )
+            levels = column.dtype.categories.to_list()
+            return pd.Series(pd.Categorical(column.to_list(), levels, ordered=True))
         if str(column.dtype).startswith("Categorical"):  # Its order of levels is that of the rows.
             return pd.Series(column.to_list())
         if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
@@ -132,22 +134,47 @@ class Frame:
         return column.to_pandas() if find_spec("pyarrow") else pd.Series(column.to_list())
 
 
+def _library_of(data: object, argument: str) -> str:
+    """Name the library whose table this is, without importing it, or refuse what is no table."""
+    if isinstance(data, pd.DataFrame):
+        return "pandas"
+    library = type(data).__module__.partition(".")[0]
+    if library in ("polars", "pyarrow") and hasattr(data, "shape") and len(data.shape) == 2:
+        return library
+    remedy = ""
+    if isinstance(data, pd.Series):
+        remedy = " For one row of a DataFrame, use .iloc[[k]]."
+    elif isinstance(data, str) or hasattr(data, "__fspath__"):
+        remedy = " Read the file first, for example with pandas.read_csv()."
+    elif hasattr(data, "collect"):
+        remedy = " Call .collect() on it first."
+    raise LongCARTError(
+        f"{argument} must be a pandas, polars or pyarrow table or a dict of columns, not "
+        f"{type(data).__name__}.{remedy}"
+    )
+
+
+def from_arrow(series: pd.Series) -> pd.Series:
+    """Convert a Series that Arrow holds to one of pandas' own types."""
+    return series.array.__arrow_array__().to_pandas()
+
+
 def in_sorted_order(series: pd.Series) -> pd.Series:
-    """An unordered Arrow dictionary lists its values as the rows brought them, which must not matter."""
+    """Sort the levels of an unordered Arrow dictionary, which lists them as the rows brought them."""
     if isinstance(series.dtype, pd.CategoricalDtype) and not series.cat.ordered:
         return series.cat.reorder_categories(series.cat.categories.sort_values())
     return series
 
 
 def _canonical(name: str) -> str:
-    """An accent may be typed as one character or as two."""
+    """Give a name one spelling, whether its accents were typed as one character or as two."""
     return unicodedata.normalize("NFC", name)
 
 
 def _zone_name(dates: pd.Series) -> str:
     """A name for the dates' zone that a file can hold. One that has none goes by its offset."""
     zone = dates.dt.tz
-    name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))
+    name = re.sub(r"^tzfile\('(?:.*zoneinfo/)?(.*)'\)$", r"\1", str(zone))  # dateutil prints a path.
     if is_zone(name):
         return name
     offset = pd.Timestamp("2000-01-01", tz=zone).strftime("%z")
@@ -155,6 +182,7 @@ def _zone_name(dates: pd.Series) -> str:
 
 
 def is_zone(name: str) -> bool:
+    """Tell whether pandas knows a time zone of this name. One that could be a file's path is not tried."""
     if not re.fullmatch(r"[\w+:-]+(/[\w+-]+){0,2}", name, re.ASCII) or name.startswith("dateutil"):
         return False
     try:
@@ -165,6 +193,7 @@ def is_zone(name: str) -> bool:
 
 
 def _from_columns(data: Any, argument: str) -> pd.DataFrame:
+    """Make a table of a dict of columns, a dict of one row's values, or a structured array."""
     try:
         if isinstance(data, Mapping) and data and all(pd.api.types.is_scalar(v) for v in data.values()):
             return pd.DataFrame([data])

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,27 +15,22 @@ from longcart.formula.design import Design
 from longcart.formula.factor import from_column
 from longcart.formula.learning import learn_factor
 from longcart.formula.missing import may_forgive, missing_rows
-from longcart.formula.names import Use, is_constant, look_up, uses
+from longcart.formula.names import Caller, Use, is_constant, look_up, uses
 
 
-def columns_of(factors: list[str], frame: Frame, caller: Mapping[str, Any]) -> dict[str, Use]:
-    """The columns that these factors read, each with what holds for all its uses."""
+def columns_of(factors: list[str], frame: Frame, caller: Caller) -> dict[str, Use]:
+    """Find the columns that these factors read. One is taken as labels only if every use takes it so.
+
+    Means within groups, and vectors of the caller's, are added to the frame on the way.
+    """
     found: dict[str, Use] = {}
     for factor in factors:
         named = uses(factor, caller)
         for use in named:
-            if use.mean_of:
-                add_group_mean(frame, use.name, use.mean_of)
-            if use.name not in frame:
-                value = look_up(use.name, caller)
-                if _is_vector(use.name, value, frame):
-                    frame.extra[use.name] = pd.Series(value)
-                elif is_constant(use.name, value):
-                    continue
-                else:
-                    raise frame.not_found(use.name, "The formula's")
-            before = found.get(use.name, use)
-            found[use.name] = replace(use, as_labels=before.as_labels and use.as_labels)
+            _supply(use, frame, caller)
+            if use.name in frame:
+                before = found.get(use.name, use)
+                found[use.name] = replace(use, as_labels=before.as_labels and use.as_labels)
         if not named:
             raise LongCARTError(
                 f"{factor[:200]} in the formula reads no column. A column whose name is a number needs "
@@ -47,9 +41,20 @@ def columns_of(factors: list[str], frame: Frame, caller: Mapping[str, Any]) -> d
     return found
 
 
-def lacking_rows(
-    text: str, columns: Mapping[str, Column], caller: Mapping[str, Any], is_response: bool
-) -> Array:
+def _supply(use: Use, frame: Frame, caller: Caller) -> None:
+    """Add the column that a name stands for, if the frame lacks it. Any other name must be a constant."""
+    if use.mean_of:
+        add_group_mean(frame, use.name, use.mean_of)
+    if use.name in frame:
+        return
+    value = look_up(use.name, caller)
+    if _is_vector(use.name, value, frame):
+        frame.extra[use.name] = pd.Series(value)
+    elif not is_constant(use.name, value):
+        raise frame.not_found(use.name, "The formula's")
+
+
+def lacking_rows(text: str, columns: Mapping[str, Column], caller: Caller, is_response: bool) -> Array:
     """Tell in which rows a factor that is not yet learnt will be missing."""
     own = [use for use in uses(text, caller) if use.name in columns]
     lacking = np.zeros(len(columns[own[0].name].values), dtype=bool)
@@ -64,7 +69,8 @@ def lacking_rows(
     return missing_rows(factor, columns)
 
 
-def _is_vector(name: str, value: Any, frame: Frame) -> bool:
+def _is_vector(name: str, value: object, frame: Frame) -> bool:
+    """Tell whether a variable of the caller's has one value for each row of the frame."""
     if not isinstance(value, list | np.ndarray | pd.Series | pd.Categorical) or len(value) != len(frame):
         return False
     if isinstance(value, pd.Series) and not value.index.equals(frame.index):
@@ -75,7 +81,11 @@ def _is_vector(name: str, value: Any, frame: Frame) -> bool:
 
 
 def as_learnt(design: Design, column: Column) -> Column:
-    """A column of categories under the labels that the fit knew. One that is compared may have no others."""
+    """Recode a column of categories with the levels that the fit knew.
+
+    A column with other labels is left as it is. It is refused if the formula compares it, as a new label
+    would silently count as unequal.
+    """
     known = design.levels.get(column.name)
     if not known:
         return column

@@ -1,7 +1,6 @@
 """Reading new rows with what a fit has learnt."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,19 +11,17 @@ from longcart._common.errors import LongCARTError, count, silence, warn
 from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL
 from longcart.data import binary
 from longcart.data.averages import add_group_mean
-from longcart.data.column import check_finite, read
+from longcart.data.column import AS_LABELS, AS_NUMBERS, TWO_CODES, check_finite, read
 from longcart.data.dataset import (
     ReadingOptions,
     Rows,
-    read_outcome,
-    read_weights,
-    reading_of_response,
-    response_labels,
 )
 from longcart.data.frame import Frame
 from longcart.data.inputs import as_learnt
 from longcart.data.patvars import Patvars, Variable, Visits, baseline_values, encode
 from longcart.data.subjects import DAYS, Subjects, is_temporal, read_subjects
+from longcart.data.wanted import read_outcome_again
+from longcart.data.weights import read_weights
 from longcart.formula.design import Design, Matrices
 from longcart.formula.factor import from_column
 
@@ -41,27 +38,36 @@ class NewData:
         design: Design,
         reading: ReadingOptions,
         known: Rows | None = None,
-        origin: Any = None,
+        origin: object = None,
     ) -> None:
-        self.frame, self.design, self.reading, self.known, self.origin = frame, design, reading, known, origin
+        self.frame = frame
+        self.design = design
+        self.reading = reading
+        self.known = known
+        self.origin = origin
         frame.zones = dict(reading.zones) | frame.zones
-        named = design.group in frame and (design.grouping.within or design.group) in frame
-        self.subjects = read_subjects(frame, design.grouping) if named else None
+        has_ids = all(name in frame for name in design.grouping.id_columns)
+        self.subjects = read_subjects(frame, design.grouping) if has_ids else None
         self._starts: dict[str, Array] = {}  # The first visits, by subject, that another table showed.
 
     def start_clocks_with(self, earlier: "NewData", places: Array) -> None:
         """Count dates from the first of the same subjects' earlier visits.
 
-        `places` finds those subjects here.
+        `places` gives each of the earlier table's subjects their place here, or −1.
         """
+        if self.origin is not None or not self.subjects or not earlier.subjects:
+            return
         for name, kind in self.design.inputs.items():
-            is_clock = kind in (DATE, DURATION) and name not in self.design.lengths
-            if is_clock and self.origin is None and self.subjects and earlier.subjects:
-                column = _read_as(earlier.frame, name, kind, "The formula's")
-                if column.kind == kind:
-                    earlier._starts[name] = earlier.subjects.lowest(column.values)
-                    self._starts[name] = np.full(len(self.subjects) + 1, np.nan)
-                    self._starts[name][places] = earlier.subjects.lowest(column.values)
+            if kind not in (DATE, DURATION) or name in self.design.lengths:
+                continue
+            column = _read_as(earlier.frame, name, kind, "The formula's")
+            if column.kind != kind:  # It already holds the time since the first visit.
+                continue
+            first = earlier.subjects.lowest(column.values)
+            earlier._starts[name] = first
+            starts = np.full(len(self.subjects) + 1, np.nan)  # Those who are not here land in the extra slot.
+            starts[places] = first
+            self._starts[name] = starts[:-1]
 
     def known_subjects(self) -> Array:
         """Each row's place among the subjects of the fit, or −1."""
@@ -69,24 +75,25 @@ class NewData:
         return np.append(self._places(subjects), -1)[subjects.of_row]
 
     def split_values(self, variable: Variable) -> Array:
-        """A partitioning variable by row, as a split sees it. Blanks take their subject's value."""
+        """Give a partitioning variable by row, as a split sees it. Blanks take their subject's value."""
         column = read_like(self.frame, variable)
         if self.subjects is not None and len(self.frame):
-            time, order = self.reading.time, None
-            if self.reading.baseline == "first" and time is not None and time in self.frame:
-                with silence():
-                    order = read(time, self.frame.series(time, "time"), 2)
+            visits = Visits(self.subjects, self._time_for_baseline(), self.reading.baseline, self.frame.index)
             remedy = f"to predict for each row on its own, leave out the column {self.design.group!r}."
-            values = self.subjects.spread(
-                baseline_values(
-                    column, Visits(self.subjects, order, self.reading.baseline, self.frame.index), remedy
-                )
-            )
+            values = self.subjects.spread(baseline_values(column, visits, remedy))
             column = column.holding(np.where(self.subjects.of_row < 0, column.values, values))
         return split_scale(variable, column)
 
+    def _time_for_baseline(self) -> Column | None:
+        """Read the time of the visits, if baseline values are the earliest ones and the table has it."""
+        time = self.reading.time
+        if self.reading.baseline != "first" or time is None or time not in self.frame:
+            return None
+        with silence():
+            return read(time, self.frame.series(time, "time"), TWO_CODES)
+
     def columns(self, factors: list[str]) -> tuple[Array, dict[str, Column]]:
-        """Which rows have all that these factors read, and those columns on those rows."""
+        """Give a mask of the rows that have all that these factors read, and the columns on those rows."""
         columns = {name: self.column(name) for name in self.design.reads(factors)}
         for column in columns.values():
             check_finite(column)
@@ -94,10 +101,13 @@ class NewData:
         return complete, {name: column.take(complete) for name, column in columns.items()}
 
     def matrices(self, random: bool) -> tuple[Array, Matrices | None]:
-        """Which rows have every model variable, and the design on those."""
+        """Give a mask of the rows that have every model variable, and the design on those if there are
+        any."""
         complete, columns = self.columns(self.design.needs(random))
         n = int(complete.sum())
-        return complete, self.design.matrices(columns, n, random) if n else None
+        if not n:
+            return complete, None
+        return complete, self.design.matrices(columns, n, random)
 
     def weights(self, rows: Array) -> Array:
         """Read the weights of some rows, which are 1 if the model has none."""
@@ -116,20 +126,24 @@ class NewData:
                 'A new binary outcome is 0 or 1, so it has no useful interval. Use kind="confidence" for its '
                 "probability."
             )
-        factor, totals = design.factors[design.response], []
+        factor = design.factors[design.response]
         given = {name: self.column(name).take(rows) for name in factor.columns() if name in self.frame}
-        for stand_in in (0.0, 1.0):
+
+        def total_with(stand_in: float) -> Array:
+            """Add the successes and failures, with a stand-in for every value that is not given."""
             columns = {name: np.full(len(rows), stand_in) for name in factor.columns()}
             columns |= {name: np.nan_to_num(column.values, nan=stand_in) for name, column in given.items()}
-            totals.append(np.asarray(factor.evaluate(columns, len(rows))).sum(axis=1))
-        if not np.allclose(totals[0], totals[1]) or not (np.round(totals[0]) >= 1).all():
+            return np.asarray(factor.evaluate(columns, len(rows))).sum(axis=1)
+
+        total = total_with(0.0)
+        if not np.allclose(total, total_with(1.0)) or not (np.round(total) >= 1).all():
             raise LongCARTError(
                 "A prediction interval needs the number of trials, which is the sum of "
                 f"{design.response_label}. Give {self.frame.argument} values of "
                 f"{' and '.join(map(repr, factor.columns()))} that add up to it in every row. Only their "
                 "sum is used."
             )
-        return np.round(totals[0])
+        return np.round(total)
 
     def column(self, name: str) -> Column:
         """Read one of the formula's columns as the fit read it."""
@@ -137,8 +151,7 @@ class NewData:
         if name in design.group_means and name not in self.frame:
             self._add_group_mean(name)
         if name not in design.inputs:  # It is the response's.
-            series = self.frame.series(name, "The response's")
-            column = read_outcome(name, series, reading_of_response(design, name), response_labels(design))
+            column = read_outcome_again(design, name, self.frame.series(name, "The response's"))
             binary.check_labels(design, column)
             return column
         kind = design.inputs[name]
@@ -157,48 +170,53 @@ class NewData:
         return Column(name, NUMBER, (column.values - start) / DAYS[self.reading.time_unit])
 
     def _add_group_mean(self, name: str) -> None:
-        """A subject of the fit keeps their own mean. Any other has that of the rows given."""
-        columns, kept = self.design.group_means[name], np.full(len(self.frame), np.nan)
-        is_of_subjects = set(columns[1:]) <= {self.design.group, self.design.grouping.within}
-        if (
-            self.known is not None
-            and self.subjects is not None
-            and self.design.group in columns[1:]
-            and is_of_subjects
-        ):
-            own = Subjects(self.known.labels, self.known.subject)
-            values = (self.known.columns | self.known.response_columns)[name].values
-            kept = np.append(own.lowest(values), np.nan)[self.known_subjects()]
-        if np.isnan(kept).any():
-            add_group_mean(self.frame, name, columns)
-            kept = np.where(np.isnan(kept), self.frame.extra[name], kept)
+        """Add a mean within groups. A subject of the fit keeps theirs, and any other has that of these
+        rows."""
+        means = self._means_from_fit(name)
+        if np.isnan(means).any():
+            add_group_mean(self.frame, name, self.design.group_means[name])
+            means = np.where(np.isnan(means), self.frame.extra[name], means)
             warn(
                 f"{name} was worked out from the rows of {self.frame.argument} alone, where the fit had none "
                 f"for them. If those are not all the rows that it is to average, add a column named {name!r}."
             )
-        self.frame.extra[name] = pd.Series(kept)
+        self.frame.extra[name] = pd.Series(means)
+
+    def _means_from_fit(self, name: str) -> Array:
+        """Give each row the mean within groups that its subject had in the fit, or NaN."""
+        groups = set(self.design.group_means[name][1:])
+        is_by_subject = self.design.group in groups and groups <= set(self.design.grouping.id_columns)
+        if self.known is None or self.subjects is None or not is_by_subject:
+            return np.full(len(self.frame), np.nan)
+        values = (self.known.columns | self.known.response_columns)[name].values
+        by_subject = Subjects(self.known.labels, self.known.subject).lowest(values)  # All are equal.
+        return np.append(by_subject, np.nan)[self.known_subjects()]
 
     def require_subjects(self, purpose: str) -> Subjects:
+        """Give the subjects, or say that the ids are needed. `purpose` ends that sentence."""
         if self.subjects is None:
-            names = filter(None, (self.design.grouping.within, self.design.group))
+            names = self.design.grouping.id_columns
             raise LongCARTError(
                 f"{self.frame.argument} needs the column {' and '.join(map(repr, names))} {purpose}."
             )
         return self.subjects
 
     def _first_visits(self, column: Column) -> Array:
-        """For each row, its subject's first visit."""
+        """Give each row its subject's first visit.
+
+        That is the `origin`, or else the fit's, or else an earlier table's, or else the earliest here.
+        """
         if self.origin is not None:
             return self._given_origin(column)
         subjects = self.require_subjects(f"to count {column.name!r} from each subject's first visit")
-        first, places = subjects.lowest(column.values), self._places(subjects)
-        shown = self._starts.get(column.name, np.full(len(first), np.nan))[: len(first)]
-        first = np.where(np.isnan(shown), first, shown)
+        places = self._places(subjects)
+        shown = self._starts.get(column.name, np.full(len(subjects), np.nan))
+        first = np.where(np.isnan(shown), subjects.lowest(column.values), shown)
         if self.known is not None:
             first = np.where(places < 0, first, self.known.origins[column.name][places])
-        doubtful = (
-            (places < 0) & np.isnan(shown) & ~np.isnan(first) & ((first != 0) | (column.kind != DURATION))
-        )
+        doubtful = (places < 0) & np.isnan(shown) & ~np.isnan(first)
+        if column.kind == DURATION:  # A duration of 0 is evidently a first visit.
+            doubtful &= first != 0
         if doubtful.any():
             warn(
                 f"For {count(int(doubtful.sum()), 'subject')} with no known first visit, the earliest "
@@ -208,13 +226,15 @@ class NewData:
         return subjects.spread(first)
 
     def _given_origin(self, column: Column) -> Array:
-        origin, kind = self.origin, column.kind
+        """Read `origin` on the clock of a column: one value for all the rows, or one for each."""
+        origin = self.origin
+        kind = column.kind
         try:
             if isinstance(origin, str) and origin in self.frame:
                 series = self.frame.series(origin, "origin")
             else:
                 series = pd.Series([pd.Timestamp(origin) if isinstance(origin, str) else origin])
-            first = read("origin", self.frame.on_clock_of(column.name, series), None)
+            first = read("origin", self.frame.on_clock_of(column.name, series), AS_LABELS)
         except (ValueError, TypeError):
             first = None
         if first is None or first.kind != kind:
@@ -222,10 +242,12 @@ class NewData:
         return first.values
 
     def _places(self, subjects: Subjects) -> Array:
+        """Give each subject's place among those of the fit, or −1. The id 7 and the text "7" match."""
         if self.known is None:
             return np.full(len(subjects), -1)
         places = self.known.labels.get_indexer(subjects.labels)
-        if (places < 0).any() and "O" in (subjects.labels.dtype.kind, self.known.labels.dtype.kind):
+        may_be_text = "O" in (subjects.labels.dtype.kind, self.known.labels.dtype.kind)
+        if may_be_text and (places < 0).any():
             places[places < 0] = match(subjects.labels[places < 0].tolist(), self.known.labels.tolist())
         return places
 
@@ -233,7 +255,7 @@ class NewData:
 def read_patvars_again(
     variables: tuple[Variable, ...], needed: list[int], frame: Frame, visits: Visits
 ) -> Patvars:
-    """A fit's partitioning variables in another cohort, which may lack those that are not `needed`."""
+    """Read a fit's partitioning variables in another cohort, which may lack those that are not `needed`."""
     found, scales = [], []
     codes = np.full((len(variables), len(visits.subjects)), MISSING, dtype=np.int32)
     for k, variable in enumerate(variables):
@@ -242,14 +264,16 @@ def read_patvars_again(
             column = read_like(frame, variable)
             column = column.holding(baseline_values(column, visits))
             if variable.kind == NOMINAL:
-                new = np.unique(column.values[column.places(variable.levels) < 0])
-                variable = replace(
-                    variable, levels=(*variable.levels, *(column.show(value) for value in new))
-                )
+                variable = _with_new_levels(variable, column)
             scale, codes[k] = encode(split_scale(variable, column))
         found.append(variable)
         scales.append(scale)
     return Patvars(tuple(found), codes, tuple(scales))
+
+
+def _with_new_levels(variable: Variable, column: Column) -> Variable:
+    new = np.unique(column.values[column.places(variable.levels) < 0])
+    return replace(variable, levels=(*variable.levels, *map(column.show, new)))
 
 
 def read_like(frame: Frame, variable: Variable) -> Column:
@@ -270,7 +294,8 @@ def split_scale(variable: Variable, column: Column) -> Array:
 
 
 def _read_as(frame: Frame, name: str, kind: str, role: str, as_typed: bool = False) -> Column:
-    column = read(name, frame.series(name, role), None if kind == CATEGORY else 0, as_typed)
+    """Read a column that was of this `kind` in the fit. Booleans may stand for the numbers 0 and 1."""
+    column = read(name, frame.series(name, role), AS_LABELS if kind == CATEGORY else AS_NUMBERS, as_typed)
     if kind == NUMBER and column.boolean:
         return Column(name, NUMBER, np.asarray(from_column(column), dtype=float))
     return column

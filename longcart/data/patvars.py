@@ -14,7 +14,7 @@ from longcart._common.column import CATEGORY, NUMBER, Column, as_label
 from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
 from longcart.data import text
-from longcart.data.column import check_finite, read
+from longcart.data.column import AS_LABELS, check_finite, read
 from longcart.data.doubts import note_missing_codes, stray_label
 from longcart.data.frame import Frame
 from longcart.data.subjects import Subjects, chronological
@@ -54,48 +54,55 @@ class Patvars:
     """The partitioning variables of the subjects used."""
 
     variables: tuple[Variable, ...]
-    codes: Array  # (V, N)
-    scales: tuple[Array, ...]
+    codes: Array  # (variables, subjects): places in the variable's scale, or MISSING
+    scales: tuple[Array, ...]  # For each variable, the number that a split sees for each code.
 
 
-def parse_patvars(patvars: Any, frame: Frame) -> dict[str, bool]:
-    """Each variable's column, and whether it was wrapped in C()."""
-    if isinstance(patvars, str):
-        patvars = [patvars] if patvars in frame else syntax.split(patvars.strip().removeprefix("~"), "+")
-    if isinstance(patvars, set | frozenset):
-        patvars = sorted(patvars, key=str)
-    if (
-        not isinstance(patvars, Iterable)
-        or hasattr(patvars, "columns")
-        or not (entries := [str(entry) for entry in patvars])
-    ):
+def parse_patvars(patvars: object, frame: Frame) -> dict[str, bool]:
+    """Give each variable's column, and whether it was wrapped in C()."""
+    entries = _entries(patvars, frame)
+    if not entries:
         raise LongCARTError(
             "patvars must name at least one column, as in patvars=['age', 'sex'] or 'age + sex'."
         )
     found: dict[str, bool] = {}
     for entry in entries:
-        wrapped = None if entry in frame else re.fullmatch(r"\s*(?:C|factor|as\.factor)\((.*)\)\s*", entry)
-        name = entry if entry in frame else unquote((wrapped[1] if wrapped else entry).strip())
-        if name not in frame and re.search(r"[(,*:]", name):
-            raise LongCARTError(
-                f"patvar {name!r} is not a column of the data. patvars takes column names and C(name), in a "
-                "list or joined by +. Add a derived variable to the data first; transforms that keep the "
-                "order change nothing."
-            )
+        name, as_factor = _parse_entry(entry, frame)
         if name in found:
             raise LongCARTError(f"patvar {name!r} is given twice. List each variable once.")
-        found[name] = bool(wrapped)
+        found[name] = as_factor
     return found
 
 
-def read_patvar(frame: Frame, name: str, as_factor: bool, visits: Visits) -> tuple[Variable, Array, Array]:
-    """A variable, its codes by subject, and the number that a split sees for each code."""
-    column = read(name, frame.series(name, "patvar"), None if as_factor else text.FEW, as_typed=True)
-    return as_variable(column, as_factor, visits)
+def _entries(patvars: object, frame: Frame) -> list[str]:
+    """List the variables as they were typed. A table, or anything else that lists no names, has none."""
+    if isinstance(patvars, str):
+        return [patvars] if patvars in frame else syntax.split(patvars.strip().removeprefix("~"), "+")
+    if isinstance(patvars, set | frozenset):
+        return sorted(map(str, patvars))
+    if not isinstance(patvars, Iterable) or hasattr(patvars, "columns"):
+        return []
+    return [str(entry) for entry in patvars]
+
+
+def _parse_entry(entry: str, frame: Frame) -> tuple[str, bool]:
+    if entry in frame:
+        return entry, False
+    wrapped = re.fullmatch(r"\s*(?:C|factor|as\.factor)\((.*)\)\s*", entry)
+    name = unquote((wrapped[1] if wrapped else entry).strip())
+    if name not in frame and re.search(r"[(,*:]", name):
+        raise LongCARTError(
+            f"patvar {name!r} is not a column of the data. patvars takes column names and C(name), in a "
+            "list or joined by +. Add a derived variable to the data first; transforms that keep the "
+            "order change nothing."
+        )
+    return name, wrapped is not None
 
 
 def as_variable(column: Column, as_factor: bool, visits: Visits) -> tuple[Variable, Array, Array]:
-    name, values = column.name, baseline_values(column, visits)
+    """Make a column a variable. Give its codes by subject too, and the number that a split sees for each."""
+    name = column.name
+    values = baseline_values(column, visits)
     if not as_factor:
         note_missing_codes(column.holding(values))
     distinct, codes = encode(values)
@@ -106,7 +113,9 @@ def as_variable(column: Column, as_factor: bool, visits: Visits) -> tuple[Variab
     if column.ordered and not as_factor:  # Unused levels stay, so that the rule can place them too.
         variable = Variable(name, ORDINAL, CATEGORY, column.levels)
         return variable, codes, distinct
-    if column.kind != CATEGORY and not as_factor and (len(distinct) != 2 or column.kind != NUMBER):
+    is_binary_number = column.kind == NUMBER and len(distinct) == 2
+    is_nominal = as_factor or column.kind == CATEGORY or is_binary_number
+    if not is_nominal:
         return Variable(name, CONTINUOUS, column.kind), codes, distinct
     shown = examples(column.show(value) for value in distinct)
     if len(distinct) > max(text.FEW, 0.9 * np.count_nonzero(codes != MISSING)):
@@ -125,7 +134,7 @@ def as_variable(column: Column, as_factor: bool, visits: Visits) -> tuple[Variab
 
 
 def encode(values: Array) -> tuple[Array, Array]:
-    """The distinct values in order, and each value's place among them or MISSING."""
+    """Give the distinct values in order, and each value's place among them or MISSING."""
     low, high = values.min(), values.max()
     if ((values == low) | (values == high)).all():  # Two values need no sorting.
         return np.unique([low, high]), (values > low).view(np.int8)
@@ -136,68 +145,104 @@ def encode(values: Array) -> tuple[Array, Array]:
 
 
 def baseline_values(column: Column, visits: Visits, remedy: str = "") -> Array:
-    """Each subject's one value, NaN if it has none. Blanks in its other rows do not count."""
+    """Give each subject's one value, or NaN if they have none. Blanks in their other rows do not count.
+
+    `remedy` replaces the usual advice about a value that changes within subjects.
+    """
     subjects, values = visits.subjects, column.values
-    some = np.empty(len(subjects) + 1)
+    # The usual case is quick: take any one row's value for each subject, and find that all the rest agree.
+    some = np.empty(len(subjects) + 1)  # Rows with no id land in the extra slot.
     some[subjects.of_row] = values
     if np.array_equal(some.take(subjects.of_row), values):
         check_finite(Column(column.name, column.kind, some[:-1]))
         return some[:-1]
+
     check_finite(column)
-    low, high, slack = _range(column, subjects, values)
-    if (high - low > slack).any() and visits.baseline == "first":
-        order = None if visits.time is None else chronological(visits.time)
-        if order is None:
-            raise LongCARTError(
-                f'patvar {column.name!r} changes within subjects, and baseline="first" needs to know which '
-                "visit is first. Pass time= the name of a numeric, date or ordered categorical column."
-            )
-        time = np.where(np.isnan(values), np.nan, np.nan_to_num(order.values, nan=np.inf))
-        values = np.where(time == subjects.spread(subjects.lowest(time)), values, np.nan)
-        low, high, slack = _range(column, subjects, values)
-        remedy = f"These rows tie for the earliest {order.name!r}: correct them, or keep one."
-    if len(changed := np.flatnonzero(high - low > slack)):
-        k = changed[0]
-        values_seen = [column.show(low[k]), column.show(high[k])]
-        stray = "" if visits.index is None else stray_label(column, subjects.of_row, visits.index)
-        if stray:
-            raise LongCARTError(f"patvar {stray} If it is mistyped, correct it. {_FIRST_IF_TRUE}")
-        if len({text.folded(str(value)) for value in values_seen}) == 1:
-            remedy = f"if these are one level, merge them with {text.TIDY}."
-        remedy = remedy or 'pass baseline="first" to use each subject\'s earliest.'
+    span = _span(column, subjects)
+    if span.changes.any() and visits.baseline == "first":
+        order = _order_of_visits(column.name, visits)
+        values = _earliest_only(values, order, subjects)
+        span = _span(column.holding(values), subjects)
+        remedy = f"these rows tie for the earliest {order.name!r}: correct them, or keep one."
+    if span.changes.any():
+        raise _changing(column, visits, span, remedy)
+    if (span.high > span.low).any():
+        return _without_jitter(span.low, values, 2 * np.nanmax(span.high - span.low))
+    return span.low
+
+
+def _order_of_visits(name: str, visits: Visits) -> Column:
+    order = None if visits.time is None else chronological(visits.time)
+    if order is None:
         raise LongCARTError(
-            f"patvar {column.name!r} changes within {count(len(changed), 'subject')} (e.g. "
-            f"{subjects.labels.name} {examples([subjects.labels[k]])}: "
-            f"{examples(values_seen)}). Partitioning variables are baseline "
-            f"values: {remedy[0].lower()}{remedy[1:]} If different people share an id, as when ids "
-            f"start again in each site, write (1 | site:{subjects.labels.name}) in the formula instead. "
-            "If each row is another person, longcart cannot grow this tree: it parts whole subjects."
+            f'patvar {name!r} changes within subjects, and baseline="first" needs to know which '
+            "visit is first. Pass time= the name of a numeric, date or ordered categorical column."
         )
-    return _without_jitter(low, values, 2 * np.nanmax(high - low)) if (high > low).any() else low
+    return order
 
 
-def _range(column: Column, subjects: Subjects, values: Array) -> tuple[Array, Array, Array | float]:
-    """Each subject's lowest and highest value, and the difference that rounding could explain."""
-    low, high = subjects.lowest(values), -subjects.lowest(-values)
+def _earliest_only(values: Array, order: Column, subjects: Subjects) -> Array:
+    """Blank all but each subject's earliest rows that have a value. A row with no time comes last."""
+    time = np.where(np.isnan(values), np.nan, np.nan_to_num(order.values, nan=np.inf))
+    return np.where(time == subjects.spread(subjects.lowest(time)), values, np.nan)
+
+
+@dataclass(frozen=True)
+class _Span:
+    """Each subject's lowest and highest value, and whether they differ by more than rounding explains."""
+
+    low: Array
+    high: Array
+    changes: Array
+
+
+def _span(column: Column, subjects: Subjects) -> _Span:
+    low, high = subjects.lowest(column.values), subjects.highest(column.values)
     if column.kind != NUMBER or np.isnan(low).all():
-        return low, high, 0.0
+        return _Span(low, high, high > low)
     # Single precision errs by 1e-7 of the value. A difference that is large for the variable, or one
     # between whole numbers, is a change however large the value.
     spread = np.nanmax(high) - np.nanmin(low)
     slack = np.minimum(3e-7 * np.abs(high), 1e-4 * spread) + 1e-12 * max(spread, np.nanmax(np.abs(high)))
-    return low, high, np.where((low == np.floor(low)) & (high == np.floor(high)), 0.0, slack)
+    are_whole = (low == np.floor(low)) & (high == np.floor(high))
+    return _Span(low, high, high - low > np.where(are_whole, 0.0, slack))
+
+
+def _changing(column: Column, visits: Visits, span: _Span, remedy: str) -> LongCARTError:
+    """Make the error for a variable that changes within subjects."""
+    subjects = visits.subjects
+    stray = "" if visits.index is None else stray_label(column, subjects.of_row, visits.index)
+    if stray:
+        return LongCARTError(f"patvar {stray} If it is mistyped, correct it. {_FIRST_IF_TRUE}")
+    changed = np.flatnonzero(span.changes)
+    k = changed[0]
+    low, high = column.show(span.low[k]), column.show(span.high[k])
+    if text.folded(str(low)) == text.folded(str(high)):
+        remedy = f"if these are one level, merge them with {text.TIDY}."
+    elif not remedy:
+        remedy = 'pass baseline="first" to use each subject\'s earliest.'
+    group = subjects.labels.name
+    return LongCARTError(
+        f"patvar {column.name!r} changes within {count(len(changed), 'subject')} (e.g. {group} "
+        f"{examples([subjects.labels[k]])}: {examples([low, high])}). Partitioning variables are baseline "
+        f"values: {remedy} If different people share an id, as when ids start again in each site, write "
+        f"(1 | site:{group}) in the formula instead. If each row is another person, longcart cannot grow "
+        "this tree: it parts whole subjects."
+    )
 
 
 def _without_jitter(by_subject: Array, by_row: Array, jitter: float) -> Array:
     """Give values that differ only by rounding their commonest form, so that ties stay ties."""
     distinct, counts = np.unique(by_row[~np.isnan(by_row)], return_counts=True)
-    cluster = np.concatenate([[0], np.cumsum(np.diff(distinct) > jitter)])
-    order = np.lexsort((-counts, cluster))
-    commonest = distinct[order[np.searchsorted(cluster[order], cluster)]]
-    return np.append(commonest, np.nan)[np.searchsorted(distinct, by_subject)]
+    cluster = np.concatenate([[0], np.cumsum(np.diff(distinct) > jitter)])  # A wider gap starts a new one.
+    order = np.lexsort((-counts, cluster))  # By cluster, and within each the commonest first.
+    first_of_cluster = np.searchsorted(cluster[order], cluster)
+    commonest = distinct[order[first_of_cluster]]
+    return np.append(commonest, np.nan)[np.searchsorted(distinct, by_subject)]  # NaN sorts last.
 
 
-def read_patvars(patvars: Any, frame: Frame, designs: list[Design], visits: Visits) -> Patvars:
+def read_patvars(patvars: object, frame: Frame, designs: list[Design], visits: Visits) -> Patvars:
+    """Read the partitioning variables that a call names. None may be a design's id or response."""
     names = parse_patvars(patvars, frame)
     for design in designs:
         response = design.factors[design.response].columns()
@@ -210,7 +255,8 @@ def read_patvars(patvars: Any, frame: Frame, designs: list[Design], visits: Visi
     codes = np.empty((len(names), len(visits.subjects)), dtype=np.int32)
     variables, scales = [], []
     for k, (name, as_factor) in enumerate(names.items()):
-        variable, codes[k], scale = read_patvar(frame, name, as_factor, visits)
+        column = read(name, frame.series(name, "patvar"), AS_LABELS if as_factor else text.FEW, as_typed=True)
+        variable, codes[k], scale = as_variable(column, as_factor, visits)
         variables.append(variable)
         scales.append(scale)
     return Patvars(tuple(variables), codes, tuple(scales))

@@ -14,10 +14,10 @@ from longcart.formula.factor import Value
 
 @dataclass(frozen=True)
 class Response:
-    """For a binomial, `y` counts the events in `trials`, which is None if each row is one trial."""
+    """A response as numbers. For a binomial, `y` counts the events in `trials`."""
 
-    y: Array
-    trials: Array | None = None
+    y: Array  # (n,)
+    trials: Array | None = None  # (n,), or None if each row is one trial
     outcomes: tuple[Any, ...] = ()  # The two labels of a binary response, with the event last.
 
     @property

@@ -1,13 +1,13 @@
-"""Which subject each row belongs to, and time since a subject's first visit."""
+"""Which subject each row belongs to, which site each subject belongs to, and the order of the visits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER, Column
-from longcart._common.errors import LongCARTError, count, examples, warn
+from longcart._common.column import CATEGORY, DATE, DURATION, Column
+from longcart._common.errors import LongCARTError, count, examples, silence, warn
 from longcart.data import text
 from longcart.data.column import XPORT_ZERO, factorize
 from longcart.data.frame import Frame
@@ -15,6 +15,8 @@ from longcart.formula.syntax import Grouping
 
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average"}
+_MISSING_IDS = {".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>"}
+_EXACT_FLOATS = 2**53  # Below this, a float holds every whole number.
 
 
 @dataclass(frozen=True)
@@ -33,25 +35,30 @@ class Subjects:
         np.fmin.at(out, self.of_row, values)
         return out[:-1]
 
+    def highest(self, values: Array) -> Array:
+        """Each subject's largest value, or NaN."""
+        return -self.lowest(-values)
+
     def spread(self, by_subject: Array) -> Array:
-        """Subjects' values by row, NaN where there is no id."""
+        """Give each row its subject's value, or NaN if it has no id."""
         return np.append(by_subject, np.nan)[self.of_row]
 
     def keep(self, chosen: Array) -> "Subjects":
-        """Only the subjects in a mask: the others' rows lose their id."""
+        """Keep the subjects in a mask. The others' rows lose their id."""
         place = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)
         return Subjects(self.labels[chosen], place[self.of_row])
 
 
 def read_subjects(frame: Frame, grouping: Grouping) -> Subjects:
-    """Ids that are unique only within a site get labels such as "north:12", as in lme4."""
+    """Find each row's subject. Ids that are unique only within a site become "north:12", as in lme4."""
     subjects = read_ids(frame, grouping.subject, "group")
     if grouping.within is None:
         return subjects
     sites = read_ids(frame, grouping.within, "The formula's")
     known = subjects.of_row >= 0
     _require_site(grouping.within, subjects, subjects.of_row[known & (sites.of_row < 0)])
-    pairs, places = np.unique((sites.of_row * len(subjects) + subjects.of_row)[known], return_inverse=True)
+    pair_of_row = sites.of_row * len(subjects) + subjects.of_row  # One number for each site and id.
+    pairs, places = np.unique(pair_of_row[known], return_inverse=True)
     of_row = np.full(len(frame), -1)
     of_row[known] = places
     names = zip(sites.labels[pairs // len(subjects)], subjects.labels[pairs % len(subjects)], strict=True)
@@ -61,14 +68,36 @@ def read_subjects(frame: Frame, grouping: Grouping) -> Subjects:
     return Subjects(labels, of_row)
 
 
+def settled(grouping: Grouping, frame: Frame) -> Grouping:
+    """Check by the data which column is the site. In (1 | a) + (1 | b), it is the one with fewer values."""
+    if grouping.site is None:
+        return grouping
+    with silence():  # The ids are read again later.
+        n_subjects = len(read_subjects(frame, grouping))
+        n_sites = len(read_ids(frame, grouping.site, "group"))
+    if grouping.undecided:
+        return grouping.swapped() if n_sites > n_subjects else replace(grouping, undecided=False)
+    if n_sites >= n_subjects:
+        site, subject = grouping.site, grouping.subject
+        raise LongCARTError(
+            f"The formula takes {site!r} for sites and {subject!r} for the subjects within them, but there "
+            f"are {n_sites:,} of the first and {n_subjects:,} of the second. If it is the other way round, "
+            f"note that a site can have only a random intercept, as in (1 | {subject}) + (1 | {site}). If "
+            "both name the same subjects, keep one of them."
+        )
+    return grouping
+
+
 def read_sites(frame: Frame, name: str, subjects: Subjects) -> Subjects:
-    """The sites' labels, and in place of each row's subject, each subject's site."""
+    """Find each subject's site. In the result, `labels` are the sites' and `of_row` runs over subjects."""
     sites = read_ids(frame, name, "cluster")
     codes = np.where(sites.of_row < 0, np.nan, sites.of_row)
-    low, high = subjects.lowest(codes), -subjects.lowest(-codes)
+    low, high = subjects.lowest(codes), subjects.highest(codes)
     _require_site(name, subjects, np.flatnonzero(np.isnan(low)))
-    if len(moved := np.flatnonzero(low < high)):
-        k, group = moved[0], subjects.labels.name
+    moved = np.flatnonzero(low < high)
+    if len(moved):
+        k = moved[0]
+        group = subjects.labels.name
         raise LongCARTError(
             f"{name!r} changes within {count(len(moved), 'subject')} (e.g. {group} "
             f"{examples([subjects.labels[k]])}: {examples(sites.labels[[int(low[k]), int(high[k])]])}), but "
@@ -90,6 +119,7 @@ def _require_site(name: str, subjects: Subjects, lacking: Array) -> None:
 
 
 def read_ids(frame: Frame, group: str, role: str) -> Subjects:
+    """Read a column of ids, of subjects or of sites. `role` is the argument that named it, for messages."""
     series = frame.series(group, role)
     if series.dtype == float:
         series = series.replace(XPORT_ZERO, 0.0)
@@ -99,36 +129,40 @@ def read_ids(frame: Frame, group: str, role: str) -> Subjects:
             new = np.concatenate([[True], ids[1:] != ids[:-1]])
             return Subjects(pd.Index(ids[new], name=group), np.cumsum(new) - 1)
     codes, labels = factorize(group, series)
-    if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels == np.floor(labels)).all():
+    if labels.dtype.kind == "f" and _are_whole(labels):
         labels = labels.astype(np.int64)  # Blanks turn a column of whole numbers into floats.
-    subjects = Subjects(labels.rename(group), codes)
     if labels.dtype.kind == "O":
-        values = labels.tolist()
-        text.note_near_duplicates(group, values)
-        words = {value for value in values if isinstance(value, str)}
-        twins = [value for value in values if isinstance(value, int | float) and f"{value:.15g}" in words]
-        if twins:
-            raise LongCARTError(
-                f"{role} {group!r} holds some ids both as numbers and as text (e.g. {twins[0]!r} and "
-                f"'{twins[0]:.15g}'). If they are the same subjects, convert the column with "
-                ".astype('string').str.removesuffix('.0')."
-            )
-        if markers := sorted(words & {".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>"}):
-            raise LongCARTError(
-                f"{role} {group!r} has the id {examples(markers)}, which would join unrelated rows into one "
-                "subject. If it means missing, replace it with None; if not, give that subject another id."
-            )
-        if totals := [word for word in sorted(words) if text.folded(word) in SUMMARY_ROWS]:
-            warn(
-                f"{role} {group!r} has the id {examples(totals)}, which was kept as a subject. If it is a "
-                "spreadsheet's summary row, drop it."
-            )
-    return subjects
+        _check_text_ids(labels.tolist(), group, role)
+    return Subjects(labels.rename(group), codes)
 
 
-def since_first_visit(column: Column, subjects: Subjects, first: Array, unit: str) -> Column:
-    """A date or duration as a number of `unit`s since each subject's `first` value."""
-    return Column(column.name, NUMBER, (column.values - subjects.spread(first)) / DAYS[unit])
+def _are_whole(labels: pd.Index) -> bool:
+    return bool((np.abs(labels) < _EXACT_FLOATS).all() and (labels == np.floor(labels)).all())
+
+
+def _check_text_ids(ids: list[object], group: str, role: str) -> None:
+    """Look among distinct ids for those that would part one subject, or make one of unrelated rows."""
+    text.note_near_duplicates(group, ids)
+    words = {value for value in ids if isinstance(value, str)}
+    twins = [value for value in ids if isinstance(value, int | float) and f"{value:.15g}" in words]
+    if twins:
+        raise LongCARTError(
+            f"{role} {group!r} holds some ids both as numbers and as text (e.g. {twins[0]!r} and "
+            f"'{twins[0]:.15g}'). If they are the same subjects, convert the column with "
+            ".astype('string').str.removesuffix('.0')."
+        )
+    markers = sorted(words & _MISSING_IDS)
+    if markers:
+        raise LongCARTError(
+            f"{role} {group!r} has the id {examples(markers)}, which would join unrelated rows into one "
+            "subject. If it means missing, replace it with None; if not, give that subject another id."
+        )
+    totals = [word for word in sorted(words) if text.folded(word) in SUMMARY_ROWS]
+    if totals:
+        warn(
+            f"{role} {group!r} has the id {examples(totals)}, which was kept as a subject. If it is a "
+            "spreadsheet's summary row, drop it."
+        )
 
 
 def is_temporal(column: Column) -> bool:
@@ -136,7 +170,8 @@ def is_temporal(column: Column) -> bool:
 
 
 def chronological(column: Column) -> Column | None:
-    """A time column whose values rise with time, or None if its labels have no evident order."""
+    """Recode a time column so that its values rise with time. Give None if its labels have no evident
+    order."""
     if column.kind != CATEGORY or column.ordered or column.boolean:
         return column
     order = text.natural_order(column.levels)

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,11 @@ from longcart._common.errors import LongCARTError, examples, warn
 
 # How statistical packages, spreadsheets and people write "missing".
 MARKER = re.compile(r"(?i)\.[a-z_]?|-+|[–—?*]|n\.?/?[ad]\.?|nan|nat|null|<na>|missing|#[a-z/0]+[!?]?")
+# A number that Python can read.
 PLAIN = re.compile(r"(?i)[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf", re.ASCII)
+# A whole number with a leading zero, such as 007.
 CODE = re.compile(r"0\d+")
+# A number as people write it, such as 1,234.5 or <0.1, and one with a currency or a unit, such as 5 mg.
 DIGITS = r"[-+−]?(\d+([.,'’ \u00a0\u202f]\d+)*|[.,]\d+)"
 WRITTEN = re.compile(rf"([<>≤≥~]=?\s*)?{DIGITS}")
 MEASURED = re.compile(rf"[$€£(]?\s*{WRITTEN.pattern}\s*[^\d]{{0,10}}")
@@ -24,53 +26,62 @@ DATE = re.compile(
 # Up to this many number-like labels may well be stages or arms. More are measurements.
 FEW = 12
 FIRST_VISITS = ("screening", "baseline")
+# A visit's label: any words, a number, and any more words. The hyphen of "week-2" is no minus sign.
+_NUMBERED_VISIT = re.compile(r"(\D*?)((?:(?<!\w)-)?\d+(?:\.\d+)?)(\D*)")
 DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 TIDY = ".astype('string').str.normalize('NFKC').str.strip().str.casefold()"
 
 
-def as_numbers(name: str, levels: Sequence[Any], many: int) -> Array | None:
-    """The numbers that a text column's distinct values stand for, or None if they are categories.
+def as_numbers(name: str, levels: Sequence[object], many: int) -> Array | None:
+    """Give the numbers that a text column's distinct values stand for, or None if they are categories.
 
-    More than `many` whole numbers are ambiguous, as they may be codes. So is anything that cannot
-    be read without a guess.
+    Up to `many` whole numbers are taken for codes. More are ambiguous, and are refused, as is anything
+    that cannot be read without a guess. If `many` is 0, the column must hold numbers.
     """
     texts = [str(level).strip() for level in levels]
     markers = [text for text in texts if MARKER.fullmatch(text)]
     values = [text for text in texts if not MARKER.fullmatch(text)]
     plain = [text for text in values if PLAIN.fullmatch(text)]
     odd = [text for text in values if not PLAIN.fullmatch(text)]
-    if (
-        values
-        and not odd
-        and not (many and any(CODE.fullmatch(text) for text in plain) and len(plain) <= many)
-    ):
-        whole = all(text.lstrip("+-").isdigit() for text in plain)
-        mixed = not all(isinstance(level, str) for level in levels)
-        if markers or mixed or not whole or not many:
-            blanks = f", with {examples(markers)} as missing" if markers else ""
-            warn(f"Column {name!r} holds numbers as text. They were read as numbers{blanks}.")
-            return np.array([np.nan if MARKER.fullmatch(text) else float(text) for text in texts])
-        if len(plain) > many:
-            raise LongCARTError(
-                f"Column {name!r} holds {len(plain):,} different whole numbers as text (e.g. "
-                f"{examples(plain)}). Convert it with pandas.to_numeric(), or write C({name}) if they are "
-                "codes for categories."
-            )
-    elif odd and (not many or _looks_measured(plain, odd, many)):
+    must_be_numbers = many == 0
+
+    if odd and (must_be_numbers or _looks_measured(plain, odd, many)):
         _refuse_dates(name, values)
-        odd.sort(key=lambda text: not WRITTEN.fullmatch(text))
+        raise _unreadable(name, odd, may_be_categories=not must_be_numbers)
+    are_padded_codes = len(plain) <= many and any(CODE.fullmatch(text) for text in plain)
+    if odd or not plain or are_padded_codes:
+        if len(values) > 2:
+            _refuse_dates(name, values)
+        return None
+
+    are_whole = all(text.lstrip("+-").isdigit() for text in plain)
+    has_true_numbers = not all(isinstance(level, str) for level in levels)
+    if must_be_numbers or markers or has_true_numbers or not are_whole:
+        blanks = f", with {examples(markers)} as missing" if markers else ""
+        warn(f"Column {name!r} holds numbers as text. They were read as numbers{blanks}.")
+        return np.array([np.nan if MARKER.fullmatch(text) else float(text) for text in texts])
+    if len(plain) > many:
         raise LongCARTError(
-            f"Column {name!r} holds numbers as text, and some cannot be read as they stand (e.g. "
-            f"{examples(odd)}). Read the file with decimal=, "
-            "thousands= or na_values=, or recode these values and apply pandas.to_numeric()."
-            + (f" If they are categories of a predictor, write C({name})." if many else "")
+            f"Column {name!r} holds {len(plain):,} different whole numbers as text (e.g. "
+            f"{examples(plain)}). Convert it with pandas.to_numeric(), or write C({name}) if they are "
+            "codes for categories."
         )
-    if len(values) > 2:
-        _refuse_dates(name, values)
     return None
 
 
-def note_markers(name: str, levels: Sequence[Any]) -> None:
+def _unreadable(name: str, odd: list[str], may_be_categories: bool) -> LongCARTError:
+    numbers_first = sorted(odd, key=lambda text: not WRITTEN.fullmatch(text))
+    message = (
+        f"Column {name!r} holds numbers as text, and some cannot be read as they stand (e.g. "
+        f"{examples(numbers_first)}). Read the file with decimal=, thousands= or na_values=, or recode "
+        "these values and apply pandas.to_numeric()."
+    )
+    if may_be_categories:
+        message += f" If they are categories of a predictor, write C({name})."
+    return LongCARTError(message)
+
+
+def note_markers(name: str, levels: Sequence[object]) -> None:
     """Warn of a label such as "." or "NA" that stays a level."""
     markers = [str(level).strip() for level in levels if MARKER.fullmatch(str(level).strip())]
     if markers:
@@ -81,12 +92,14 @@ def note_markers(name: str, levels: Sequence[Any]) -> None:
 
 
 def _looks_measured(plain: list[str], odd: list[str], many: int) -> bool:
+    """Tell whether distinct texts, of which the `odd` ones are no plain numbers, are mostly measurements."""
     total = len(plain) + len(odd)
     written = [text for text in odd if WRITTEN.fullmatch(text)]
-    separators = any(text[0].isdigit() for text in written)
-    if 2 * (len(plain) + len(written)) >= total and (separators or len(plain) > (2 if written else many)):
+    has_separators = any(text[0].isdigit() for text in written)  # As in 1,5 but not in <5.
+    most_codes = 2 if written else many
+    if 2 * (len(plain) + len(written)) >= total and (has_separators or len(plain) > most_codes):
         return True
-    measured = len(plain) + sum(bool(MEASURED.fullmatch(text)) for text in odd)
+    measured = len(plain) + sum(1 for text in odd if MEASURED.fullmatch(text))
     return measured > FEW and 2 * measured >= total
 
 
@@ -104,11 +117,14 @@ def folded(label: str) -> str:
     return unicodedata.normalize("NFKC", label).strip().casefold()
 
 
-def note_near_duplicates(name: str, levels: Sequence[Any]) -> None:
+def note_near_duplicates(name: str, levels: Sequence[object]) -> None:
     """Warn of labels that were probably meant to be one."""
     seen: dict[str, str] = {}
     for level in levels:
-        if isinstance(level, str) and (twin := seen.setdefault(folded(level), level)) != level:
+        if not isinstance(level, str):
+            continue
+        twin = seen.setdefault(folded(level), level)
+        if twin != level:
             warn(
                 f"Column {name!r} has values that differ only in case, spaces or encoding (e.g. {twin!r} "
                 f"and {level!r}), and they were kept apart. To merge them, use {TIDY}, and then declare any "
@@ -117,10 +133,12 @@ def note_near_duplicates(name: str, levels: Sequence[Any]) -> None:
             return
 
 
-def note_numeric_categories(name: str, levels: Sequence[Any]) -> None:
+def note_numeric_categories(name: str, levels: Sequence[object]) -> None:
     """Warn of a categorical that is probably a measurement, as read_spss() makes of labelled numbers."""
     values = [level for level in levels if not isinstance(level, str)]
-    if len(values) > (FEW if len(values) == len(levels) else 2):
+    has_labels_too = len(values) < len(levels)
+    most_codes = 2 if has_labels_too else FEW
+    if len(values) > most_codes:
         warn(
             f"Column {name!r} is a categorical of {len(values):,} numbers (e.g. {examples(values)}), "
             "and each was taken as a category. If they are measurements, use "
@@ -129,19 +147,25 @@ def note_numeric_categories(name: str, levels: Sequence[Any]) -> None:
         )
 
 
-def natural_order(levels: Sequence[Any]) -> list[int] | None:
-    """The places of visits such as "Week 12" and "Week 2" from first to last, if that is evident."""
-    keys, patterns = [], set()
+def natural_order(levels: Sequence[object]) -> list[int] | None:
+    """Give the places of visits such as "Week 12" and "Week 2" from first to last, if that is evident.
+
+    It is evident if the labels differ only in their number, or in their number and unit of time.
+    """
+    keys = []  # Screening, then baseline, then the numbered visits by their number or their day.
+    wordings = set()
     for level in levels:
         label = folded(str(level))
         if label in FIRST_VISITS:
             keys.append((FIRST_VISITS.index(label), 0.0))
             continue
-        found = re.fullmatch(r"(\D*?)((?:(?<!\w)-)?\d+(?:\.\d+)?)(\D*)", label)
+        found = _NUMBERED_VISIT.fullmatch(label)
         if found is None:
             return None
-        words = re.sub(r"[\W_]", "", found[1] + found[3]).removesuffix("s")
-        patterns.add("" if words in DAYS_IN else words)
-        keys.append((len(FIRST_VISITS), float(found[2]) * DAYS_IN.get(words, 1.0)))
-    evident = len(patterns) <= 1 and len(set(keys)) == len(keys)
-    return sorted(range(len(keys)), key=keys.__getitem__) if evident else None
+        before, number, after = found.groups()
+        words = re.sub(r"[\W_]", "", before + after).removesuffix("s")
+        wordings.add("" if words in DAYS_IN else words)
+        keys.append((len(FIRST_VISITS), float(number) * DAYS_IN.get(words, 1.0)))
+    if len(wordings) > 1 or len(set(keys)) < len(keys):
+        return None
+    return sorted(range(len(keys)), key=keys.__getitem__)

@@ -33,9 +33,14 @@ class Grouping:
         return Grouping(subject=str(self.site), site=self.subject)
 
     @property
+    def id_columns(self) -> tuple[str, ...]:
+        """The columns that together tell the subjects apart."""
+        return (self.within, self.subject) if self.within else (self.subject,)
+
+    @property
     def label(self) -> str:
         """The subjects as a formula names them after the bar."""
-        return f"{self.within}:{self.subject}" if self.within else self.subject
+        return ":".join(self.id_columns)
 
 
 @dataclass(frozen=True)
