@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import FrameType
 
 _PENDING: ContextVar[list[str] | None] = ContextVar("pending warnings", default=None)
 _INSIDE = ("longcart", "contextlib", "functools")
@@ -36,19 +37,29 @@ class LongCARTWarning(UserWarning):
     """
 
 
+# Tracebacks then show the names by which users import the two.
 LongCARTError.__module__ = LongCARTWarning.__module__ = "longcart"
 
 
 def warn(*messages: str) -> None:
     """Warn at the first line outside this package: now, or at the end of a `gathering` block."""
-    if (pending := _PENDING.get()) is not None:
+    pending = _PENDING.get()
+    if pending is not None:
         pending.extend(messages)
         return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
-        frame, level = frame.f_back, level + 1
-    for message in dict.fromkeys(messages):
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and _is_inside(frame):
+        frame = frame.f_back
+        level += 1
+    for message in dict.fromkeys(messages):  # Each once, in order.
         warnings.warn(message, LongCARTWarning, stacklevel=level)
+
+
+def _is_inside(frame: FrameType) -> bool:
+    """Tell whether a frame runs this package's code, or a wrapper around it."""
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in _INSIDE
 
 
 @contextmanager
@@ -71,25 +82,34 @@ def gathering() -> Iterator[None]:
 
 
 def examples(values: Iterable[object], most: int = 3) -> str:
-    """A few values as a user would type them."""
+    """List the first few values as a user would type them, with "..." if there are more."""
     shown: list[str] = []
     for value in values:
         if len(shown) == most:
-            return ", ".join([*shown, "..."])
-        plain = value.item() if hasattr(value, "item") else value
-        if isinstance(plain, float) and plain.is_integer() and abs(plain) < 1e15:
-            plain = int(plain)
-        shown.append(repr(str(plain)[:40]) if isinstance(plain, str) else str(plain))
+            shown.append("...")
+            break
+        shown.append(_as_typed(value))
     return ", ".join(shown)
 
 
+def _as_typed(value: object) -> str:
+    plain = value.item() if hasattr(value, "item") else value  # NumPy's scalars become Python's.
+    if isinstance(plain, str):
+        return repr(str(plain)[:40])
+    if isinstance(plain, float) and plain.is_integer() and abs(plain) < 1e15:
+        return str(int(plain))
+    return str(plain)
+
+
 def suggestion(name: object, known: Iterable[object], closeness: float = 0.6) -> str:
-    """A "did you mean" to append if one of the known names is close, and nothing otherwise."""
+    """Word a "did you mean" to append to a message. It is empty if none of the known names is close."""
     folded = {str(option).strip().casefold(): option for option in known}
     close = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1, cutoff=closeness)
     return f" Did you mean {folded[close[0]]!r}?" if close else ""
 
 
 def count(n: int, noun: str, plural: str | None = None) -> str:
-    """A number with its noun: "1 row", "2,000 rows"."""
-    return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
+    """Write a number with its noun: "1 row", "2,000 rows"."""
+    if n != 1:
+        noun = plural or noun + "s"
+    return f"{n:,} {noun}"

@@ -1,6 +1,10 @@
 """Linear algebra on many small symmetric matrices at once.
 
 The matrix axes come first and the batch axes last, so that each step is one long vector operation.
+A matrix is "packed" if only its upper triangle is held, row by row, along one axis.
+
+To leave a column out in some matrices of a batch, its pivot is set to infinity there. Dividing by it then
+gives zeros, and no matrix needs a branch of its own.
 """
 
 from functools import cache
@@ -14,25 +18,31 @@ from longcart._common.arrays import Array
 # Rounding in long running sums reaches about 1e-13.
 ALIASED = 1e-10
 LARGE = 25  # Larger matrices are faster one at a time, by LAPACK.
-TINY = 4  # The same for solving many systems, where LAPACK needs no loop in Python.
+TINY = 4  # Larger systems are solved faster by NumPy, which takes a whole batch to LAPACK at once.
 
 
 @cache
 def triangle(size: int) -> tuple[Array, Array, Array]:
-    """The rows and columns of a packed triangle, and the (size, size) index that unpacks it."""
+    """Give the row and the column of each packed entry, and the (size, size) index that unpacks them."""
     rows, cols = np.triu_indices(size)
     index = np.empty((size, size), dtype=np.intp)
     index[rows, cols] = index[cols, rows] = np.arange(len(rows))
     return rows, cols, index
 
 
+def unpacking_index(n_entries: int) -> Array:
+    """Give the (m, m) places in a packed triangle that has m(m+1)/2 entries."""
+    m = int((2 * n_entries) ** 0.5)  # m² < m(m+1) < (m+1)²
+    return triangle(m)[2]
+
+
 def unpack(packed: Array) -> Array:
-    """(m(m+1)/2, ...) triangles as (m, m, ...) matrices."""
-    return packed.take(triangle(int((2 * len(packed)) ** 0.5))[2], axis=0)
+    """Turn (m(m+1)/2, ...) triangles into (m, m, ...) matrices."""
+    return packed.take(unpacking_index(len(packed)), axis=0)
 
 
 def packed_gram(a: Array) -> Array:
-    """aᵀa, packed, for (rows, m, ...) matrices."""
+    """Give aᵀa, packed, for (rows, m, ...) matrices."""
     rows, cols, _ = triangle(a.shape[1])
     if len(a) == 1:
         return a[0].take(rows, axis=0) * a[0].take(cols, axis=0)
@@ -40,51 +50,70 @@ def packed_gram(a: Array) -> Array:
 
 
 def diagonal(s: Array) -> Array:
-    """The (m, ...) diagonals of (m, m, ...) matrices."""
+    """Give the (m, ...) diagonals of (m, m, ...) matrices."""
     index = np.arange(len(s))
     return s[index, index]
 
 
+def _least_pivots(s: Array, floor: Array | float) -> Array:
+    """Give the (m, ...) sums of squares that columns must keep after regression, or count as aliased."""
+    return ALIASED * np.abs(diagonal(s)) + floor
+
+
+def _without_first(s: Array, kept: Array) -> Array:
+    """Give the cross-products of all columns but the first, after regression on it where it is `kept`."""
+    return s[1:, 1:] - s[1:, :1] * (s[:1, 1:] / np.where(kept, s[0, 0], np.inf))
+
+
 def independent(s: Array, floor: Array | float = 0.0) -> Array:
-    """Which columns of the cross-products `s` are not combinations of earlier ones: (m, ...).
+    """Tell which columns of (m, m, ...) cross-products are not combinations of earlier ones: (m, ...).
 
     A column whose remaining sum of squares is below `floor` counts as zero.
     """
-    limit = ALIASED * np.abs(diagonal(s)) + floor
+    limit = _least_pivots(s, floor)
     keep = np.empty(limit.shape, dtype=bool)
     if len(s) > LARGE:
         for at in np.ndindex(limit.shape[1:]):
-            keep[:, *at] = _cholesky(s[:, :, *at], limit[:, *at])[1]
+            _, keep[:, *at] = _cholesky(s[:, :, *at], limit[:, *at])
         return keep
     for j in range(len(keep)):
         keep[j] = s[0, 0] > limit[j]
-        s = s[1:, 1:] - s[1:, :1] * (s[:1, 1:] / np.where(keep[j], s[0, 0], np.inf))
+        s = _without_first(s, keep[j])
     return keep
 
 
 def _cholesky(s: Array, limit: Array) -> tuple[Array, Array]:
-    """One matrix's lower factor, and which pivots exceed their limits. The others' columns are left out."""
+    """Give one matrix's lower Cholesky factor, and the mask of the columns whose pivots exceed their limits.
+
+    The other columns are replaced by those of the identity, one at a time from the left.
+    """
     keep = np.diag(s) > limit
     while True:
         kept = s if keep.all() else s * keep * keep[:, None] + np.diag(~keep)
-        root, failed = scipy.linalg.lapack.dpotrf(kept, lower=True)
+        root, failed_at = scipy.linalg.lapack.dpotrf(kept, lower=True)
         small = keep & (np.diag(root) ** 2 <= limit)
-        if failed:
-            small[failed - 1], small[failed:] = True, False
+        if failed_at:  # LAPACK counts from 1, and leaves the later columns unfinished.
+            small[failed_at - 1] = True
+            small[failed_at:] = False
         if not small.any():
             return root, keep
         keep[small.argmax()] = False
 
 
 def regress(s: Array, floor: Array) -> tuple[Array, Array]:
-    """For (m, m, K) cross-products, which may be overwritten: each `residual_weights`, and each RSS."""
+    """Regress the last column on the others, in each of (m, m, K) cross-products, which may be overwritten.
+
+    Returns (−β, 1) as (m, K), and the residual sums of squares (K,).
+    """
     if len(s) <= LARGE:
         swept = sweep(s, independent(s[:-1, :-1], floor))
         return residual_weights(swept), swept[-1, -1]
-    weights, limit = np.ones(s.shape[1:]), ALIASED * np.abs(diagonal(s)) + floor
+    weights = np.ones(s.shape[1:])
+    limit = _least_pivots(s, floor)
     for k in range(s.shape[2]):
         root, keep = _cholesky(s[:-1, :-1, k], limit[:-1, k])
-        weights[:-1, k] = -scipy.linalg.lapack.dpotrs(root, s[:-1, -1, k] * keep, lower=True)[0]
+        beta, _ = scipy.linalg.lapack.dpotrs(root, s[:-1, -1, k] * keep, lower=True)
+        weights[:-1, k] = -beta
     return weights, (s[-1] * weights).sum(axis=0)
 
 
@@ -102,9 +131,9 @@ def solve_each(s: Array, right: Array) -> Array:
 
 
 def residual(s: Array, keep: Array) -> Array:
-    """The last column's sum of squares after regression on the kept ones."""
+    """Give the last column's sum of squares after regression on those that `keep` (m − 1, ...) marks."""
     for kept in keep:
-        s = s[1:, 1:] - s[1:, :1] * (s[:1, 1:] / np.where(kept, s[0, 0], np.inf))
+        s = _without_first(s, kept)
     return s[0, 0]
 
 
@@ -119,24 +148,25 @@ def sweep(s: Array, keep: Array) -> Array:
 
 
 def _sweep_column(s: Array, j: int, kept: Array) -> None:
-    inverse = 1.0 / np.where(kept, s[j, j], np.inf)
-    scaled = s[j] * inverse
+    reciprocal = 1.0 / np.where(kept, s[j, j], np.inf)
+    scaled = s[j] * reciprocal
     s -= s[j][:, None] * scaled
     s[j] = s[:, j] = scaled
-    s[j, j] = -inverse
+    s[j, j] = -reciprocal
 
 
 def residual_weights(swept: Array) -> Array:
-    """(−β, 1): the combination of the columns [X, y] that is the residual."""
+    """Read (−β, 1) off swept cross-products: the combination of the columns [X, y] that is the residual."""
     weights = -swept[-1]
     weights[-1] = 1.0
     return weights
 
 
 def inverse(s: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
-    """Generalised inverses of positive semidefinite matrices, and their ranks."""
-    s, rank = s.copy(), np.zeros(s.shape[2:], dtype=int)
-    for j, limit in enumerate(ALIASED * np.abs(diagonal(s)) + floor):
+    """Give generalised inverses of (m, m, ...) positive semidefinite matrices, and their ranks."""
+    s = s.copy()
+    rank = np.zeros(s.shape[2:], dtype=int)
+    for j, limit in enumerate(_least_pivots(s, floor)):
         kept = s[j, j] > limit
         _sweep_column(s, j, kept)
         rank += kept
@@ -144,9 +174,12 @@ def inverse(s: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
 
 
 def quadratic_form(s: Array, x: Array, floor: float = 0.0) -> Array:
-    """xᵀ s⁻ x for (m, m, ...) positive semidefinite `s` and (m, ...) `x`, which broadcast."""
+    """Give xᵀ s⁻ x for (m, m, ...) positive semidefinite `s` and (m, ...) `x`, which broadcast.
+
+    Each turn adds the first entry's x₀²/s₀₀, and goes on with the other entries given that one.
+    """
     total = np.zeros(x.shape[1:])
-    for limit in ALIASED * np.abs(diagonal(s)) + floor:
+    for limit in _least_pivots(s, floor):
         pivot = np.where(s[0, 0] > limit, s[0, 0], np.inf)
         total += x[0] * x[0] / pivot
         ratio = s[0, 1:] / pivot

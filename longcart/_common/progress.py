@@ -2,10 +2,17 @@
 
 import sys
 import time
-from typing import Any
+from importlib import import_module, util
+from typing import Protocol
 
 DELAY = 2.0  # seconds
 LOOK = {"leave": False, "miniters": 0, "bar_format": "{l_bar}{bar}| {elapsed}"}
+
+
+class _TqdmBar(Protocol):
+    def update(self, n: float) -> object: ...
+
+    def close(self) -> None: ...
 
 
 class Progress:
@@ -14,8 +21,9 @@ class Progress:
     def __init__(self, show: bool | str = False, label: str = "") -> None:
         self._wanted = show is True or (show == "auto" and _someone_is_watching())
         self._due = time.monotonic() + (0.0 if show is True else DELAY)
-        self._label, self._done = label, 0.0
-        self._bar: Any = None
+        self._label = label
+        self._done = 0.0
+        self._bar: _TqdmBar | None = None
 
     def advance(self, share: float) -> None:
         """Add this share of the whole work to what is done."""
@@ -24,7 +32,7 @@ class Progress:
         if self._bar is not None:
             self._bar.update(share)
         elif self._wanted and time.monotonic() >= self._due:
-            self._bar = _bar_class()(total=1, initial=self._done, desc=self._label, **LOOK)
+            self._bar = _open_bar(self._label, self._done)
 
     def tick(self) -> None:
         """Show that work is going on, although nothing more is finished."""
@@ -39,16 +47,19 @@ class Progress:
 
 
 def _in_notebook() -> bool:
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel")
+    if "IPython" not in sys.modules:
+        return False
+    return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 def _someone_is_watching() -> bool:
-    return _in_notebook() or bool(getattr(sys.stderr, "isatty", bool)())
+    if _in_notebook():
+        return True
+    # A program may have replaced sys.stderr by None, or by an object that can only write.
+    return hasattr(sys.stderr, "isatty") and bool(sys.stderr.isatty())
 
 
-def _bar_class() -> Any:
-    from importlib import import_module, util
-
+def _open_bar(label: str, done: float) -> _TqdmBar:
     widgets = _in_notebook() and util.find_spec("ipywidgets") is not None
-    return import_module("tqdm.notebook" if widgets else "tqdm").tqdm
+    module = import_module("tqdm.notebook" if widgets else "tqdm")
+    return module.tqdm(total=1, initial=done, desc=label, **LOOK)
