@@ -9,9 +9,11 @@ from longcart._common.progress import Progress
 from longcart.models.base import Fit, Model, Scores, Sharing
 from longcart.tree.baseline import Baseline
 from longcart.tree.grow import Grower, GrowthSettings
-from longcart.tree.node import Node
+from longcart.tree.node import ROOT, Node, Split
 
 MAX_ROUNDS = 20
+
+_Shape = tuple[tuple[int, Split | None], ...]  # Each node's id and split: what tells two trees apart.
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,16 @@ class Grown:
     model: Model
     fits: dict[int, Fit]
     leaf_scores: list[Scores] = field(default_factory=list)
-    hurried: list[int] = field(default_factory=list)
+    hurried: list[int] = field(default_factory=list)  # Nodes whose search left some cuts untried.
     settled: bool = True  # False if the alternation went round in a circle.
+
+
+@dataclass(frozen=True)
+class _Round:
+    """A tree that the alternation passed through, and the log-likelihood of its leaves' joint fit."""
+
+    grown: Grown
+    loglik: float
 
 
 def grow(
@@ -34,41 +44,59 @@ def grow(
     root: Fit,
     progress: Progress | None = None,
 ) -> Grown | None:
-    """`root` is the model's fit to all who take part. None if a joint fit has no maximum."""
+    """Grow a tree from `root`, the model's fit to all who take part. None if a joint fit has no maximum.
+
+    Shared coefficients are fitted together with the leaves, and the tree is grown anew with them as an
+    offset, until it stands still. If it never does, the most likely of the trees is kept.
+    """
     columns = baseline.columns(root.subjects)
 
-    def once(model: Model, root: Fit) -> Grown:
+    def grow_once(model: Model, root: Fit) -> Grown:
         grower = Grower(model, baseline, control, progress or Progress())
-        return Grown(grower.grow(root, columns), model, grower.fits, grower.leaf_scores, grower.hurried)
+        top = grower.grow(root, columns)
+        return Grown(top, model, grower.fits, grower.leaf_scores, grower.hurried)
 
     if sharing is None or not sharing.n_shared:
-        return once(model, root)
+        return grow_once(model, root)
 
-    tried: dict[object, tuple[float, Grown]] = {}
-    shared, leaves, last = np.zeros(sharing.n_shared), [root], _shape(Node(1, root.likelihood))
+    # The first round starts from the tree that is its root alone.
+    leaves = [root]
+    last_shape = _shape(Node(ROOT, root.likelihood))
+    shared = np.zeros(sharing.n_shared)
     grown: Grown | None = None
+    rounds: dict[_Shape, _Round] = {}
     for _ in range(MAX_ROUNDS):
-        if (joint := sharing.fit_jointly(leaves)) is None:
+        joint = sharing.fit_jointly(leaves)
+        if joint is None:
             break
         if grown is not None:
-            tried[last] = joint.likelihood.loglik, grown
+            rounds[last_shape] = _Round(grown, joint.likelihood.loglik)
+
         shared = known(joint.shared, shared)
         model = sharing.given(shared)
-        if (start := model.fit([root.subjects], near=root)[0]) is None:
+        (start,) = model.fit([root.subjects], near=root)
+        if start is None:
             break
-        grown = once(model, start)
-        if (shape := _shape(grown.root)) == last:
+        grown = grow_once(model, start)
+
+        shape = _shape(grown.root)
+        if shape == last_shape:
             return grown
-        if shape in tried:
+        if shape in rounds:
             break
-        leaves, last = [grown.fits[leaf.id] for leaf in grown.root.leaves()], shape
-    return replace(max(tried.values(), key=lambda entry: entry[0])[1], settled=False) if tried else None
+        leaves = [grown.fits[leaf.id] for leaf in grown.root.leaves()]
+        last_shape = shape
+
+    if not rounds:
+        return None
+    likeliest = max(rounds.values(), key=lambda tried: tried.loglik)
+    return replace(likeliest.grown, settled=False)
 
 
 def known(shared: Array, before: Array | float = 0.0) -> Array:
-    """A coefficient that the leaves have absorbed keeps its earlier value."""
+    """Fill in the shared coefficients that the leaves have absorbed, which are NaN, with earlier values."""
     return np.where(np.isnan(shared), before, shared)
 
 
-def _shape(root: Node) -> object:
+def _shape(root: Node) -> _Shape:
     return tuple((node.id, node.split) for node in root.walk())

@@ -21,35 +21,42 @@ class Baseline:
     arms: Array | None = None  # (N,) the groups that a focus compares
 
     def columns(self, subjects: Array) -> Columns:
-        return Columns.from_codes(self.codes.take(subjects, axis=1), self.kinds, *self.groups(subjects))
+        """Arrange these subjects' variables for testing and cutting."""
+        sites, arms = self.groups(subjects)
+        return Columns.from_codes(self.codes.take(subjects, axis=1), self.kinds, sites, arms)
 
     def groups(self, subjects: Array) -> tuple[Array | None, Array | None]:
-        """These subjects' sites and arms."""
-        return None if self.sites is None else self.sites[subjects], None if self.arms is None else self.arms[
-            subjects
-        ]
+        """Give these subjects' sites and arms."""
+        sites = None if self.sites is None else self.sites[subjects]
+        arms = None if self.arms is None else self.arms[subjects]
+        return sites, arms
 
     def units(self, subjects: Array) -> Array:
-        """The independent unit of each of these distinct subjects, numbered from 0 as they come."""
+        """Give the independent unit of each of these distinct subjects, numbered from 0 as they come."""
         return np.arange(len(subjects)) if self.sites is None else by_appearance(self.sites[subjects])
 
     def members(self, subjects: Array, units: Array) -> Array:
-        """The subjects of some of their `units`, which may repeat."""
+        """Give those of the subjects who belong to some of their `units`, once for each time a unit is
+        named."""
         if self.sites is None:
             return subjects[units]
-        by_unit = np.split(
-            subjects[np.argsort(own := self.units(subjects), kind="stable")], np.cumsum(np.bincount(own))
-        )
-        return np.concatenate([subjects[:0], *(by_unit[unit] for unit in units)])
+        unit_of = self.units(subjects)
+        in_order = subjects[np.argsort(unit_of, kind="stable")]
+        by_unit = np.split(in_order, np.cumsum(np.bincount(unit_of)))
+        nobody = subjects[:0]  # What is left if there are no units.
+        return np.concatenate([nobody, *(by_unit[unit] for unit in units)])
 
     def values(self, variable: int, subjects: Array | slice = slice(None)) -> Array:
-        """One variable by subject, as a split sees it: NaN where it is missing."""
-        return np.append(self.scales[variable], np.nan)[self.codes[variable, subjects]]
+        """Give one variable by subject, as a split sees it: NaN where it is missing."""
+        by_code = np.append(
+            self.scales[variable], np.nan
+        )  # A missing value's code is −1, which picks the NaN.
+        return by_code[self.codes[variable, subjects]]
 
     def canonical_order(self, model: Model, subjects: Array) -> Array:
-        """The subjects in an order set by their data, so that seeded draws ignore labels and row order."""
+        """Sort the subjects by their data, so that seeded draws ignore labels and row order."""
         return subjects[np.lexsort((*self.codes[:, subjects], *model.sort_keys(subjects)))]
 
     def split_values(self, root: Node) -> dict[int, Array]:
-        """The values of the variables that a tree splits on."""
+        """Give everyone's values of each variable that a tree splits on."""
         return {v: self.values(v) for v in root.split_variables()}

@@ -13,7 +13,7 @@ from longcart.tree import node as why
 from longcart.tree.baseline import Baseline
 from longcart.tree.cuts import CutSearch, by_likelihood
 from longcart.tree.focus import by_focus, wald
-from longcart.tree.node import Node
+from longcart.tree.node import ROOT, Node, child_ids, depth_of
 
 
 @dataclass(frozen=True)
@@ -54,12 +54,13 @@ class Grower:
     leaf_scores: list[Scores] = field(default_factory=list)
     hurried: list[int] = field(default_factory=list)  # Nodes whose search left some cuts untried.
 
-    def grow(self, fit: Fit, columns: Columns, number: int = 1) -> Node:
-        """The subtree of the subjects of `fit`, whose partitioning variables are `columns`."""
-        control, scores = self.control, self.model.scores(fit)
+    def grow(self, fit: Fit, columns: Columns, number: int = ROOT) -> Node:
+        """Grow the subtree of the subjects of `fit`, whose partitioning variables are `columns`."""
+        control = self.control
+        scores = self.model.scores(fit)
         self.fits[number] = fit
         # A guess at this subtree's share of the work, of which its own split takes a third.
-        work = len(fit.subjects) / len(self.fits[1].subjects) * (2 / 3) ** (number.bit_length() - 1)
+        work = len(fit.subjects) / len(self.fits[ROOT].subjects) * (2 / 3) ** depth_of(number)
 
         def leaf(reason: str, tests: Tests | None = None) -> Node:
             self.leaf_scores.append(scores)
@@ -68,7 +69,7 @@ class Grower:
 
         if not fit.likelihood.converged:
             return leaf(why.FIT_FAILED)
-        if number.bit_length() > control.maxdepth:
+        if depth_of(number) >= control.maxdepth:
             return leaf(why.MAXDEPTH)
         if len(fit.subjects) < control.minsplit:
             return leaf(why.MINSPLIT)
@@ -94,7 +95,8 @@ class Grower:
         if found is None:
             return leaf(why.NO_CUT, tests)
         split, goes_left = found
-        self.hurried += [number] * (not search.exhaustive)
+        if not search.exhaustive:
+            self.hurried.append(number)
         left, right = self.model.fit([fit.subjects[goes_left], fit.subjects[~goes_left]], near=fit)
         gain = None if scan is None else wald(scan, goes_left, columns.sites)
         if left is None or right is None or (scan is not None and gain is None):
@@ -102,15 +104,16 @@ class Grower:
 
         # Step 5. Do the same in each child.
         self.progress.advance(work / 3)
+        left_id, right_id = child_ids(number)
         children = (
-            self.grow(left, columns.subset(goes_left), 2 * number),
-            self.grow(right, columns.subset(~goes_left), 2 * number + 1),
+            self.grow(left, columns.subset(goes_left), left_id),
+            self.grow(right, columns.subset(~goes_left), right_id),
         )
         return Node(number, fit.likelihood, tests, split, children, focus_gain=gain)
 
 
 def scores_among(model: Model, fit: Fit, observed: Array) -> Scores | None:
-    """The scores of some of a node's subjects, under the model refitted to them alone."""
+    """Give the scores of some of a node's subjects, under the model refitted to them alone."""
     (refit,) = model.fit([fit.subjects[observed]], near=fit)
     return model.scores(refit) if refit is not None and refit.likelihood.converged else None
 
@@ -118,4 +121,6 @@ def scores_among(model: Model, fit: Fit, observed: Array) -> Scores | None:
 def node_tests(
     model: Model, fit: Fit, scores: Scores, columns: Columns, rules: TestingRules, seed: list[int]
 ) -> Tests:
+    """Test each partitioning variable in one node, refitting the model where a variable has missing
+    values."""
     return run_tests(columns, scores, lambda observed: scores_among(model, fit, observed), rules, seed)

@@ -21,6 +21,25 @@ TOO_FEW_HELD_OUT = "too few subjects held out"
 REASONS = (MAXDEPTH, MINSPLIT, NO_CANDIDATE, NOT_SIGNIFICANT, NO_CUT, FIT_FAILED, PRUNED, TOO_FEW_HELD_OUT)
 
 
+ROOT = 1  # Node k has the children 2k and 2k + 1, so an id's binary digits spell the way down to it.
+
+
+def depth_of(node_id: int) -> int:
+    """Count the splits above a node. The root has depth 0."""
+    return node_id.bit_length() - 1
+
+
+def child_ids(node_id: int) -> tuple[int, int]:
+    """Give the ids of a node's left and right children."""
+    return 2 * node_id, 2 * node_id + 1
+
+
+def is_below(node_id: int, top_id: int) -> bool:
+    """Tell whether a node lies in the subtree of another. A node lies in its own."""
+    generations = depth_of(node_id) - depth_of(top_id)
+    return generations >= 0 and node_id >> generations == top_id  # Each shift by one gives the parent.
+
+
 @dataclass(frozen=True)
 class Split:
     """A rule that sends subjects left or right.
@@ -37,15 +56,20 @@ class Split:
     larger_left: bool
 
     def route(self, values: Array) -> tuple[Array, Array]:
-        """Which values go left, and which the node never met. Missing is NaN; an unknown level, −inf."""
+        """Give the masks of the values that go left, and of those unlike any that the node met.
+
+        A missing value is NaN, and an unknown level is −inf.
+        """
         missing = np.isnan(values)
         if self.cutoff is None:
             left = np.isin(values, self.left)
             unmet = ~left & ~np.isin(values, self.right)
         else:
-            left, unmet = values <= self.cutoff, ~np.isfinite(values)
+            left = values <= self.cutoff
+            unmet = ~np.isfinite(values)
         if self.missing_left is not None:
-            left[missing], unmet[missing] = self.missing_left, False
+            left[missing] = self.missing_left
+            unmet[missing] = False
         left[unmet] = self.larger_left
         return left, unmet
 
@@ -59,29 +83,33 @@ class Gain:
 
     @property
     def net(self) -> float:
-        """As a fall in AIC."""
+        """The gain as a fall in AIC: the statistic less twice its degrees of freedom."""
         return self.statistic - 2.0 * self.df
 
 
 @dataclass(frozen=True)
 class Node:
-    """Node k has the children 2k and 2k + 1. Its likelihood is that of the subjects it was grown on."""
+    """A node and the tree below it. Its likelihood is that of the subjects it was grown on."""
 
     id: int
     likelihood: Likelihood
     tests: Tests | None = None
     split: Split | None = None
     children: tuple["Node", ...] = ()
-    stopped: str | None = None
-    focus_gain: Gain | None = None
-    focus_check: Gain | None = None  # The same among the subjects of an honest share or a refit.
+    stopped: str | None = None  # For a leaf, one of REASONS.
+    focus_gain: Gain | None = None  # The Wald statistic of the focus at this split.
+    focus_check: Gain | None = None  # That statistic among the subjects of an honest share or a refit.
 
     @property
     def gain(self) -> Gain:
+        """What this node's split gains: the Wald statistic of a focus, or else the fall in deviance."""
         if self.focus_gain is not None:
             return self.focus_gain
         below = sum_likelihoods([child.likelihood for child in self.children])
-        return Gain(2.0 * (below.loglik - self.likelihood.loglik), below.n_params - self.likelihood.n_params)
+        return Gain(
+            statistic=2.0 * (below.loglik - self.likelihood.loglik),
+            df=below.n_params - self.likelihood.n_params,
+        )
 
     @property
     def improvement(self) -> float:
@@ -90,10 +118,10 @@ class Node:
 
     @property
     def depth(self) -> int:
-        return self.id.bit_length() - 1
+        return depth_of(self.id)
 
     def walk(self) -> Iterator["Node"]:
-        """This node and those below it, parents first and left before right."""
+        """Yield this node and those below it, parents first and left before right."""
         yield self
         for child in self.children:
             yield from child.walk()
@@ -102,20 +130,23 @@ class Node:
         return [node for node in self.walk() if not node.children]
 
     def split_variables(self) -> list[int]:
-        """The variables that this tree splits on, in their own order."""
+        """List the variables that this tree splits on, in their own order."""
         return sorted({node.split.variable for node in self.walk() if node.split})
 
     def as_leaf(self) -> "Node":
         return replace(self, split=None, children=(), focus_gain=None, focus_check=None)
 
     def collapse(self, ids: set[int], why: str) -> "Node":
-        """The tree in which these nodes are leaves."""
+        """Give the tree in which the nodes with these ids are leaves, for the reason `why`."""
         if self.id in ids and self.children:
             return replace(self.as_leaf(), stopped=why)
         return replace(self, children=tuple(child.collapse(ids, why) for child in self.children))
 
     def descend(self, values: dict[int, Array], which: Array) -> Iterator[tuple["Node", Array, Array]]:
-        """Send subjects down. Yields each node, its subjects, and those unlike any that its split met."""
+        """Send the subjects `which` down the tree, by the `values` of each variable that it splits on.
+
+        Yields each node, its subjects, and those of them who are unlike any that its split met.
+        """
         if self.split is None:
             yield self, which, which[:0]
             return
@@ -125,7 +156,10 @@ class Node:
         yield from self.children[1].descend(values, which[~left])
 
     def assign(self, values: dict[int, Array], which: Array) -> tuple[Array, dict[int, dict[int, int]]]:
-        """The leaf of each of these distinct subjects, and how many were unmet, by variable and node."""
+        """Find the leaf of each of these distinct subjects.
+
+        Also counts, by variable and then by node, the subjects who are unlike any that a split met.
+        """
         leaf = np.zeros(which.max(initial=0) + 1, dtype=np.int64)
         unmet: dict[int, dict[int, int]] = {}
         for node, members, strangers in self.descend(values, which):
