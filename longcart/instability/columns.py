@@ -11,13 +11,14 @@ from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
 
 @dataclass(frozen=True)
 class Columns:
-    """Variables by subjects. A code is the rank of a value among the distinct ones, or MISSING.
+    """The partitioning variables of N subjects, D of them discrete and C continuous.
 
-    Continuous variables are sorted once, and `subset` keeps them sorted.
+    A code is the rank of a value among the distinct ones, or MISSING. Continuous variables are sorted
+    once, and `subset` keeps them sorted.
     """
 
     discrete: Array  # (D,) the numbers of the nominal and ordinal variables
-    ordinal: Array  # (D,)
+    ordinal: Array  # (D,) which of those are ordinal
     codes: Array  # (D, N)
     continuous: Array  # (C,) the numbers of the continuous variables
     order: Array  # (C, N) subjects by rising code, the missing first
@@ -29,13 +30,20 @@ class Columns:
     def from_codes(
         cls, codes: Array, kinds: tuple[str, ...], sites: Array | None, arms: Array | None
     ) -> "Columns":
+        """Arrange the (V, N) codes of variables of these kinds."""
         kind = np.array(kinds, dtype=str)
-        discrete, continuous = np.flatnonzero(kind != CONTINUOUS), np.flatnonzero(kind == CONTINUOUS)
-        # Sorting code and position as one integer is a stable sort, and far faster than argsort.
-        keys = np.sort((codes[continuous].astype(np.int64) << 32) + np.arange(codes.shape[1]), axis=1)
-        order, ranks = keys.astype(np.int32), (keys >> 32).astype(np.int32)
+        discrete = np.flatnonzero(kind != CONTINUOUS)
+        continuous = np.flatnonzero(kind == CONTINUOUS)
+        order, ranks = _sort_rows(codes[continuous])
         return cls(
-            discrete, kind[discrete] == ORDINAL, codes[discrete], continuous, order, ranks, sites, arms
+            discrete=discrete,
+            ordinal=kind[discrete] == ORDINAL,
+            codes=codes[discrete],
+            continuous=continuous,
+            order=order,
+            ranks=ranks,
+            sites=sites,
+            arms=arms,
         )
 
     @property
@@ -44,7 +52,7 @@ class Columns:
 
     @cached_property
     def numbers(self) -> Array:
-        """Of the discrete variables, and then of the continuous ones."""
+        """The numbers of all the variables: the discrete ones, and then the continuous ones."""
         return np.concatenate([self.discrete, self.continuous])
 
     @property
@@ -52,34 +60,39 @@ class Columns:
         return self.codes.shape[1]
 
     def subset(self, chosen: Array) -> "Columns":
-        """The same variables for the subjects in a mask."""
+        """Keep the subjects in a mask, and number them anew from 0."""
         which = np.flatnonzero(chosen)
-        position = np.full(len(chosen), -1, dtype=np.int32)
-        position[which] = np.arange(len(which))
+        new_number = np.full(len(chosen), -1, dtype=np.int32)
+        new_number[which] = np.arange(len(which))
         order, ranks = np.empty((2, len(self.order), len(which)), dtype=np.int32)
         for part in blocks(len(order), len(chosen)):
-            moved = position.take(self.order[part])
-            inside = np.flatnonzero(moved >= 0)
+            moved = new_number.take(self.order[part])
+            inside = np.flatnonzero(moved >= 0)  # Places in the flattened rows, as many in each row.
             order[part] = moved.take(inside).reshape(order[part].shape)
             ranks[part] = self.ranks[part].take(inside).reshape(order[part].shape)
-        sites, arms = (None if groups is None else groups[which] for groups in (self.sites, self.arms))
         return Columns(
-            self.discrete,
-            self.ordinal,
-            self.codes.take(which, axis=1),
-            self.continuous,
-            order,
-            ranks,
-            sites,
-            arms,
+            discrete=self.discrete,
+            ordinal=self.ordinal,
+            codes=self.codes.take(which, axis=1),
+            continuous=self.continuous,
+            order=order,
+            ranks=ranks,
+            sites=None if self.sites is None else self.sites[which],
+            arms=None if self.arms is None else self.arms[which],
         )
 
     def only(self, variables: Array | list[int]) -> "Columns":
-        """Some of the variables, for the same subjects."""
-        d, c = np.isin(self.discrete, variables), np.isin(self.continuous, variables)
-        discrete = {"discrete": self.discrete[d], "ordinal": self.ordinal[d], "codes": self.codes[d]}
+        """Keep some of the variables, under the numbers that they have."""
+        discrete = np.isin(self.discrete, variables)
+        continuous = np.isin(self.continuous, variables)
         return replace(
-            self, **discrete, continuous=self.continuous[c], order=self.order[c], ranks=self.ranks[c]
+            self,
+            discrete=self.discrete[discrete],
+            ordinal=self.ordinal[discrete],
+            codes=self.codes[discrete],
+            continuous=self.continuous[continuous],
+            order=self.order[continuous],
+            ranks=self.ranks[continuous],
         )
 
     def kind(self, variable: int) -> str:
@@ -88,7 +101,7 @@ class Columns:
         return ORDINAL if self.ordinal[np.searchsorted(self.discrete, variable)] else NOMINAL
 
     def column(self, variable: int) -> Array:
-        """One variable's codes, by subject."""
+        """Give one variable's codes, by subject."""
         if variable in self.discrete:
             return self.codes[np.searchsorted(self.discrete, variable)]
         order, ranks = self.sorted(variable)
@@ -97,7 +110,7 @@ class Columns:
         return codes
 
     def sorted(self, variable: int) -> tuple[Array, Array]:
-        """The subjects by rising code of one variable, and those codes."""
+        """Give the subjects by rising code of one variable, and those codes."""
         if variable in self.discrete:
             codes = self.column(variable)
             order = np.argsort(codes, kind="stable")
@@ -106,52 +119,92 @@ class Columns:
         return self.order[row], self.ranks[row]
 
     def incomplete(self) -> Array:
-        """The variables that some subject lacks."""
-        lacking = (
-            self.discrete[self.codes.min(axis=1) == MISSING],
-            self.continuous[self.ranks[:, 0] == MISSING],
-        )
-        return np.concatenate(lacking)
+        """Give the numbers of the variables that some subject lacks."""
+        discrete = self.discrete[self.codes.min(axis=1) == MISSING]
+        continuous = self.continuous[self.ranks[:, 0] == MISSING]
+        return np.concatenate([discrete, continuous])
+
+
+def _sort_rows(codes: Array) -> tuple[Array, Array]:
+    """Give the stable order of each row of codes, and the codes in that order.
+
+    Code and position are sorted as the upper and lower half of one integer, which is far faster than argsort.
+    """
+    keys = np.sort((codes.astype(np.int64) << 32) + np.arange(codes.shape[1]), axis=1)
+    return keys.astype(np.int32), (keys >> 32).astype(np.int32)
+
+
+def run_ends(ranks: Array) -> Array:
+    """Mark where each run of ties ends in sorted (..., N) codes, which is where a cut may be: (..., N −
+    1)."""
+    return ranks[..., 1:] != ranks[..., :-1]
+
+
+def level_counts(codes: Array, n_levels: int) -> Array:
+    """Count the subjects at each of G levels, for (D, N) codes of which none is missing: (D, G)."""
+    return np.bincount(_cells(codes, n_levels), minlength=len(codes) * n_levels).reshape(-1, n_levels)
 
 
 def level_sums(codes: Array, n_levels: int, values: Array) -> tuple[Array, Array]:
-    """For (D, N) complete codes: subjects by level (D, G), and sums of (k, N) values (k, D, G)."""
-    d = len(codes)
+    """Give the `level_counts` (D, G) of some codes, and the sums (k, D, G) of (k, N) values by level."""
+    d, n = codes.shape
     if n_levels == 2:  # One matrix product does for all two-level variables.
-        ones = np.count_nonzero(codes, axis=1)
+        n_upper = np.count_nonzero(codes, axis=1)
         upper = values @ codes.T.astype(float)
-        return np.column_stack([codes.shape[1] - ones, ones]), np.stack(
-            [values.sum(axis=1)[:, None] - upper, upper], axis=2
-        )
-    cell = (codes + np.arange(d)[:, None] * n_levels).ravel()
+        lower = values.sum(axis=1)[:, None] - upper
+        return np.column_stack([n - n_upper, n_upper]), np.stack([lower, upper], axis=2)
+    cells = _cells(codes, n_levels)
+    counts = np.bincount(cells, minlength=d * n_levels)
     sums = np.empty((len(values), d * n_levels))
     for k, row in enumerate(values):
-        sums[k] = np.bincount(cell, row if d == 1 else np.tile(row, d), d * n_levels)
-    return np.bincount(cell, minlength=d * n_levels).reshape(d, n_levels), sums.reshape(-1, d, n_levels)
+        weights = row if d == 1 else np.tile(row, d)
+        sums[k] = np.bincount(cells, weights, minlength=d * n_levels)
+    return counts.reshape(d, n_levels), sums.reshape(-1, d, n_levels)
+
+
+def _cells(codes: Array, n_levels: int) -> Array:
+    """Number the levels of all the variables in one sequence, so that one bincount serves them all:
+    (D·N,)."""
+    return (codes + np.arange(len(codes))[:, None] * n_levels).ravel()
 
 
 def can_cut(counts: Array, ordinal: Array, minbucket: int) -> Array:
-    """Whether some cut of each row of level counts leaves `minbucket` subjects on both sides."""
+    """Tell whether some cut of each row of (D, G) level counts leaves `minbucket` subjects on both sides."""
     running = np.cumsum(counts, axis=1)
-    n = int(running[0, -1])
-    possible: Array = np.asarray(((running >= minbucket) & (running <= n - minbucket)).any(axis=1))
-    for row in np.flatnonzero(~possible & ~ordinal & (counts.max(axis=1) <= n - minbucket)):
+    most = int(running[0, -1]) - minbucket
+    possible = np.asarray(((running >= minbucket) & (running <= most)).any(axis=1))
+    # Where no cut in the levels' own order will do, some other set of a nominal variable's levels may.
+    for row in np.flatnonzero(~possible & ~ordinal & (counts.max(axis=1) <= most)):
         possible[row] = balanced_levels(counts[row], minbucket) is not None
     return possible
 
 
 def balanced_levels(counts: Array, minbucket: int) -> Array | None:
-    """Some set of levels that leaves `minbucket` subjects on both sides, if there is one."""
-    reachable = [1]  # Bit s of entry g: some of the first g levels hold s subjects in all.
+    """Find the mask of some levels that leave `minbucket` subjects on both sides, if there is one.
+
+    This is the subset-sum problem. A set of totals is held as the bits of one integer, so adding a level's
+    count to every total is a shift.
+    """
+    totals = [1]  # Bit s of entry g: some of the first g levels hold s subjects in all.
     for count in counts.tolist():
-        reachable.append(reachable[-1] | reachable[-1] << count)
-    above = reachable[-1] >> minbucket
-    target = minbucket + (above & -above).bit_length() - 1
-    if not above or target > counts.sum() - minbucket:
+        totals.append(totals[-1] | (totals[-1] << count))
+    large_enough = totals[-1] >> minbucket
+    if not large_enough:
         return None
+    target = minbucket + _lowest_bit(large_enough)
+    if target > counts.sum() - minbucket:
+        return None
+
     chosen = np.zeros(len(counts), dtype=bool)
     for g in reversed(range(len(counts))):
-        if not reachable[g] >> target & 1:
+        reached_without = (totals[g] >> target) & 1
+        if not reached_without:
             chosen[g] = True
             target -= int(counts[g])
     return chosen
+
+
+def _lowest_bit(bits: int) -> int:
+    """Give the place, from 0, of the lowest bit that is set. A number and its negative share that bit
+    alone."""
+    return (bits & -bits).bit_length() - 1

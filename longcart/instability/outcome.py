@@ -8,6 +8,7 @@ from longcart._common.arrays import Array
 from longcart.instability.pvalues import first_level
 
 TESTS = ("classic", "robust")
+# A variable's status in one node.
 TESTED, CONSTANT, ALL_MISSING, NO_CUT, NO_FIT, POOLED, NO_FOCUS = range(7)
 SKIPPED_BECAUSE = {
     CONSTANT: "constant",
@@ -31,15 +32,33 @@ class TestingRules:
     alpha: float = 0.05
 
     def site_draws(self, n_variables: int) -> int:
-        """How many flips of few sites can show a p-value well below the adjusted level."""
-        return int(np.clip(10 / first_level(self.alpha, n_variables, self.adjust), 1000, 100_000)) - 1
+        """Give the number of flips of few sites that can show a p-value of a tenth of the adjusted level."""
+        level = first_level(self.alpha, n_variables, self.adjust)
+        return int(np.clip(10 / level, 1000, 100_000)) - 1  # The data count as one more draw.
 
     def scanned(self, ends: Array) -> Array:
-        """Which cuts the robust test scans, of those that the mask `ends` marks along its last axis."""
+        """Tell which cuts the robust test scans, of those that the (..., N − 1) mask `ends` marks.
+
+        Each side needs `minbucket` subjects. Without that it needs 20, or a fifth of all, or as many as the
+        most even cut leaves, whichever is fewest.
+        """
         n = ends.shape[-1] + 1
-        smaller = np.minimum(np.arange(1, n), np.arange(n - 1, 0, -1))
-        least = self.minbucket or np.minimum(min(20, n // 5), (smaller * ends).max(axis=-1, keepdims=True))
-        return ends & (smaller >= least)
+        smaller_side = np.minimum(np.arange(1, n), np.arange(n - 1, 0, -1))
+        if self.minbucket:
+            return ends & (smaller_side >= self.minbucket)
+        most_even = (smaller_side * ends).max(axis=-1, keepdims=True)
+        return ends & (smaller_side >= np.minimum(min(20, n // 5), most_even))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The result of testing one variable. Its fields are those of `Tests`."""
+
+    status: int
+    statistic: float = np.nan
+    df: float = np.nan
+    log_p_analytic: float = np.nan
+    log_p: float = np.nan
 
 
 @dataclass(frozen=True)
@@ -59,24 +78,39 @@ class Tests:
 
     @classmethod
     def blank(cls, v: int, p: int) -> "Tests":
-        by_variable, by_component = np.full((5, v), np.nan), np.full((3, v, p), np.nan)
+        """Make the results of v variables before any is tested. Each counts as having no admissible cut."""
+        by_variable = np.full((5, v), np.nan)  # From `statistic` to `log_p_analytic`.
+        by_component = np.full((3, v, p), np.nan)
         return cls(np.full(v, NO_CUT), np.zeros(v, dtype=int), *by_variable, *by_component)
 
+    def record(self, variable: int, verdict: Verdict) -> None:
+        """Enter one variable's result."""
+        self.status[variable] = verdict.status
+        self.statistic[variable] = verdict.statistic
+        self.df[variable] = verdict.df
+        self.log_p_analytic[variable] = verdict.log_p_analytic
+        self.log_p[variable] = verdict.log_p
+
     def include(self, variables: Array, part: "Tests") -> None:
-        """Take these variables' results from another."""
+        """Copy these variables' results from other tests of the same node."""
         for entry in fields(self):
             getattr(self, entry.name)[variables] = getattr(part, entry.name)[variables]
 
     @property
     def tested(self) -> Array:
+        """The numbers of the variables that were tested."""
         return np.flatnonzero(self.status == TESTED)
 
     def is_significant(self, variable: int, alpha: float) -> bool:
-        """A simulated p-value may equal alpha, which rounding must not put below it."""
+        """Tell whether a variable's adjusted p-value is below alpha."""
+        # A simulated p-value may equal alpha, which rounding must not put below it.
         return bool(self.log_p_adj[variable] < np.log(alpha) - 1e-12)
 
     def winner(self) -> int | None:
-        """The variable with the smallest p-value; of those equal but for rounding, the first."""
+        """Find the variable with the smallest p-value.
+
+        Of those that are equal but for rounding, the smallest analytic p-value wins, and then the first.
+        """
         best = self.tested
         if not len(best):
             return None

@@ -13,57 +13,75 @@ OVERSHOOT = 0.5826
 
 
 def information(x: Array, z: Array, cov_re: Array, scale: float) -> Array:
-    """One subject's J = XᵀV⁻¹X, for (visits, p) and (visits, q) designs."""
+    """Give one subject's J = XᵀV⁻¹X, for (visits, p) and (visits, q) designs."""
     return x.T @ np.linalg.solve(z @ cov_re @ z.T + scale * np.eye(len(x)), x)
 
 
 def nominal_power(n: float, j: Array, departures: Array, shares: Array, alpha: float) -> float:
-    """For (G, p) coefficients by level: a χ² with non-centrality Σ m_g (θ_g − θ̄)ᵀ J (θ_g − θ̄)."""
+    """Give the power of the χ² test, for (G, p) coefficients in levels that hold these shares of n subjects.
+
+    The statistic has the non-centrality Σ m_g (θ_g − θ̄)ᵀ J (θ_g − θ̄).
+    """
     centred = departures - shares @ departures
     noncentrality = n * np.einsum("g,gi,ij,gj->", shares, centred, j, centred)
     df = (len(shares) - 1) * len(j)
-    return float(1.0 - scipy.special.chndtr(scipy.special.chdtri(df, alpha), df, min(noncentrality, 1e7)))
+    critical = scipy.special.chdtri(df, alpha)
+    return float(1.0 - scipy.special.chndtr(critical, df, min(noncentrality, 1e7)))
 
 
 def continuous_power(
     n: float, j: Array, effect: Array, grid: Array, bend: Array, alpha: float, method: str
 ) -> float:
-    """For coefficients θ + effect·h(u), where `bend` is the integral of h − mean(h) up to each u in `grid`.
+    """Give the power of the test of a continuous variable, at whose quantile u the coefficients are θ +
+    effect·h(u).
 
-    The components of the score process are independent Brownian bridges, each with its own drift.
+    `bend` is the integral of h − mean(h) up to each u in `grid`. The components of the score process are
+    independent Brownian bridges, with the drifts √n J^½ effect · bend.
     """
     values, vectors = np.linalg.eigh(j)
     drifts = np.sqrt(n) * (vectors * np.sqrt(values)) @ vectors.T @ effect
     p = len(effect)
-    # Every adjustment compares raw p-values with some of these levels and with nothing else.
+
+    # Every adjustment compares raw p-values with some of these levels and with nothing else. So all that
+    # matters of a coefficient's p-value is the band between two levels in which it falls.
     levels = np.unique([*(alpha / np.arange(1, p + 1)), first_level(alpha, p, "sidak")])
     bounds = scipy.special.kolmogi(levels) + OVERSHOOT / np.sqrt(n)
-    below = np.array(
-        [[1.0 - _stays_within(bound, grid, drift * bend) for bound in bounds] for drift in drifts]
-    )
-    chance = np.diff(below, axis=1, prepend=0.0, append=1.0)
-    typical = (np.append(0.0, levels) + np.append(levels, 1.0)) / 2
-    outcomes = np.array(list(product(range(len(typical)), repeat=p)))
-    rejects = adjust(np.log(typical[outcomes]), method).min(axis=1) < np.log(alpha)
-    return float(np.clip(chance[np.arange(p), outcomes[rejects]].prod(axis=1).sum(), 0.0, 1.0))
+    below_level = np.empty((p, len(levels)))
+    for k, drift in enumerate(drifts):
+        below_level[k] = [1.0 - _stays_within(bound, grid, drift * bend) for bound in bounds]
+    in_band = np.diff(below_level, axis=1, prepend=0.0, append=1.0)  # (p, bands) probabilities
+    middles = (np.append(0.0, levels) + np.append(levels, 1.0)) / 2
+
+    outcomes = np.array(
+        list(product(range(len(middles)), repeat=p))
+    )  # Each row gives every coefficient a band.
+    rejects = adjust(np.log(middles[outcomes]), method).min(axis=1) < np.log(alpha)
+    chances = in_band[np.arange(p), outcomes[rejects]].prod(axis=1)
+    return float(np.clip(chances.sum(), 0.0, 1.0))
 
 
 def _stays_within(bound: float, grid: Array, drift: Array) -> float:
-    """P(|Brownian bridge + drift| < bound throughout), for a drift that is linear between grid points.
+    """Give P(|Brownian bridge + drift| < bound throughout), for a drift that is linear between grid points.
 
-    The density of the paths that are still inside moves forward one step at a time, less those
-    that touch a boundary during the step.
+    The density of the Brownian paths that are still inside moves forward one step at a time, on the nodes of
+    a Gauss–Legendre rule. A bridge is such a path given that it ends at 0, where the free density is 1/√(2π).
     """
     nodes, weights = scipy.special.roots_legendre(96)
-    x, density = np.zeros((1, 1)), np.ones(1)
-    for k, (dt, shift) in enumerate(zip(np.diff(grid), np.diff(drift), strict=True), start=2):
-        last = k == len(grid)
-        y = np.zeros(1) if last else bound * nodes
-        untouched = (
-            1 - np.exp(-2 * (bound - x) * (bound - y) / dt) - np.exp(-2 * (bound + x) * (bound + y) / dt)
-        )
-        kernel = (
-            np.exp(-0.5 * (y - x - shift) ** 2 / dt) / np.sqrt(2 * np.pi * dt) * np.maximum(untouched, 0.0)
-        )
-        x, density = y[:, None], density @ kernel * (1.0 if last else bound * weights)
-    return float(density[0] * np.sqrt(2 * np.pi))
+    steps, shifts = np.diff(grid), np.diff(drift)
+    x = np.zeros(1)
+    mass = np.ones(1)  # The density at each x, times the rule's weight.
+    for dt, shift in zip(steps[:-1], shifts[:-1], strict=True):
+        y = bound * nodes
+        mass = mass @ _transition(x, y, bound, dt, shift) * (bound * weights)
+        x = y
+    at_zero = mass @ _transition(x, np.zeros(1), bound, steps[-1], shifts[-1])
+    return float(at_zero[0] * np.sqrt(2 * np.pi))
+
+
+def _transition(x: Array, y: Array, bound: float, dt: float, shift: float) -> Array:
+    """Give the density of a step from each x to each y that touches neither boundary on the way: (x, y)."""
+    x = x[:, None]
+    free = np.exp(-0.5 * (y - x - shift) ** 2 / dt) / np.sqrt(2 * np.pi * dt)
+    touches_upper = np.exp(-2 * (bound - x) * (bound - y) / dt)
+    touches_lower = np.exp(-2 * (bound + x) * (bound + y) / dt)
+    return free * np.maximum(1 - touches_upper - touches_lower, 0.0)

@@ -11,23 +11,26 @@ HARMLESS = 1.2
 
 
 def excess_spread(leaves: Iterable[Scores]) -> float | None:
-    """The largest ratio of observed to expected score variance in the leaves, if it is clearly above 1.
+    """Give the largest ratio of observed to expected score variance in the leaves, if it is clearly above 1.
 
     Under the model, the root of the largest eigenvalue of a covariance of N standard scores stays
     near 1 + √(p/N); the threshold adds 1.5/√N, about two standard deviations, to that.
     """
-    outer, counts = [], []
+    outers, counts = [], []  # By leaf, over all p coefficients, with zeros for those that it cannot estimate.
     for scores in leaves:
-        n, kept = np.count_nonzero(scores.values.any(axis=0)), np.flatnonzero(scores.keep)
-        padded = np.zeros((len(scores.keep), len(scores.keep)))
-        padded[kept[:, None], kept] = n * scores.values @ scores.values.T
-        outer.append(padded)
-        counts.append(n * scores.keep)
-    subjects = np.sum(counts, axis=0)
-    used = np.flatnonzero(subjects)
+        n = np.count_nonzero(scores.values.any(axis=0))
+        kept = np.flatnonzero(scores.keep)
+        outer = np.zeros((len(scores.keep), len(scores.keep)))
+        outer[kept[:, None], kept] = n * scores.values @ scores.values.T  # The model expects nI.
+        outers.append(outer)
+        counts.append(np.where(scores.keep, n, 0))
+
+    by_coefficient = np.sum(counts, axis=0)
+    used = np.flatnonzero(by_coefficient)
     if not len(used):
         return None
-    pooled = np.sum(outer, axis=0)[used[:, None], used] / np.sqrt(np.outer(subjects[used], subjects[used]))
-    ratio = float(np.linalg.eigvalsh(pooled)[-1])
-    chance = (1 + (np.sqrt(len(used)) + 1.5) / np.sqrt(subjects[used].min())) ** 2
+    n_subjects = by_coefficient[used]
+    covariance = np.sum(outers, axis=0)[used[:, None], used] / np.sqrt(np.outer(n_subjects, n_subjects))
+    ratio = float(np.linalg.eigvalsh(covariance)[-1])
+    chance = (1 + (np.sqrt(len(used)) + 1.5) / np.sqrt(n_subjects.min())) ** 2
     return ratio if ratio > max(HARMLESS, chance) else None

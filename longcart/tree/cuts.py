@@ -8,7 +8,7 @@ import numpy as np
 
 from longcart._common.arrays import Array, ranks_of, renumbered
 from longcart._common.kinds import MISSING, NOMINAL
-from longcart.instability.columns import Columns, balanced_levels, level_sums
+from longcart.instability.columns import Columns, balanced_levels, level_sums, run_ends
 from longcart.models.base import TIE, BestCut, Fit, Model, Scores, Tick
 from longcart.models.sets import Prefixes, Sets, Unions
 from longcart.tree.node import Split
@@ -72,7 +72,7 @@ class CutSearch:
         """
         n = len(order)
         n_missing = int(np.count_nonzero(ranks == MISSING))
-        left_sizes = np.flatnonzero(ranks[1:] != ranks[:-1]) + 1
+        left_sizes = np.flatnonzero(run_ends(ranks)) + 1
         left_sizes = left_sizes[left_sizes > n_missing]  # The missing alone are not a side.
         arrangements = [(order, left_sizes)]
         if n_missing:  # Move them from the far left to the far right.
