@@ -18,7 +18,9 @@ Anchor = TypeVar("Anchor")
 FitType = TypeVar("FitType", bound=Fit)
 
 MARGIN = 0.5  # A refit may gain this much more, as a share, than one step promises.
-MOST_REFITS, MOST_FAILURES = 8, 24
+# A search whose limits are not bounds gives up after this many refitted cuts, or cuts that cannot be fitted.
+MOST_REFITS = 8
+MOST_FAILURES = 24
 
 
 @dataclass(frozen=True)
@@ -38,11 +40,11 @@ class Screen(Protocol[Anchor]):
         """Whether each limit holds however far the anchor is, so that the tightest of all may be kept."""
 
     @property
-    def most_refits(self) -> float: ...
+    def most_refits(self) -> float:
+        """How many cuts may be refitted, which may be infinite."""
 
     def forecast(self, sets: Sets, anchor: Anchor) -> tuple[Array, Array, Array]:
-        """Give each set's deviance at the anchor, the fall that one step promises, and the most that it can
-        fall.
+        """Give each set's deviance at the anchor, the fall that one step promises, and the limit on its fall.
 
         The deviance is infinite for a set that cannot be fitted.
         """
@@ -52,20 +54,24 @@ class Screen(Protocol[Anchor]):
 
 
 class _Side(Generic[Anchor]):
-    """What is known of one side of every cut."""
+    """What is known of one side of each of K cuts."""
 
     def __init__(self, sets: Sets, start: Anchor) -> None:
-        self.sets, self.best = sets, start
-        self.floor, self.guess = np.full(len(sets), -np.inf), np.zeros(len(sets))
+        self.sets = sets
+        self.best = start  # This side of the best cut so far.
+        self.floor = np.full(len(sets), -np.inf)  # The lowest deviance that a refit could reach.
+        self.guess = np.zeros(len(sets))  # The deviance that it is expected to reach.
         self._anchors: list[Anchor] = []
-        self._nearest, self._promised = np.zeros(len(sets), dtype=int), np.full(len(sets), np.inf)
+        self._nearest = np.zeros(len(sets), dtype=int)  # A place among the anchors.
+        self._promised = np.full(len(sets), np.inf)  # The fall that one step from that anchor promises.
 
     def learn(self, screen: Screen[Anchor], anchor: Anchor, alive: Array) -> None:
         """Look at the cuts that are left from a new anchor. The one that promises least is the nearest."""
         deviance, gain, limit = screen.forecast(self.sets.select(alive), anchor)
         closer = gain <= self._promised[alive]
         which = alive[closer]
-        self.guess[which], self._promised[which] = (deviance - gain)[closer], gain[closer]
+        self.guess[which] = (deviance - gain)[closer]
+        self._promised[which] = gain[closer]
         self._nearest[which] = len(self._anchors)
         self._anchors.append(anchor)
         if screen.has_bounds:
@@ -80,39 +86,62 @@ class _Side(Generic[Anchor]):
 def search(
     screen: Screen[Anchor], sets: tuple[Sets, Sets], start: Anchor, alive: Array, tick: Tick
 ) -> BestCut:
-    """Find the best of the cuts that are `alive`. Its cost is infinite if none can be fitted."""
-    left, right = sides = _Side(sets[0], start), _Side(sets[1], start)
-    anchors = [start, start]
-    best, lowest, converged, improved = 0, np.inf, True, True
-    refits, failures = 0, 0
-    while len(alive) and refits < screen.most_refits and (screen.has_bounds or failures < MOST_FAILURES):
-        for side, anchor in zip(sides, anchors, strict=False):
-            side.learn(screen, anchor, alive)
+    """Find the best of the cuts whose numbers are in `alive`. Its cost is infinite if none can be fitted."""
+    left = _Side(sets[0], start)
+    right = _Side(sets[1], start)
+    new_anchors: tuple[Anchor, Anchor] | None = (start, start)
+    best, lowest = 0, np.inf
+    converged = True
+    improved = True  # Whether the latest refit gave a better cut.
+    refits = failures = 0
+    most_failures = np.inf if screen.has_bounds else MOST_FAILURES
+
+    while len(alive) and refits < screen.most_refits and failures < most_failures:
+        # Drop the cuts that cannot win.
+        if new_anchors is not None:
+            left.learn(screen, new_anchors[0], alive)
+            right.learn(screen, new_anchors[1], alive)
         floor = left.floor + right.floor
         alive = alive[floor[alive] < lowest + TIE]
         if not len(alive):
             break
-        # Follow the most promising cut while that pays. Then, if all can be settled, go where limits are
-        # loosest.
-        explores = screen.has_bounds and not improved and len(alive) < screen.most_refits - refits
-        priority = (floor if explores else left.guess + right.guess)[alive]
-        ties = alive[priority == priority.min()]
-        k = int(ties[len(ties) // 2])
-        fits = [fit for side in sides if (fit := side.refit(screen, k)) is not None]
-        anchors, improved = [], False
-        if len(fits) < 2:
+
+        # Follow the most promising cut while that pays. Then, if the refits that are left can settle all the
+        # cuts, go where the limits are loosest.
+        can_settle_all = screen.has_bounds and len(alive) < screen.most_refits - refits
+        if can_settle_all and not improved:
+            k = _lowest_of(alive, floor)
+        else:
+            k = _lowest_of(alive, left.guess + right.guess)
+
+        left_fit = left.refit(screen, k)
+        right_fit = right.refit(screen, k)
+        if left_fit is None or right_fit is None:
             failures += 1
+            new_anchors = None
+            improved = False
         else:
             refits += 1
-            anchors, cost = [fit.anchor for fit in fits], fits[0].deviance + fits[1].deviance
-            converged &= fits[0].converged and fits[1].converged
+            new_anchors = (left_fit.anchor, right_fit.anchor)
+            converged &= left_fit.converged and right_fit.converged
+            cost = left_fit.deviance + right_fit.deviance
             improved = cost < lowest - TIE
-            if improved or (cost < lowest + TIE and k < best):
+            wins_a_tie = cost < lowest + TIE and k < best
+            if improved or wins_a_tie:
                 best, lowest = k, cost
-                left.best, right.best = anchors
+                left.best, right.best = new_anchors
         alive = alive[(alive != k) & (floor[alive] < lowest + TIE)]
         tick()
-    return BestCut(best, lowest, converged, exhaustive=not len(alive) or refits < screen.most_refits)
+
+    ran_out = len(alive) > 0 and refits >= screen.most_refits
+    return BestCut(best, lowest, converged, exhaustive=not ran_out)
+
+
+def _lowest_of(alive: Array, values: Array) -> int:
+    """Choose the cut with the lowest value. Of many that tie, the middle one tells most about the rest."""
+    own = values[alive]
+    ties = alive[own == own.min()]
+    return int(ties[len(ties) // 2])
 
 
 class Screenable(Protocol[FitType]):
@@ -131,6 +160,8 @@ class Screenable(Protocol[FitType]):
 
 @dataclass(frozen=True)
 class _ByOneStep(Generic[FitType]):
+    """The Screen of a Screenable model, whose anchors are its fits."""
+
     model: Screenable[FitType]
     subjects: Array
     most_refits: float
@@ -151,4 +182,6 @@ def best_cut(
     model: Screenable[FitType], subjects: Array, sides: tuple[Sets, Sets], parent: FitType, tick: Tick
 ) -> BestCut:
     """Find the best cut of a node's subjects for any Screenable model."""
-    return search(_ByOneStep(model, subjects, MOST_REFITS), sides, parent, np.arange(len(sides[0])), tick)
+    screen = _ByOneStep(model, subjects, MOST_REFITS)
+    all_cuts = np.arange(len(sides[0]))
+    return search(screen, sides, parent, all_cuts, tick)

@@ -8,10 +8,13 @@ import scipy
 from longcart._common.arrays import Array, blocks
 from longcart.models.estimates import Aliasing, row_norms
 
+# Columns have unit mean square, so a sum of squares below this much per row is rounding error.
+ZERO_PER_ROW = 1e-20
+
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The user's coefficients within one set of subjects."""
+    """The map between the user's p coefficients and the k that one set of subjects can estimate."""
 
     columns: Array  # (k, p) the user's columns as combinations of the kept orthonormal ones
     keep: Array  # (p,)
@@ -20,41 +23,68 @@ class Coordinates:
 
     @classmethod
     def of(cls, basis: Array, gram: Array, keep: Array) -> "Coordinates":
-        """`gram` is any weighted cross-product of the set's orthonormal columns."""
-        columns, sizes = restrict(basis, gram, keep), row_norms(basis.T)
+        """Work out the map for a set that can estimate the columns in `keep`.
+
+        `basis` is as `orthonormalise` gives it, and `gram` is any weighted cross-product of the set's
+        orthonormal columns.
+        """
+        columns = restrict(basis, gram, keep)
+        sizes = row_norms(basis.T)
         to_user = np.zeros(columns.T.shape)
         to_user[keep] = np.linalg.inv(columns[:, keep])
+
+        # Each aliased column, less the combination of the kept ones that it equals, is zero in this set.
         directions = (np.eye(len(keep)) - to_user @ columns).T[~keep]
-        directions[
-            np.abs(directions * sizes) < 1e-10 * np.abs(directions * sizes).max(axis=1, keepdims=True)
-        ] = 0
+        magnitudes = np.abs(directions * sizes)
+        directions[magnitudes < 1e-10 * magnitudes.max(axis=1, keepdims=True)] = 0  # Rounding error.
         directions /= row_norms(directions * sizes)[:, None]
         return cls(columns, keep, to_user, Aliasing(directions, sizes))
 
     def named(self, dropped: Array) -> Array:
-        """Which coefficients mean what their names say, once the cohort's own aliased columns are dropped."""
-        own = self.aliasing.directions[~dropped[~self.keep]]
-        return self.keep & Aliasing(own, self.aliasing.sizes).estimable(np.eye(len(self.keep)))
+        """Tell which coefficients mean what their names say.
+
+        The columns in `dropped` are aliased in the whole cohort. They count as left out of the formula, and
+        so do not spoil the others.
+        """
+        only_here = ~dropped[~self.keep]
+        aliasing = Aliasing(self.aliasing.directions[only_here], self.aliasing.sizes)
+        return self.keep & aliasing.estimable(np.eye(len(self.keep)))
 
 
 def is_singular(factor: Array, groups: tuple[Array, ...]) -> bool:
-    """As in lme4: whether some random effect's SD is below 1e-4 of the residual SD."""
-    varied = np.concatenate([[], *groups]).astype(int)
-    return bool(np.linalg.svd(factor[varied], compute_uv=False).min(initial=np.inf) < 1e-4)
+    """Tell whether some combination of random effects has an SD below 1e-4 of the residual SD, as lme4
+    does."""
+    sds = np.linalg.svd(factor[_members(groups)], compute_uv=False)
+    return bool(sds.min(initial=np.inf) < 1e-4)
+
+
+def _members(groups: tuple[Array, ...]) -> Array:
+    """List the random effects of all the groups, of which there may be none."""
+    return np.concatenate([np.empty(0, dtype=int), *groups])
 
 
 def symmetric_standardiser(information: Array, columns: Array) -> Array:
-    """What turns scores for orthonormal columns into J^(-1/2) times those for the user's `columns`.
+    """Give the matrix that turns scores for orthonormal columns into J^(−1/2) times those for the user's.
 
-    With information LLᵀ here, it is AᵀA in the user's columns, for A = LᵀM. Its symmetric root
-    turns L⁻¹u by the orthogonal polar factor of A, which is safe however ill-scaled A is.
+    If the information is LLᵀ here and the user's `columns` are M, then J = AᵀA with A = LᵀM. A score u here
+    is Mᵀu there, and J^(−1/2) Mᵀu = (UVᵀ)ᵀ L⁻¹u for the singular vectors U and V of A. As UVᵀ is orthogonal,
+    this is safe however ill-scaled A is.
     """
     if not len(information):
         return information
     lapack = scipy.linalg.lapack  # NumPy's own checks cost several times as much as these tiny problems.
-    root = lapack.dpotrf(information, lower=True)[0]
+    root, _ = lapack.dpotrf(information, lower=True)
     u, _, vt, _ = lapack.dgesdd(root.T @ columns)
-    return (u @ vt).T @ lapack.dtrtri(root, lower=True)[0]
+    inverse_root, _ = lapack.dtrtri(root, lower=True)
+    return (u @ vt).T @ inverse_root
+
+
+def whitening(information: Array, keep: Array) -> Array:
+    """Give a (p, k) root of the inverse of the k kept columns' information, with zero rows for the others."""
+    kept = np.flatnonzero(keep)
+    whiten = np.zeros((len(keep), len(kept)))
+    whiten[kept] = np.linalg.inv(np.linalg.cholesky(information[kept[:, None], kept])).T
+    return whiten
 
 
 def orthonormalise_groups(z: Array, sizes: tuple[int, ...]) -> tuple[tuple[Array, ...], Array]:
@@ -68,7 +98,7 @@ def orthonormalise_groups(z: Array, sizes: tuple[int, ...]) -> tuple[tuple[Array
 
 
 def within_groups(gram: Array, groups: tuple[Array, ...]) -> Array:
-    """ZᵀZ without the entries between groups: independent random effects never alias each other."""
+    """Zero the entries of ZᵀZ between groups, since independent random effects never alias each other."""
     out = np.zeros_like(gram)
     for group in groups:
         out[group[:, None], group] = gram[group[:, None], group]
@@ -76,9 +106,12 @@ def within_groups(gram: Array, groups: tuple[Array, ...]) -> Array:
 
 
 def random_to_user(basis: Array, gram: Array, groups: tuple[Array, ...], kept: tuple[Array, ...]) -> Array:
-    """(q, q) from orthonormal random effects to the user's, with NaN rows for those that a set lacks."""
+    """Give the (q, q) matrix from orthonormal random effects to the user's.
+
+    `gram` is a set's ZᵀZ, and `kept` is what the set can estimate of the `groups`. The other rows are NaN.
+    """
     q = len(basis)
-    varied = np.isin(np.arange(q), np.concatenate([[], *kept]))
+    varied = np.isin(np.arange(q), _members(kept))
     to_user = np.full((q, q), np.nan)
     columns = restrict(basis, within_groups(gram, groups), varied)[:, varied]
     to_user[varied] = np.linalg.solve(columns, np.eye(q)[varied])
@@ -98,13 +131,12 @@ def orthonormalise(columns: Array) -> Array:
         largest = max(column.max(), -column.min())
         unit = 2.0 ** np.floor(np.log2(largest)) if largest else 1.0  # Exact; keeps squares in range.
         column /= unit
-        # The first column goes on its own first; a second pass removes what rounding left.
-        for earlier in (columns[:1], columns[:j], columns[:j]) if j else ():
-            share = earlier @ column / n
-            for part in blocks(n, 8):
-                column[part] -= share @ earlier[:, part]
-            t[: len(share), j] += share
+        if j > 0:
+            t[:1, j] += _project_out(column, columns[:1])
+            t[:j, j] += _project_out(column, columns[:j])
+            t[:j, j] += _project_out(column, columns[:j])  # A second pass removes what rounding left.
         size = np.sqrt(column @ column / n)
+        # Centring leaves far less rounding error than the other projections do.
         if size > max(1e-14 * np.linalg.norm(t[:, j]), 1e-9 * np.linalg.norm(t[1:, j])):
             column /= size
             t[j, j] = size
@@ -115,8 +147,17 @@ def orthonormalise(columns: Array) -> Array:
     return t
 
 
+def _project_out(column: Array, earlier: Array) -> Array:
+    """Take from a column, in place, its regression on orthonormal `earlier` ones. Returns the
+    coefficients."""
+    coefficients = earlier @ column / len(column)
+    for part in blocks(len(column), 8):
+        column[part] -= coefficients @ earlier[:, part]
+    return coefficients
+
+
 def restrict(basis: Array, gram: Array, keep: Array) -> Array:
-    """The user's columns as combinations of the kept orthonormal ones alone, within a set.
+    """Write the user's columns as combinations of the kept orthonormal ones alone, within a set.
 
     `gram` is the set's cross-product of the orthonormal columns. It shows how each aliased one
     depends on those before it.

@@ -1,5 +1,4 @@
-"""One node's estimates in the user's units, and what follows from them for any combination of
-coefficients."""
+"""One node's estimates in the user's units, and inference on any combination of its coefficients."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +10,8 @@ import scipy
 from longcart._common.arrays import Array
 from longcart.models.freedom import Sampling
 
+_MOST_DF = 1e15  # Stands in for infinitely many degrees of freedom.
+
 
 @dataclass(frozen=True)
 class Aliasing:
@@ -20,10 +21,12 @@ class Aliasing:
     sizes: Array  # (p,) the root mean square of each column in the whole cohort
 
     def estimable(self, x: Array) -> Array:
-        """Whether each of the (p, n) combinations of coefficients is determined by the data."""
+        """Tell which of (p, n) combinations the data determine: those orthogonal to all the directions."""
         if not len(self.directions):
             return np.ones(x.shape[1], dtype=bool)
-        return np.abs(self.directions @ x).max(axis=0) <= 1e-7 * np.abs(x / self.sizes[:, None]).max(axis=0)
+        along_aliased = np.abs(self.directions @ x).max(axis=0)
+        size = np.abs(x / self.sizes[:, None]).max(axis=0)
+        return along_aliased <= 1e-7 * size
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +91,7 @@ class Estimates:
 
     @cached_property
     def std_error(self) -> Array:
+        """The coefficients' standard errors: (p,)."""
         return np.where(np.isnan(self.beta), np.nan, self.error_of(np.eye(len(self.beta))))
 
     @property
@@ -104,61 +108,83 @@ class Estimates:
         return two_sided(self.statistic, self.df)
 
     def interval(self, level: float) -> tuple[Array, Array]:
+        """Give the lower and upper confidence limits of the coefficients."""
         half = critical(self.df, level) * self.std_error
         return self.beta - half, self.beta + half
 
     def estimable(self, x: Array) -> Array:
-        return np.ones(x.shape[1], dtype=bool) if self.aliasing is None else self.aliasing.estimable(x)
+        """Tell which of (p, n) combinations of the coefficients the data determine."""
+        if self.aliasing is None:
+            return np.ones(x.shape[1], dtype=bool)
+        return self.aliasing.estimable(x)
 
     def mean(self, x: Array) -> Array:
-        """xᵀβ for (p, n) columns, or NaN where that is not estimable."""
+        """Give xᵀβ for (p, n) columns, or NaN where that is not estimable."""
         return np.where(self.estimable(x), self.solution @ x, np.nan)
 
     def error_of(self, x: Array) -> Array:
-        """The standard errors of (p, n) combinations."""
+        """Give the standard errors of (p, n) combinations, or NaN where a sandwich cannot see the
+        variance."""
         errors = row_norms(x.T @ narrowed(self.cov_root))
-        return errors if self.freedom is None else np.where(self.freedom.has_residuals(x), errors, np.nan)
+        if self.freedom is None:
+            return errors
+        return np.where(self.freedom.has_residuals(x), errors, np.nan)
 
     def df_of(self, x: Array) -> Array:
-        """Their degrees of freedom. Failing better, the smallest among the coefficients that each uses."""
+        """Give the degrees of freedom of (p, n) combinations.
+
+        Where their sampling distribution was not kept, each gets the fewest of the coefficients that it uses.
+        """
         if self.freedom is not None and self.freedom.is_known:
             return self.freedom.of(x)
         return np.fmin.reduce(np.where(x != 0, self.df[:, None], np.nan), axis=0)
 
 
 def narrowed(root: Array) -> Array:
-    """A root of the same covariance with no more columns than rows."""
-    return np.asarray(np.linalg.qr(root.T, mode="r")).T if root.shape[1] > len(root) else root
+    """Replace a (p, K) root of a covariance matrix by one with at most p columns."""
+    if root.shape[1] <= len(root):
+        return root
+    return np.asarray(np.linalg.qr(root.T, mode="r")).T
 
 
 def row_norms(matrix: Array) -> Array:
-    """The length of each row, with no overflow on the way."""
+    """Give the length of each row, with no overflow on the way."""
     largest = np.abs(matrix).max(axis=1, initial=0.0)
     scaled = matrix / np.where(largest > 0, largest, 1.0)[:, None]
     return largest * np.sqrt(np.einsum("ij,ij->i", scaled, scaled))
 
 
 def ratio(estimate: Array, std_error: Array) -> Array:
+    """Give the t statistics, or NaN where a standard error is zero or missing."""
     return estimate / np.where(std_error > 0, std_error, np.nan)
 
 
 def two_sided(statistic: Array, df: Array) -> Array:
-    return 2.0 * scipy.special.stdtr(np.minimum(df, 1e15), -np.abs(statistic))
+    """Give the two-sided p-values of t statistics, whose degrees of freedom may be infinite."""
+    return 2.0 * scipy.special.stdtr(np.minimum(df, _MOST_DF), -np.abs(statistic))
 
 
 def critical(df: Array, level: float) -> Array:
-    """The t quantile of a two-sided interval. Very many are read off a polynomial in 1/df, true to 1e-10."""
+    """Give the t quantiles of two-sided intervals.
+
+    Quantiles are slow, so very many are read off a polynomial in 1/df, which is true to 1e-10 from df = 20
+    up.
+    """
     share = 0.5 + level / 2
-    out, large = np.empty(df.shape), (df >= 20) & (df.size > 1000) & (level < 0.9999)
-    out[~large] = _quantile(np.minimum(df[~large], 1e15), share)
-    if large.any():
+    interpolated = np.zeros(df.shape, dtype=bool)
+    if df.size > 1000 and level < 0.9999:
+        interpolated = df >= 20
+    out = np.empty(df.shape)
+    out[~interpolated] = _quantile(np.minimum(df[~interpolated], _MOST_DF), share)
+    if interpolated.any():
         curve = np.polynomial.Chebyshev.interpolate(lambda u: _quantile(1 / u, share), 9, (0, 1 / 20))
-        out[large] = curve(1 / df[large])
+        out[interpolated] = curve(1 / df[interpolated])
     return np.where(np.isinf(df), scipy.special.ndtri(share), out)
 
 
 def _quantile(df: Array, share: float) -> Array:
-    """Older versions of SciPy stop at eight digits, and one Newton step supplies the rest."""
+    """Give a quantile of t. Older versions of SciPy stop at eight digits, and one Newton step adds the
+    rest."""
     t = scipy.special.stdtrit(df, share)
     with np.errstate(all="ignore"):
         density = np.exp(-0.5 * (df + 1) * np.log1p(t * t / df) - scipy.special.betaln(df / 2, 0.5)) / df**0.5

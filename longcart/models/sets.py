@@ -15,7 +15,7 @@ Terms = Callable[[Array], Array]  # Subjects (n,) to their terms (width, n).
 
 @dataclass(frozen=True)
 class Prefixes:
-    """Set k is ``order[:ends[k]]``. The ends rise or fall with k."""
+    """Nested sets of subjects: set k is ``order[:ends[k]]``. The ends rise or fall with k."""
 
     order: Array
     ends: Array
@@ -27,40 +27,41 @@ class Prefixes:
         return self.order[: self.ends[k]]
 
     def select(self, which: Array) -> "Prefixes":
+        """Keep some of the sets."""
         return Prefixes(self.order, self.ends[which])
 
     def among(self, place: Array) -> tuple["Prefixes", Array]:
-        """The same sets of the subjects who have a `place` other than −1, renumbered by it, and
-        their sizes."""
+        """Number each subject anew by `place`, leaving out those at −1. Also gives the sets' new sizes."""
         order = place[self.order]
-        ends = np.cumsum(order >= 0)[self.ends - 1]
-        return Prefixes(order[order >= 0], ends), ends
+        stays = order >= 0
+        ends = np.cumsum(stays)[self.ends - 1]
+        return Prefixes(order[stays], ends), ends
 
     def sums(self, terms: Terms, width: int) -> Iterator[tuple[Array, Array]]:
         """Yield the numbers of some sets and their (width, sets) sums, until all are done."""
-        number = np.arange(len(self))
+        by_size = np.arange(len(self))
         if self.ends[0] > self.ends[-1]:
-            number = number[::-1]
-        last = self.ends[number] - 1
-        carry: Array | float = 0.0
+            by_size = by_size[::-1]
+        last = self.ends[by_size] - 1  # The place of each set's last subject.
+        carry: Array | float = 0.0  # The sum over the earlier blocks.
         for part in blocks(last[-1] + 1, width):
             values = terms(self.order[part])
             low, high = np.searchsorted(last, [part.start, part.stop])
-            if low == high:
+            if low == high:  # No set ends in this block.
                 carry = carry + values.sum(axis=1, keepdims=True)
                 continue
             running = np.cumsum(values, axis=1, out=values)
-            yield number[low:high], running.take(last[low:high] - part.start, axis=1) + carry
+            yield by_size[low:high], running.take(last[low:high] - part.start, axis=1) + carry
             carry = carry + running[:, -1:]
 
 
 @dataclass(frozen=True)
 class Unions:
-    """Set k is the subjects whose level g has ``chosen[k, g]``. Subjects are sorted by level."""
+    """Sets made of whole levels: set k is the subjects whose level g has ``chosen[k, g]``."""
 
-    order: Array
-    level: Array
-    chosen: Array
+    order: Array  # (N,) the subjects, sorted by level
+    level: Array  # (N,) their levels
+    chosen: Array  # (K, G)
 
     def __len__(self) -> int:
         return len(self.chosen)
@@ -69,15 +70,16 @@ class Unions:
         return self.order[self.chosen[k][self.level]]
 
     def select(self, which: Array) -> "Unions":
+        """Keep some of the sets."""
         return Unions(self.order, self.level, self.chosen[which])
 
     def among(self, place: Array) -> tuple["Unions", Array]:
-        """As in Prefixes."""
+        """Number each subject anew by `place`, leaving out those at −1. Also gives the sets' new sizes."""
         order = place[self.order]
-        level = self.level[order >= 0]
-        return Unions(order[order >= 0], level, self.chosen), self.chosen @ np.bincount(
-            level, minlength=self.chosen.shape[1]
-        )
+        stays = order >= 0
+        level = self.level[stays]
+        counts = np.bincount(level, minlength=self.chosen.shape[1])
+        return Unions(order[stays], level, self.chosen), self.chosen @ counts
 
     def sums(self, terms: Terms, width: int) -> Iterator[tuple[Array, Array]]:
         """Yield the numbers of some sets and their (width, sets) sums, until all are done."""

@@ -3,13 +3,15 @@
 The information is block-diagonal. The responses' correlation enters through the sandwich alone.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy
 
-from longcart._common.arrays import Array
+from longcart._common.arrays import Array, renumbered
 from longcart.models import contenders
 from longcart.models.base import BestCut, Fit, Predicted, Reporting, Scores, Tick, sum_likelihoods
 from longcart.models.estimates import Estimates
@@ -18,56 +20,70 @@ from longcart.models.sets import Sets
 
 @dataclass(frozen=True)
 class StackedFit(Fit):
-    """Its likelihood is the sum of the responses'."""
+    """One fit for each response. Its likelihood is the sum of theirs."""
 
     parts: tuple[Fit, ...]
 
 
 @dataclass(frozen=True)
 class StackedModel:
-    """Each part is both a Model and Screenable, and numbers its subjects in its own way."""
+    """The models of several responses, as one Model.
+
+    Each part is both a Model and Screenable, and numbers its subjects in its own way.
+    """
 
     parts: tuple[Any, ...]
     places: Array  # (k, N) each subject's number in each part, or −1 if they lack that response
 
     def fit(self, sets: list[Array], near: StackedFit | None = None) -> list[StackedFit | None]:
-        """A set gives None unless every response can be fitted to it."""
-        own = [[self._own(k, subjects) for subjects in sets] for k in range(len(self.parts))]
-        usable = [s for s in range(len(sets)) if all(len(members[s]) > 1 for members in own)]
-        fits = [
-            part.fit([own[k][s] for s in usable], None if near is None else near.parts[k]) if usable else []
-            for k, part in enumerate(self.parts)
-        ]
-        found = {s: _stacked(sets[s], parts) for s, *parts in zip(usable, *fits, strict=True)}
-        return [found.get(s) for s in range(len(sets))]
+        """Fit every response to each set. A set gives None unless all can be fitted to it."""
+        out: list[StackedFit | None] = [None for _ in sets]
+        usable = [s for s, subjects in enumerate(sets) if self._has_two_of_each(subjects)]
+        if not usable:
+            return out
+        by_response = []
+        for k, part in enumerate(self.parts):
+            own_sets = [self._own(k, sets[s]) for s in usable]
+            by_response.append(part.fit(own_sets, None if near is None else near.parts[k]))
+        for place, s in enumerate(usable):
+            out[s] = _stacked(sets[s], [fits[place] for fits in by_response])
+        return out
 
     def rough_fit(self, subjects: Array, near: StackedFit) -> StackedFit | None:
-        return _stacked(
-            subjects,
-            [part.rough_fit(self._own(k, subjects), near.parts[k]) for k, part in enumerate(self.parts)],
-        )
+        fits = [part.rough_fit(self._own(k, subjects), near.parts[k]) for k, part in enumerate(self.parts)]
+        return _stacked(subjects, fits)
 
     def expect(self, subjects: Array, sets: Sets, anchor: StackedFit) -> tuple[Array, Array]:
-        total = np.zeros((2, len(sets)))
+        """Add up the responses' deviances at the anchor, and the falls that one step promises them."""
+        deviance = np.zeros(len(sets))
+        gain = np.zeros(len(sets))
         for k, part in enumerate(self.parts):
-            has = self.places[k, subjects] >= 0
-            own, sizes = sets.among(np.where(has, np.cumsum(has) - 1, -1))
-            total[0, sizes < 2] = np.inf
-            if len(usable := np.flatnonzero(sizes > 1)):
-                total[:, usable] += part.expect(self._own(k, subjects), own.select(usable), anchor.parts[k])
-        return total[0], total[1]
+            has = self._has(k, subjects)
+            own_sets, sizes = sets.among(np.where(has, renumbered(has), -1))
+            deviance[sizes < 2] = np.inf
+            usable = np.flatnonzero(sizes >= 2)
+            if not len(usable):
+                continue
+            own_deviance, own_gain = part.expect(
+                self._own(k, subjects), own_sets.select(usable), anchor.parts[k]
+            )
+            deviance[usable] += own_deviance
+            gain[usable] += own_gain
+        return deviance, gain
 
     def best_cut(self, subjects: Array, left: Sets, right: Sets, parent: StackedFit, tick: Tick) -> BestCut:
         return contenders.best_cut(self, subjects, (left, right), parent, tick)
 
     def scores(self, fit: StackedFit, subjects: Array | None = None) -> Scores:
+        """Stack the responses' scores. A subject who lacks a response has zeros in its rows."""
         everyone = fit.subjects if subjects is None else subjects
         parts = [
             part.scores(fit.parts[k], None if subjects is None else self._own(k, subjects))
             for k, part in enumerate(self.parts)
         ]
-        edges, has = np.cumsum([0, *(len(part.values) for part in parts)]), self.places[:, everyone] >= 0
-        spans = [slice(*edges[k : k + 2]) for k in range(len(parts))]
+        has = self.places[:, everyone] >= 0
+        edges = np.cumsum([0, *(len(part.values) for part in parts)])
+        spans = [slice(start, stop) for start, stop in pairwise(edges)]  # Each response's rows.
         values = np.zeros((edges[-1], len(everyone)))
         for part, span, present in zip(parts, spans, has, strict=True):
             values[span, present] = part.values
@@ -75,7 +91,8 @@ class StackedModel:
         def information() -> Array:
             out = np.zeros((len(values), *values.shape))
             for part, span, present in zip(parts, spans, has, strict=True):
-                out[span, span, slice(None) if present.all() else present] = part.information
+                which = slice(None) if present.all() else present  # A slice is faster than a mask.
+                out[span, span, which] = part.information
             return out
 
         return Scores(
@@ -90,27 +107,39 @@ class StackedModel:
     def subject_logliks(self, fit: StackedFit, subjects: Array) -> Array:
         total = np.zeros(len(subjects))
         for k, part in enumerate(self.parts):
-            if len(own := self._own(k, subjects)):
-                total[self.places[k, subjects] >= 0] += part.subject_logliks(fit.parts[k], own)
+            own = self._own(k, subjects)
+            if len(own):
+                total[self._has(k, subjects)] += part.subject_logliks(fit.parts[k], own)
         return total
 
     def estimates(self, fit: StackedFit, reporting: Reporting) -> tuple[Estimates, Predicted]:
         raise TypeError("Each response has its own estimates: ask its own model.")
 
     def sort_keys(self, subjects: Array) -> list[Array]:
-        """Sums, so that the order of the responses does not matter."""
+        """Add up the responses' keys, so that the order of the responses does not matter."""
         keys = np.zeros((3, len(subjects)))
         for k, part in enumerate(self.parts):
-            keys[:, self.places[k, subjects] >= 0] += part.sort_keys(self._own(k, subjects))
+            keys[:, self._has(k, subjects)] += part.sort_keys(self._own(k, subjects))
         return list(keys.round(6))
 
+    def _has(self, k: int, subjects: Array) -> Array:
+        """Mark those of the subjects who have response k."""
+        return self.places[k, subjects] >= 0
+
     def _own(self, k: int, subjects: Array) -> Array:
+        """Give those of the subjects who have response k, by their numbers in its model."""
         places = self.places[k, subjects]
         return places[places >= 0]
 
+    def _has_two_of_each(self, subjects: Array) -> bool:
+        """Tell whether every response has at least two of these subjects."""
+        return bool(((self.places[:, subjects] >= 0).sum(axis=1) >= 2).all())
 
-def _stacked(subjects: Array, parts: list[Any]) -> StackedFit | None:
-    if any(part is None for part in parts):
+
+def _stacked(subjects: Array, fits: Sequence[Fit | None]) -> StackedFit | None:
+    """Put the responses' fits together, unless one of them failed."""
+    parts = tuple(fit for fit in fits if fit is not None)
+    if len(parts) < len(fits):
         return None
-    likelihood = replace(sum_likelihoods([part.likelihood for part in parts]), n_subjects=len(subjects))
-    return StackedFit(subjects, likelihood, tuple(parts))
+    total = sum_likelihoods([part.likelihood for part in parts])
+    return StackedFit(subjects, replace(total, n_subjects=len(subjects)), parts)

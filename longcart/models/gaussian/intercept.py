@@ -1,17 +1,19 @@
 """Exact ML fits with a random intercept alone, for many sets of subjects at once.
 
-Subjects with the same number of visits n share the weight 1/(1 + nd), so sums kept per distinct n
-give a set's likelihood at any d without going back to its subjects.
+Let d be the intercept's variance as a multiple of σ². For a subject of n visits,
+
+    WᵀV⁻¹W = within + between / (1 + nd),    |V| = 1 + nd.
+
+So sums kept for each distinct n give a set's likelihood at any d without going back to its subjects.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from longcart._common.arrays import Array, blocks
+from longcart._common.arrays import Array, blocks, first_lowest, renumbered
 from longcart._common.linalg import packed_gram, residual, residual_weights, sweep, unpack
-from longcart.models.base import TIE, BestCut
+from longcart.models.base import TIE, BestCut, Tick
 from longcart.models.gaussian.products import Products, estimable
 from longcart.models.sets import Prefixes, Sets
 
@@ -20,72 +22,95 @@ from longcart.models.sets import Prefixes, Sets
 GRID = np.array([0.0, 0.2, 0.5, 0.9, 1.4, 2.0, 2.7, 3.5, 4.6, 6.2, 9.0, 14.0])
 LARGEST_X = 60.0
 MAX_STEPS = 100
-MANY_CUTS, STRIDE, FEW_SUBJECTS, ROUGH_ERROR = 1500, 32, 200, 2.0
+
+MANY_CUTS = 1500  # More nested sets than this get a rough pass first,
+STRIDE = 32  # which solves one in this many and interpolates d in between,
+FEW_SUBJECTS = 200  # among sets of more subjects than this.
+ROUGH_ERROR = 2.0  # A rough deviance may be too high by about this much.
 
 
 @dataclass(frozen=True)
 class Sums:
     """Packed sums over K sets of subjects, for G distinct visit counts."""
 
-    sizes: Array  # (G,)
+    sizes: Array  # (G,) the visit counts, rising
     counts: Array  # (G, K) subjects
     between: Array  # (G, T, K)
     within: Array  # (T, K)
 
+    @property
+    def n_obs(self) -> Array:
+        """The rows of each set: (K,)."""
+        return self.sizes @ self.counts
+
     def take(self, which: Array) -> "Sums":
-        parts = (self.counts, self.between, self.within)
-        return Sums(self.sizes, *(part.take(which, axis=-1) for part in parts))
+        """Keep some of the sets."""
+        return Sums(
+            sizes=self.sizes,
+            counts=self.counts.take(which, axis=-1),
+            between=self.between.take(which, axis=-1),
+            within=self.within.take(which, axis=-1),
+        )
 
 
 @dataclass(frozen=True)
 class Solution:
     """The optimum for each of K sets. The deviance is infinite where the likelihood is unbounded."""
 
-    deviance: Array  # n·log(RSS/n) + log|V|
-    d: Array
-    keep: Array  # (p, K)
-    converged: Array
+    deviance: Array  # (K,) n·log(RSS/n) + log|V|
+    d: Array  # (K,)
+    keep: Array  # (p, K) the columns of X that are not aliased
+    converged: Array  # (K,)
 
 
 def sum_sets(products: Products, sets: list[Array]) -> Sums:
-    """The sums over a few sets, each given by its subjects."""
-    sizes, code = _visit_counts(products.n_obs[np.concatenate(sets)])
+    """Make the sums of a few sets, each given by its subjects."""
+    sizes, place_of_size = _visit_counts(products.n_obs[np.concatenate(sets)])
     counts = np.zeros((len(sizes), len(sets)))
     within = np.zeros((len(products.within), len(sets)))
     between = np.zeros((len(sizes), *within.shape))
     for k, subjects in enumerate(sets):
         for part in blocks(len(subjects), len(within) + len(sizes)):
             which = subjects[part]
-            member = (code[products.n_obs[which]] == np.arange(len(sizes))[:, None]).astype(float)
-            counts[:, k] += member.sum(axis=1)
-            between[:, :, k] += member @ packed_gram(products.c.take(which, axis=-1)).T
+            has_size = (place_of_size[products.n_obs[which]] == np.arange(len(sizes))[:, None]).astype(float)
+            counts[:, k] += has_size.sum(axis=1)
+            between[:, :, k] += has_size @ packed_gram(products.c.take(which, axis=-1)).T
             within[:, k] += products.within.take(which, axis=-1).sum(axis=1)
     return Sums(sizes, counts, between, within)
 
 
-def deviances(
-    products: Products, sets: Sets, tick: Callable[[], None], rough: bool = False
-) -> tuple[Array, bool]:
-    """The ML deviance of every set in a family, and whether every search converged.
+def deviances(products: Products, sets: Sets, tick: Tick, rough: bool = False) -> tuple[Array, bool]:
+    """Give the ML deviance of every set in a family, and whether every search converged.
 
     If `rough`, the sets are nested, and each deviance may be too high by up to about ROUGH_ERROR.
     """
-    sizes, code = _visit_counts(products.n_obs[sets.order])
-    g, t = len(sizes), len(products.within)
+    sizes, place_of_size = _visit_counts(products.n_obs[sets.order])
+    g = len(sizes)
+    t = len(products.within)
 
     def terms(which: Array) -> Array:
-        out, n = np.zeros((g + 1, t + 1, len(which))), len(which)
+        """Give each subject a (G + 1, T + 1) table, flattened.
+
+        The row of their visit count holds their `between` and a 1, and the last row holds their `within`.
+        """
+        n = len(which)
         own = np.concatenate([packed_gram(products.c.take(which, axis=-1)), np.ones((1, n))])
-        out.ravel()[code[products.n_obs[which]] * ((t + 1) * n) + np.arange(own.size).reshape(own.shape)] = (
-            own
-        )
+        out = np.zeros((g + 1, t + 1, n))
+        # This is out[row[i], :, i] = own[:, i] for every subject i, which one flat index does faster.
+        row = place_of_size[products.n_obs[which]]
+        out.ravel()[row * own.size + np.arange(own.size).reshape(own.shape)] = own
         out[g, :t] = products.within.take(which, axis=-1)
         return out.reshape(-1, n)
 
-    deviance, converged = np.empty(len(sets)), True
-    for numbers, flat in sets.sums(terms, (g + 1) * (t + 1) // (4 if rough else 1)):
-        total = flat.reshape(g + 1, t + 1, -1)
-        solution = (_interpolate if rough else solve)(Sums(sizes, total[:g, t], total[:g, :t], total[g, :t]))
+    width = (g + 1) * (t + 1)
+    if rough:  # It solves few of a block's sets, so its blocks can be longer.
+        width //= 4
+    deviance = np.empty(len(sets))
+    converged = True
+    for numbers, flat in sets.sums(terms, width):
+        table = flat.reshape(g + 1, t + 1, -1)
+        sums = Sums(sizes, counts=table[:g, t], between=table[:g, :t], within=table[g, :t])
+        solution = _interpolate(sums) if rough else solve(sums)
         deviance[numbers] = solution.deviance
         converged &= bool(solution.converged.all())
         tick()
@@ -93,160 +118,197 @@ def deviances(
 
 
 def are_many(sets: Sets) -> bool:
-    """Whether these are enough nested sets to repay a rough pass."""
+    """Tell whether these are enough nested sets to repay a rough pass."""
     return isinstance(sets, Prefixes) and len(sets) > MANY_CUTS
 
 
-def best_cut(products: Products, left: Sets, right: Sets, tick: Callable[[], None]) -> BestCut:
-    """Of very many thresholds, only those that a rough pass leaves in contention are solved exactly."""
+def best_cut(products: Products, left: Sets, right: Sets, tick: Tick) -> BestCut:
+    """Find the cut with the lowest deviance.
+
+    Of very many thresholds, only those that a rough pass leaves in contention are solved exactly.
+    """
     contenders = np.arange(len(left))
     if are_many(left):
-        total = (
-            deviances(products, left, tick, rough=True)[0] + deviances(products, right, tick, rough=True)[0]
-        )
-        contenders = np.flatnonzero(total <= total.min() + 4 * ROUGH_ERROR)
-    (a, left_converged), (b, right_converged) = (
-        deviances(products, side.select(contenders), tick) for side in (left, right)
-    )
-    k = int(np.argmax(a + b <= (a + b).min() + TIE))
-    return BestCut(int(contenders[k]), float(a[k] + b[k]), left_converged and right_converged)
+        on_left, _ = deviances(products, left, tick, rough=True)
+        on_right, _ = deviances(products, right, tick, rough=True)
+        rough = on_left + on_right
+        # Both sides may be too high, and that allowance is doubled.
+        contenders = np.flatnonzero(rough <= rough.min() + 4 * ROUGH_ERROR)
+    on_left, left_converged = deviances(products, left.select(contenders), tick)
+    on_right, right_converged = deviances(products, right.select(contenders), tick)
+    cost = on_left + on_right
+    k = first_lowest(cost, TIE)
+    return BestCut(int(contenders[k]), float(cost[k]), left_converged and right_converged)
 
 
 def _interpolate(sums: Sums) -> Solution:
-    """Solve every STRIDE-th of some nested sets, and give those between a d that is between.
+    """Solve every STRIDE-th of some nested sets, the knots, and give those between a d that is between.
 
     The deviance's curvature in x is below the number of subjects, so this is safe where a stretch's two
     ends nearly agree. All other stretches, and all small sets, are solved in full.
     """
-    n_sets, subjects = sums.counts.shape[1], sums.counts.sum(axis=0)
+    n_sets = sums.counts.shape[1]
     knots = np.unique(np.append(np.arange(0, n_sets, STRIDE), n_sets - 1))
     if len(knots) < 4:
         return solve(sums)
     at_knots = solve(sums.take(knots))
-    x, stretch = (
-        np.log1p(at_knots.d * sums.sizes[-1]),
-        np.minimum(np.arange(n_sets) // STRIDE, len(knots) - 2),
-    )
-    sound = at_knots.converged & np.isfinite(at_knots.deviance) & (subjects[knots] > FEW_SUBJECTS)
-    safe = sound[1:] & sound[:-1] & (at_knots.keep[:, 1:] == at_knots.keep[:, :-1]).all(axis=0)
-    safe &= np.diff(x) ** 2 * subjects[knots[1:]] < ROUGH_ERROR
+    x = np.log1p(at_knots.d * sums.sizes[-1])
 
-    d, keep = np.expm1(np.interp(np.arange(n_sets), knots, x)) / sums.sizes[-1], at_knots.keep[:, stretch]
-    n_obs, converged = sums.sizes @ sums.counts, np.ones(n_sets, dtype=bool)
+    n_subjects = sums.counts.sum(axis=0)[knots]
+    sound = at_knots.converged & np.isfinite(at_knots.deviance) & (n_subjects > FEW_SUBJECTS)
+    same_columns = (at_knots.keep[:, 1:] == at_knots.keep[:, :-1]).all(axis=0)
+    ends_agree = np.diff(x) ** 2 * n_subjects[1:] < ROUGH_ERROR
+    safe = sound[1:] & sound[:-1] & same_columns & ends_agree  # By stretch, from one knot to the next.
+
+    stretch = np.minimum(np.arange(n_sets) // STRIDE, len(knots) - 2)
+    d = np.expm1(np.interp(np.arange(n_sets), knots, x)) / sums.sizes[-1]
+    keep = at_knots.keep[:, stretch]
+    n_obs = sums.n_obs
     with np.errstate(divide="ignore", invalid="ignore"):  # Only where it is not safe.
-        deviance = n_obs * np.log(residual(gls(sums, d), keep) / n_obs) + (
-            np.log1p(sums.sizes[:, None] * d) * sums.counts
-        ).sum(axis=0)
-    if len(rest := np.flatnonzero(~safe[stretch])):
-        deviance[rest] = solve(sums.take(rest)).deviance
-    return Solution(deviance, d, keep, converged)
+        logdet = (np.log1p(sums.sizes[:, None] * d) * sums.counts).sum(axis=0)
+        deviance = n_obs * np.log(residual(gls(sums, d), keep) / n_obs) + logdet
+    unsafe = np.flatnonzero(~safe[stretch])
+    if len(unsafe):
+        deviance[unsafe] = solve(sums.take(unsafe)).deviance
+    return Solution(deviance, d, keep, converged=np.ones(n_sets, dtype=bool))
 
 
 def solve(sums: Sums) -> Solution:
     """Maximise each set's profile likelihood over d ≥ 0."""
-    n_obs = sums.sizes @ sums.counts
+    n_obs = sums.n_obs
+    n_sets = len(n_obs)
     keep, varies, varies_within = estimable(sums.within + sums.between.sum(axis=0), sums.within, n_obs)
     # With one visit each, the two variances are confounded: the likelihood is flat, and d = 0 will do.
     flat = n_obs == sums.counts.sum(axis=0)
     bounded = varies_within | (varies & flat)
 
+    # Each search has a set that owns it, and starts near a point that is lower than both its neighbours.
     with np.errstate(divide="ignore", invalid="ignore"):  # Only in the sets that are not bounded.
-        values = _on_grid(sums, keep, n_obs)
-    lowest = np.tile(bounded, (len(GRID), 1))
-    lowest[1:] &= (values[1:] < values[:-1]) & ~flat
-    lowest[:-1] &= (values[:-1] <= values[1:]) | flat
-    owner, point = np.nonzero(lowest.T)
+        on_grid = _on_grid(sums, keep, n_obs)
+    is_minimum = np.tile(bounded, (len(GRID), 1))
+    is_minimum[1:] &= (on_grid[1:] < on_grid[:-1]) & ~flat
+    is_minimum[:-1] &= (on_grid[:-1] <= on_grid[1:]) | flat
+    owner, point = np.nonzero(is_minimum.T)
 
-    starts = sums if np.array_equal(owner, np.arange(len(n_obs))) else sums.take(owner)
-    low, high = GRID[np.maximum(point - 1, 0)], np.append(GRID[1:], LARGEST_X)[point]
+    # Those neighbours bracket it.
+    low = GRID[np.maximum(point - 1, 0)]
+    high = np.append(GRID[1:], LARGEST_X)[point]
     high[flat[owner]] = 0.0
-    value, x, done = _newton(starts, keep[:, owner], _vertex(values, point, owner), low, high)
+    one_each = np.array_equal(owner, np.arange(n_sets))
+    searched = sums if one_each else sums.take(owner)
+    value, x, done = _newton(searched, keep[:, owner], _vertex(on_grid, point, owner), low, high)
 
-    best = np.argsort(-value, kind="stable")  # Of repeated assignments, the last one stays.
-    deviance, d, converged = np.full(len(n_obs), np.inf), np.zeros(len(n_obs)), np.ones_like(flat)
-    deviance[owner[best]] = value[best]
-    d[owner[best]] = np.expm1(x[best]) / sums.sizes[-1]
-    converged[owner[best]] = done[best]
+    # Of repeated assignments to one set the last stays, so its best search comes last.
+    worst_first = np.argsort(-value, kind="stable")
+    owner = owner[worst_first]
+    deviance = np.full(n_sets, np.inf)
+    deviance[owner] = value[worst_first]
+    d = np.zeros(n_sets)
+    d[owner] = np.expm1(x[worst_first]) / sums.sizes[-1]
+    converged = np.ones(n_sets, dtype=bool)
+    converged[owner] = done[worst_first]
     return Solution(deviance, d, keep, converged)
 
 
 def gls(sums: Sums, d: Array) -> Array:
-    """WᵀV⁻¹W for each set at its own d: (m, m, K)."""
+    """Give WᵀV⁻¹W for each set at its own d: (m, m, K)."""
     weight = 1.0 / (1.0 + sums.sizes[:, None] * d)
     return unpack(sums.within + np.einsum("gk,gtk->tk", weight, sums.between))
 
 
 def _visit_counts(n_obs: Array) -> tuple[Array, Array]:
-    """The distinct visit counts, and a table from each count to its place among them."""
+    """Give the distinct visit counts, and a table from each count to its place among them."""
     present = np.bincount(n_obs) > 0
-    return np.flatnonzero(present).astype(float), np.cumsum(present) - 1
+    return np.flatnonzero(present).astype(float), renumbered(present)
 
 
 def _on_grid(sums: Sums, keep: Array, n_obs: Array) -> Array:
+    """Give each set's deviance at every x of the GRID: (points, K)."""
     g, t, k = sums.between.shape
-    inflation = 1.0 + np.outer(np.expm1(GRID), sums.sizes / sums.sizes[-1])
+    inflation = 1.0 + np.outer(np.expm1(GRID), sums.sizes / sums.sizes[-1])  # 1 + nd, (points, G)
     packed = ((1.0 / inflation) @ sums.between.reshape(g, t * k)).reshape(-1, t, k) + sums.within
     rss = residual(unpack(packed.transpose(1, 0, 2)), keep)
     return n_obs * np.log(rss / n_obs) + np.log(inflation) @ sums.counts
 
 
 def _vertex(values: Array, point: Array, owner: Array) -> Array:
-    """The bottom of the parabola through each grid minimum and its two neighbours."""
+    """Find the bottom of the parabola through each grid minimum and its two neighbours, if it has two."""
     x = GRID[point]
     inner = (point > 0) & (point < len(GRID) - 1)
     i, k = point[inner], owner[inner]
-    left, right = GRID[i] - GRID[i - 1], GRID[i + 1] - GRID[i]
-    fall, rise = values[i - 1, k] - values[i, k], values[i + 1, k] - values[i, k]
+    left = GRID[i] - GRID[i - 1]
+    right = GRID[i + 1] - GRID[i]
+    fall = values[i - 1, k] - values[i, k]
+    rise = values[i + 1, k] - values[i, k]
     x[inner] += 0.5 * (fall * right**2 - rise * left**2) / (fall * right + rise * left)
     return x
 
 
 def _newton(sums: Sums, keep: Array, x: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """Newton's method in x, with bisection wherever a step would leave the bracket."""
-    best, where, converged = np.empty(len(x)), x.copy(), np.zeros(len(x), dtype=bool)
+    """Run Newton's method in x, with bisection wherever a step would leave the bracket from `low` to `high`.
+
+    Returns each search's lowest deviance, the x at which that lies, and whether the search converged.
+    """
+    lowest = np.empty(len(x))
+    best_x = x.copy()
+    converged = np.zeros(len(x), dtype=bool)
     active = np.arange(len(x))
     for _ in range(MAX_STEPS):
         with np.errstate(all="ignore"):  # A d near 1e16 can round a column away; then turn back.
-            value, slope, curve = _derivatives(sums, keep, x)
-        rising = ~(slope <= 0)
-        low, high = np.where(rising, low, x), np.where(rising, x, high)
-        step = -slope / np.where(curve > 0, curve, np.nan)
-        inside = (x + step >= low) & (x + step <= high)
+            value, slope, curvature = _derivatives(sums, keep, x)
+        rising = ~(slope <= 0)  # Also where the slope is NaN.
+        low = np.where(rising, low, x)
+        high = np.where(rising, x, high)
+
+        step = -slope / np.where(curvature > 0, curvature, np.nan)
+        stepped = x + step
+        inside = (stepped >= low) & (stepped <= high)
         gain = np.where(inside, -0.5 * slope * step, 0.0)
         done = (inside & (gain < 1e-8) & (np.abs(step) < 1e-4)) | (high - low < 1e-11)
-        x = np.where(inside, x + step, np.minimum((low + high) / 2, x + 4.0))
-        best[active], where[active], converged[active] = value - gain * done, x, done
+        bisected = np.minimum((low + high) / 2, x + 4.0)
+        x = np.where(inside, stepped, bisected)
+
+        lowest[active] = np.where(done, value - gain, value)  # The last step is taken on trust.
+        best_x[active] = x
+        converged[active] = done
         if done.all():
             break
         if done.sum() > 64:  # For fewer, going on with them costs less than copying the rest.
             rest = np.flatnonzero(~done)
             sums, keep = sums.take(rest), keep[:, rest]
             x, low, high, active = x[rest], low[rest], high[rest], active[rest]
-    return np.where(np.isfinite(best), best, np.inf), where, converged
+    return np.where(np.isfinite(lowest), lowest, np.inf), best_x, converged
 
 
 def _derivatives(sums: Sums, keep: Array, x: Array) -> tuple[Array, Array, Array]:
-    """The profile deviance and its first two derivatives in x."""
-    n_obs = sums.sizes @ sums.counts
+    """Give each set's profile deviance, and its first two derivatives in x.
+
+    Write S = WᵀV⁻¹W, c = (−β, 1), and a prime for d/dx. Then RSS = cᵀSc and RSS′ = cᵀS′c. As β moves with x,
+    RSS″ = cᵀS″c − 2hᵀ(XᵀV⁻¹X)⁻¹h, where h is the part of S′c that belongs to X.
+    """
+    n_obs = sums.n_obs
     relative = (sums.sizes / sums.sizes[-1])[:, None]
-    inflation = 1.0 + relative * np.expm1(x)
-    rate = relative * np.exp(x) / inflation  # d log(inflation) / dx
-    weights = np.empty((3, *rate.shape))
+    inflation = 1.0 + relative * np.expm1(x)  # 1 + nd, (G, K)
+    rate = relative * np.exp(x) / inflation  # (log inflation)′, whose own derivative is rate·(1 − rate)
+
+    weights = np.empty((3, *rate.shape))  # 1/inflation, and its first two derivatives.
     weights[0] = 1.0 / inflation
     weights[1] = -rate * weights[0]
     weights[2] = weights[1] * (1.0 - 2.0 * rate)
     packed = np.einsum("agk,gtk->tak", weights, sums.between)
     packed[:, 0] += sums.within
-    s = unpack(packed)
+    s = unpack(packed)  # S, S′ and S″ along the third axis.
+
     swept = sweep(s[:, :, 0], keep)
-    c, rss = residual_weights(swept), swept[-1, -1]
-    pull = np.einsum("ijak,jk->iak", s[:, :, 1:], c)
-    first, second = np.einsum("iak,ik->ak", pull, c) / rss
+    c = residual_weights(swept)
+    rss = swept[-1, -1]
+    pull = np.einsum("ijak,jk->iak", s[:, :, 1:], c)  # S′c and S″c
+    first, second = np.einsum("iak,ik->ak", pull, c) / rss  # RSS′/RSS, and the first term of RSS″/RSS
     h = pull[:-1, 0]
-    second += 2.0 * np.einsum("ijk,ik,jk->k", swept[:-1, :-1], h, h) / rss  # β moves with d.
-    moved = sums.counts * rate
-    return (
-        n_obs * np.log(rss / n_obs) + (sums.counts * np.log(inflation)).sum(axis=0),
-        n_obs * first + moved.sum(axis=0),
-        n_obs * (second - first**2) + (moved * (1.0 - rate)).sum(axis=0),
-    )
+    second += 2.0 * np.einsum("ijk,ik,jk->k", swept[:-1, :-1], h, h) / rss  # `swept` holds −(XᵀV⁻¹X)⁻¹.
+
+    logdet_slopes = sums.counts * rate
+    deviance = n_obs * np.log(rss / n_obs) + (sums.counts * np.log(inflation)).sum(axis=0)
+    slope = n_obs * first + logdet_slopes.sum(axis=0)
+    curvature = n_obs * (second - first**2) + (logdet_slopes * (1.0 - rate)).sum(axis=0)
+    return deviance, slope, curvature

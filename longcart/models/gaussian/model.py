@@ -15,6 +15,7 @@ from longcart.models.coordinates import (
     random_to_user,
     restrict,
     symmetric_standardiser,
+    whitening,
 )
 from longcart.models.estimates import Coefficients, Estimates, Variances, narrowed
 from longcart.models.freedom import Freedom, Sampling, UnitFreedom, UnitGroup
@@ -25,16 +26,16 @@ from longcart.models.gaussian.profile import Objective, Profile, n_covariances, 
 from longcart.models.gaussian.sandwich import Spectral, cr2
 from longcart.models.sets import Sets
 
-PER_ROW = float(np.log(2 * np.pi) + 1)  # A fixed change in the deviance for every row.
+PER_ROW = float(np.log(2 * np.pi) + 1)  # What each row adds to −2·loglik, beyond the profiled deviance.
 WIDE = 24  # With more coefficients, screening the cuts costs less than solving them all.
 
 
 @dataclass(frozen=True)
 class GaussianFit(Fit):
-    """In the model's orthonormal columns."""
+    """An ML fit of the linear mixed model, in the model's orthonormal columns."""
 
     keep: Array  # (p,) the columns of X that are not aliased
-    groups: tuple[Array, ...]  # the same for Z, in correlated groups
+    groups: tuple[Array, ...]  # the columns of Z that are not aliased, in correlated groups
     factor: Array  # (q, q) with D = factor factorᵀ
     gls: Array  # (m, m) WᵀV⁻¹W
 
@@ -45,8 +46,8 @@ class GaussianModel:
 
     products: Products
     basis: Array  # (m, m) upper triangular: [X, y] = orthonormal columns @ basis
-    random_basis: Array  # (q, q) the same for Z, within each group
-    groups: tuple[Array, ...]
+    random_basis: Array  # (q, q) likewise for Z, within each group
+    groups: tuple[Array, ...]  # The columns of Z. Random effects in one group are correlated.
     intercept_only: bool
     dropped: Array  # (p,) the columns of X that are aliased in the whole cohort
     log_weights: Array | None  # (N,) each subject's sum of them
@@ -66,7 +67,8 @@ class GaussianModel:
 
         `with_ones` gives the products one more column, which only a joint fit can use.
         """
-        w, z = np.concatenate([x, y[None]]), np.array(z, dtype=float, order="C")
+        w = np.concatenate([x, y[None]])
+        z = np.array(z, dtype=float, order="C")  # A copy, as both are orthonormalised in place.
         if weights is not None:  # Scaled rows all have the same error variance.
             w, z = w * np.sqrt(weights), z * np.sqrt(weights)
         intercept_only = len(z) == 1 and bool((z == 1.0).all())
@@ -85,8 +87,13 @@ class GaussianModel:
             log_weights=None if weights is None else np.bincount(subject, np.log(weights)),
         )
 
+    @property
+    def unit(self) -> float:
+        """One unit of the orthonormal response, in the user's units."""
+        return self.basis[-1, -1]
+
     def fit(self, sets: list[Array], near: GaussianFit | None = None) -> list[GaussianFit | None]:
-        """GaussianFit each set of subjects by ML. A set that leaves no residual variance gives None."""
+        """Fit each set of subjects by ML. A set that leaves no residual variance gives None."""
         if not self.intercept_only:
             return [self._fit_slopes(subjects, near) for subjects in sets]
         sums = intercept.sum_sets(self.products, sets)
@@ -97,53 +104,65 @@ class GaussianModel:
             if np.isinf(best.deviance[k]):
                 fits.append(None)
                 continue
-            keep, factor = best.keep[:, k], np.sqrt(best.d[k]).reshape(1, 1)
+            keep = best.keep[:, k]
+            factor = np.sqrt(best.d[k]).reshape(1, 1)
             likelihood = self._likelihood(subjects, best.deviance[k], keep, self.groups, best.converged[k])
             fits.append(GaussianFit(subjects, likelihood, keep, self.groups, factor, gls[:, :, k]))
         return fits
 
     def best_cut(self, subjects: Array, left: Sets, right: Sets, parent: GaussianFit, tick: Tick) -> BestCut:
+        """Find the most likely cut: by solving them all if that is cheap, and otherwise by screening them."""
         products = self.products.take(subjects)  # Gathered once, so that every pass reads memory in order.
-        if not self.intercept_only or (len(parent.keep) > WIDE and len(left) > WIDE):
-            return screen.best_cut(products, self.groups, (left, right), parent.factor, tick)
-        return intercept.best_cut(products, left, right, tick)
+        is_wide = len(parent.keep) > WIDE and len(left) > WIDE
+        if self.intercept_only and not is_wide:
+            return intercept.best_cut(products, left, right, tick)
+        return screen.best_cut(products, self.groups, (left, right), parent.factor, tick)
 
     def rough_fit(self, subjects: Array, near: GaussianFit) -> GaussianFit | None:
         return self.fit([subjects], near)[0]
 
     def expect(self, subjects: Array, sets: Sets, anchor: GaussianFit) -> tuple[Array, Array]:
-        """As in `contenders.Screenable`.
+        """Give each set's −2 log-likelihood near an anchor and its promised fall, as `Screenable` asks.
 
         With a random intercept alone the deviances are exact, after a rough first pass over very many cuts.
         """
         products = self.products.take(subjects)
         if self.intercept_only:
-            rough = len(anchor.subjects) == len(subjects) and intercept.are_many(sets)
-            deviance = intercept.deviances(products, sets, lambda: None, rough)[0]
-            gain = np.full(len(sets), 2 * intercept.ROUGH_ERROR * rough)
+            is_first_pass = len(anchor.subjects) == len(subjects)
+            rough = is_first_pass and intercept.are_many(sets)
+            deviance, _ = intercept.deviances(products, sets, tick=lambda: None, rough=rough)
+            gain = np.full(len(sets), 2 * intercept.ROUGH_ERROR if rough else 0.0)
         else:
-            objective = Objective(self.products.take(anchor.subjects), anchor.keep, anchor.groups, False)
-            gradient = Profile(objective, anchor.factor).derivatives[0]
+            objective = Objective(self.products.take(anchor.subjects), anchor.keep, anchor.groups, reml=False)
+            gradient = Profile(objective, anchor.factor).derivatives.gradient
             deviance, gain, _ = screen.expected_deviances(
                 products, self.groups, sets, anchor.factor, gradient
             )
-        return deviance - self.loglik(0.0, int(products.n_obs.sum()), subjects), gain
+        # Each side gets half the constant by which the whole node's −2 log-likelihood exceeds its deviance.
+        half_constant = -self.loglik(0.0, int(products.n_obs.sum()), subjects)
+        return deviance + half_constant, gain
 
     def scores(self, fit: GaussianFit, subjects: Array | None = None) -> Scores:
-        subjects, kept = fit.subjects if subjects is None else subjects, np.flatnonzero(fit.keep)
-        swept = sweep(fit.gls.copy(), fit.keep)
-        weights, variance = residual_weights(swept), swept[-1, -1] / fit.likelihood.n_obs
+        """Give the standardised scores XᵢᵀVᵢ⁻¹(yᵢ − Xᵢβ) of the fit's own subjects, or of others."""
+        if subjects is None:
+            subjects = fit.subjects
+        kept = np.flatnonzero(fit.keep)
+        weights, variance = _residuals(fit)
+        m = len(weights)
+        n_packed = len(self.products.within)
         columns = restrict(self.basis[:-1, :-1], fit.gls[:-1, :-1], fit.keep)[:, kept]
-        standardise = np.zeros((len(kept), len(weights)))
+        standardise = np.zeros((len(kept), m))
         standardise[:, kept] = symmetric_standardiser(fit.gls[kept[:, None], kept], columns)
 
-        # The scores are linear in each subject's packed WᵀV⁻¹W.
-        by_entry = np.zeros((len(weights), len(self.products.within)))
-        by_entry[np.arange(len(weights))[:, None], triangle(len(weights))[2]] = weights
-        to_scores = standardise @ by_entry / np.sqrt(variance)
+        # WᵢᵀVᵢ⁻¹Wᵢ(−β, 1) is linear in the packed WᵢᵀVᵢ⁻¹Wᵢ, so one matrix turns that into the scores.
+        _, _, entry = triangle(m)
+        times_weights = np.zeros((m, n_packed))
+        times_weights[np.arange(m)[:, None], entry] = weights
+        to_scores = standardise @ times_weights / np.sqrt(variance)
         values = np.empty((len(kept), len(subjects)))
-        for part in blocks(len(subjects), 4 * len(self.products.within)):
-            values[:, part] = to_scores @ self.products.take(subjects[part]).gls(fit.factor)[0]
+        for part in blocks(len(subjects), 4 * n_packed):
+            gls, _ = self.products.take(subjects[part]).gls(fit.factor)
+            values[:, part] = to_scores @ gls
         return Scores(
             values=values,
             keep=fit.keep,
@@ -152,29 +171,15 @@ class GaussianModel:
         )
 
     def estimates(self, fit: GaussianFit, reporting: Reporting) -> tuple[Estimates, Predicted]:
+        """Give the estimates in the user's units, and the predicted random effects DZᵢᵀVᵢ⁻¹(yᵢ − Xᵢβ)."""
         objective = Objective(self.products.take(fit.subjects), fit.keep, fit.groups, reporting.reml)
-        profile, converged = Profile(objective, fit.factor), fit.likelihood.converged
         if reporting.reml and fit.likelihood.n_obs > fit.likelihood.n_subjects:
             profile, converged = optimise(objective, fit.factor)
-        unit, variance = self.basis[-1, -1], profile.rss / objective.dof
-        place = Coordinates.of(self.basis[:-1, :-1], profile.gls[:-1, :-1], fit.keep)
-        # Whitened coefficients have the covariance σ²I.
-        whiten = np.zeros((len(fit.keep), fit.keep.sum()))
-        whiten[fit.keep] = np.linalg.inv(np.linalg.cholesky(profile.gls[:-1, :-1][fit.keep][:, fit.keep])).T
-        to_user = place.to_user @ whiten[fit.keep]
-        cov_root = unit * np.sqrt(variance) * to_user
-        freedom: Sampling
-        if reporting.robust:
-            scores, group = self._sandwich(profile, whiten, fit.subjects, reporting.sites)
-            freedom = UnitFreedom.among([group], cov_root, group.within)
-            cov_root = unit * to_user @ scores
         else:
-            freedom = Freedom(cov_root, np.eye(whiten.shape[1]), None, satterthwaite(profile, whiten))
+            profile, converged = Profile(objective, fit.factor), fit.likelihood.converged
+        place = Coordinates.of(self.basis[:-1, :-1], profile.gls[:-1, :-1], fit.keep)
 
-        to_effects = random_to_user(
-            self.random_basis, random_gram(objective.products), self.groups, fit.groups
-        )
-        factor = unit * to_effects @ profile.factor
+        cov_root, freedom = self._uncertainty(profile, place, fit.subjects, reporting)
         loglik = self.loglik(profile.deviance, objective.dof, fit.subjects)
         if reporting.reml:  # The restricted likelihood is that of the user's own columns.
             loglik -= float(np.linalg.slogdet(place.columns[:, fit.keep])[1])
@@ -185,57 +190,79 @@ class GaussianModel:
             loglik=loglik,
             converged=converged,
         )
+
+        variance = profile.rss / objective.dof
+        gram = random_gram(objective.products)
+        factor = self.unit * random_to_user(self.random_basis, gram, self.groups, fit.groups) @ profile.factor
         variances = Variances(
             cov_re=variance * factor @ factor.T,
-            scale=float(unit**2 * variance),
+            scale=float(self.unit**2 * variance),
             singular=is_singular(profile.factor, fit.groups),
         )
         estimates = Estimates.of(coefficients, np.arange(len(fit.keep)), variances, place.aliasing, freedom)
         pull = objective.products.pull(profile.factor, residual_weights(profile.swept))
         return estimates, Predicted(factor @ profile.factor.T @ pull)
 
+    def _uncertainty(
+        self, profile: Profile, place: Coordinates, subjects: Array, reporting: Reporting
+    ) -> tuple[Array, Sampling]:
+        """Give a root of the covariance of the user's coefficients, and how that estimate varies."""
+        keep = profile.objective.keep
+        whiten = whitening(profile.gls[:-1, :-1], keep)  # Whitened coefficients have the covariance σ²I.
+        to_user = place.to_user @ whiten[keep]
+        model_root = self.unit * np.sqrt(profile.rss / profile.objective.dof) * to_user
+        if not reporting.robust:
+            spread = satterthwaite(profile, whiten)
+            return model_root, Freedom(model_root, mean=np.eye(whiten.shape[1]), usual=None, spread=spread)
+        scores, group = self._sandwich(profile, whiten, subjects, reporting.sites)
+        return self.unit * to_user @ scores, UnitFreedom.among([group], model_root, group.within)
+
     def _sandwich(
         self, profile: Profile, whiten: Array, subjects: Array, sites: Array | None
     ) -> tuple[Array, UnitGroup]:
-        """A root of the whitened coefficients' CR2 covariance, with one column a site if there are sites."""
-        unit = np.eye(whiten.shape[1])
-        columns = np.column_stack([np.vstack([whiten, np.zeros(len(unit))]), residual_weights(profile.swept)])
+        """Give a root of the whitened coefficients' CR2 covariance, with one column a site if there are
+        sites."""
+        k = whiten.shape[1]
+        # Combinations of [X, y]: the whitened columns, and then the residuals.
+        whitened = np.vstack([whiten, np.zeros(k)])
+        columns = np.column_stack([whitened, residual_weights(profile.swept)])
         spectral = Spectral(profile.objective.products, profile.factor, columns)
         if sites is not None:
-            return cr2(spectral.by_site(sites[subjects], int(sites.max()) + 1), unit)
-        scores, group = cr2(spectral.by_subject(), unit)
+            return cr2(spectral.by_site(sites[subjects], int(sites.max()) + 1), np.eye(k))
+        scores, group = cr2(spectral.by_subject(), np.eye(k))
         return narrowed(scores), group
 
     def sort_keys(self, subjects: Array) -> list[Array]:
+        """Tell subjects apart by their number of visits, and their response's spread and level."""
         part = self.products.take(subjects)
         return [part.n_obs, part.within[-1].round(6), part.c[0, -1].round(6)]
 
     def subject_logliks(self, fit: GaussianFit, subjects: Array) -> Array:
-        """The log-density of each of these subjects' responses under a fit, usually to others."""
-        swept = sweep(fit.gls.copy(), fit.keep)
-        weights = residual_weights(swept)
+        """Give the log-density of each of these subjects' responses under a fit, usually to others."""
+        weights, variance = _residuals(fit)
         if not fit.keep.all():  # Aliased terms count as zero in the user's columns, as in prediction.
-            weights = self.basis @ np.append(-self.coefficients(fit.gls, fit.keep), 1.0) / self.basis[-1, -1]
-        variance = swept[-1, -1] / fit.likelihood.n_obs
+            weights = self.basis @ np.append(-self.coefficients(fit.gls, fit.keep), 1.0) / self.unit
         part = self.products.take(subjects)
         gls, logdet = part.gls(fit.factor)
         rss = np.einsum("ijn,i,j->n", unpack(gls), weights, weights)
-        per_row = np.log(2 * np.pi * variance) + 2 * np.log(self.basis[-1, -1])
+        per_row = np.log(2 * np.pi * variance) + 2 * np.log(self.unit)
         weighting = 0.0 if self.log_weights is None else self.log_weights[subjects]
         return -0.5 * (part.n_obs * per_row + logdet + rss / variance - weighting)
 
     def coefficients(self, gls: Array, keep: Array) -> Array:
-        """β for the user's columns, with zeros for the aliased ones."""
+        """Give β for the user's columns, with zeros for the aliased ones."""
         columns = restrict(self.basis[:-1], gls[:-1, :-1], keep)
-        fitted = columns[:, -1] + self.basis[-1, -1] * sweep(gls.copy(), keep)[:-1, -1][keep]
+        orthonormal_beta = sweep(gls.copy(), keep)[:-1, -1][keep]
+        # Orthonormalising y took a multiple of X out of it, which belongs to the fitted values too.
+        fitted = columns[:, -1] + self.unit * orthonormal_beta
         beta = np.zeros(len(keep))
         beta[keep] = np.linalg.solve(columns[:, :-1][:, keep], fitted)
         return beta
 
     def loglik(self, deviance: float, dof: int, subjects: Array) -> float:
-        """The log-likelihood on the response's own scale."""
+        """Turn a profiled deviance into the log-likelihood on the response's own scale."""
         weighting = 0.0 if self.log_weights is None else self.log_weights[subjects].sum()
-        return float(-0.5 * (deviance + dof * PER_ROW - weighting) - dof * np.log(self.basis[-1, -1]))
+        return float(-0.5 * (deviance + dof * PER_ROW - weighting) - dof * np.log(self.unit))
 
     def _fit_slopes(self, subjects: Array, near: GaussianFit | None) -> GaussianFit | None:
         objective = objective_for(self.products.take(subjects), self.groups)
@@ -249,10 +276,17 @@ class GaussianModel:
         self, subjects: Array, deviance: float, keep: Array, groups: tuple[Array, ...], converged: bool
     ) -> Likelihood:
         n_obs = int(self.products.n_obs[subjects].sum())
-        counts = (len(subjects), n_obs, int(keep.sum()), n_covariances(groups) + 1)
-        return Likelihood(self.loglik(deviance, n_obs, subjects), *counts, bool(converged))
+        return Likelihood(
+            loglik=self.loglik(deviance, n_obs, subjects),
+            n_subjects=len(subjects),
+            n_obs=n_obs,
+            n_fixed=int(keep.sum()),
+            n_variances=n_covariances(groups) + 1,
+            converged=bool(converged),
+        )
 
     def _information(self, fit: GaussianFit, subjects: Array, standardise: Array) -> Array:
+        """Give each subject's XᵢᵀVᵢ⁻¹Xᵢ, standardised on both sides: (k, k, N)."""
         k, m = standardise.shape
         out = np.empty((k, k, len(subjects)))
         for part in blocks(len(subjects), 4 * m * m):
@@ -260,3 +294,9 @@ class GaussianModel:
             half = (standardise @ unpack(gls).reshape(m, -1)).reshape(k, m, gls.shape[1])
             out[:, :, part] = np.matmul(standardise, half)
         return out
+
+
+def _residuals(fit: GaussianFit) -> tuple[Array, float]:
+    """Give a fit's (−β, 1), which makes the residuals of the columns [X, y], and its σ²."""
+    swept = sweep(fit.gls.copy(), fit.keep)
+    return residual_weights(swept), swept[-1, -1] / fit.likelihood.n_obs

@@ -1,11 +1,13 @@
 """The search for D, by Newton's method on its Cholesky factor, with the boundary allowed."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.linalg import diagonal, independent, packed_gram, residual, unpack
-from longcart.models.coordinates import within_groups
-from longcart.models.gaussian.products import ZERO_PER_ROW, Products, estimable
+from longcart.models.coordinates import ZERO_PER_ROW, within_groups
+from longcart.models.gaussian.products import Products, estimable, summed_gram
 from longcart.models.gaussian.profile import Objective, Profile, chart, n_covariances
 from longcart.models.steps import downhill
 
@@ -15,93 +17,112 @@ FEW_SUBJECTS = 20
 
 
 def objective_for(products: Products, groups: tuple[Array, ...], reml: bool = False) -> Objective | None:
-    """The problem that these subjects pose, or None if they leave no residual variance."""
-    within, n_obs = products.within.sum(axis=1), products.n_obs.sum()
-    total = unpack(within) + np.matmul(products.c, products.c.transpose(0, 2, 1)).sum(axis=0)
-    keep, varies, bounded = estimable(total[np.triu_indices(len(total))], within, n_obs)
+    """Set up the problem that these subjects pose, or give None if they leave no residual variance."""
+    n_obs = products.n_obs.sum()
+    within = products.within.sum(axis=1)
+    total = unpack(within) + summed_gram(products.c)  # WᵀW
+    keep, varies, varies_within = estimable(total[np.triu_indices(len(total))], within, n_obs)
     varied = independent(within_groups(random_gram(products), groups), ZERO_PER_ROW * n_obs)
     groups = tuple(group[varied[group]] for group in groups if varied[group].any())
-    saturated = n_obs == products.rank.sum()
-    if not (bounded or (varies and saturated and _identified(products, groups))):
-        return None
+    if not varies_within:
+        # The likelihood has no maximum, unless that is only because the random effects span all the visits.
+        saturated = n_obs == products.rank.sum()
+        if not (varies and saturated and _identified(products, groups)):
+            return None
     return Objective(products=products, keep=keep, groups=groups, reml=reml)
 
 
 def _identified(products: Products, groups: tuple[Array, ...]) -> bool:
-    """Where the random effects span every subject's visits: whether no ZᵢDZᵢᵀ can stand in for σ²I."""
-    r, q = products.r, len(products.r)
+    """Tell whether σ² can be told from D, where the random effects span every subject's visits.
+
+    It can unless some D has RᵢDRᵢᵀ = I for every subject. So I is regressed on what each entry of D adds.
+    """
     if len(products) <= n_covariances(groups) + 1:
         return False
-    noise = np.eye(q)[:, :, None] * (diagonal(r) > 0)
-    pairs = [(a, b) for group in groups for a in group for b in group if a <= b]
-    halves = [r[:, None, a] * r[None, :, b] for a, b in pairs]
-    columns = np.array([(half + half.swapaxes(0, 1)).ravel() for half in halves] + [noise.ravel()])
+    r = products.r
+    parts = []
+    for group in groups:
+        for a, b in combinations_with_replacement(group, 2):
+            half = r[:, None, a] * r[None, :, b]
+            parts.append((half + half.swapaxes(0, 1)).ravel())
+    identity = np.eye(len(r))[:, :, None] * (diagonal(r) > 0)  # As large as each subject's rank.
+    columns = np.array([*parts, identity.ravel()])
     gram = columns @ columns.T
     return bool(residual(gram, independent(gram)[:-1]) > 1e-6 * gram[-1, -1])
 
 
 def random_gram(products: Products) -> Array:
-    """ZᵀZ."""
-    return np.matmul(products.r, products.r.transpose(0, 2, 1)).sum(axis=0)
+    """Give ZᵀZ over all these subjects: (q, q)."""
+    return summed_gram(products.r)
 
 
 def optimise(objective: Objective, start: Array | None = None) -> tuple[Profile, bool]:
-    """The best D, and whether the search converged. `start` is the factor of a similar fit."""
+    """Find the best D, and tell whether the search converged. `start` is the factor of a similar fit."""
     best, converged = descend(objective, _moment_factor(objective) if start is None else start)
     informative = np.count_nonzero(objective.products.rank == objective.products.rank.max())
-    if informative < FEW_SUBJECTS * n_covariances(objective.groups) or not converged:
-        for other in _other_starts(objective):
-            found, settled = descend(objective, other)
-            if found.deviance < best.deviance - 1e-9 or (settled and not converged and _tie(found, best)):
-                best, converged = found, settled
+    if converged and informative >= FEW_SUBJECTS * n_covariances(objective.groups):
+        return best, converged
+    for other in _other_starts(objective):
+        found, settled = descend(objective, other)
+        is_better = found.deviance < best.deviance - 1e-9
+        confirms = settled and not converged and abs(found.deviance - best.deviance) < 1e-6
+        if is_better or confirms:
+            best, converged = found, settled
     return best, converged
 
 
-def _tie(a: Profile, b: Profile) -> bool:
-    return abs(a.deviance - b.deviance) < 1e-6
-
-
 def _moment_factor(objective: Objective) -> Array:
-    """A D that shares the variance beyond the within-subject part equally among the random effects."""
+    """Give a first guess at D's factor, in which the random effects have equal shares of the variance.
+
+    As Z has unit mean square, the total variance is about σ²(1 + tr D), and σ² is what is left within
+    subjects.
+    """
     products = objective.products
-    n_obs, q = products.n_obs.sum(), len(products.r)
-    total = objective.within + unpack(packed_gram(products.c).sum(axis=1))
+    n_obs = products.n_obs.sum()
+    q = len(products.r)
     keep = independent(objective.within, ZERO_PER_ROW * n_obs)[:-1]
-    noise = residual(objective.within, keep) / max(1, n_obs - products.rank.sum() - keep.sum())
+    dof_within = max(1, n_obs - products.rank.sum() - keep.sum())
+    noise = residual(objective.within, keep) / dof_within
+    total = objective.within + unpack(packed_gram(products.c).sum(axis=1))
     ratio = residual(total, objective.keep) / n_obs / noise if noise > ZERO_PER_ROW * n_obs else 2.0
     return np.eye(q) * np.sqrt(max(ratio - 1.0, 0.1) / q)
 
 
 def _other_starts(objective: Objective) -> list[Array]:
-    """Starts on either side of the usual one: rival peaks lie at small or at large variances."""
+    """Give starts on either side of the usual one, since rival peaks lie at small or at large variances."""
     factor = _moment_factor(objective)
     return [0.1 * factor / factor[0, 0], 3.0 * factor]
 
 
 def descend(objective: Objective, start: Array) -> tuple[Profile, bool]:
-    """The peak that is reached from one start, and whether the search converged."""
-    allowed = np.zeros_like(start)
-    for group in objective.groups:
-        allowed[group[:, None], group] = 1.0
-    here = Profile(objective, start * allowed)
+    """Go down from one start to a minimum of the deviance, and tell whether the search converged."""
+    here = Profile(objective, within_groups(start, objective.groups))
     if not objective.groups:
         return here, True
     for _ in range(MAX_STEPS):
         local = chart(here)
         step, gain = downhill(local.gradient, local.hessian)
         move = np.tensordot(step, local.axes, axes=1)
-        noise = 1e-13 * (objective.dof + abs(here.deviance))
-        if gain < 1e-9 + noise:
+        rounding = 1e-13 * (objective.dof + abs(here.deviance))
+        if gain < 1e-9 + rounding:  # One last step, which is kept unless it does clear harm.
             last = Profile(objective, _snap(local.factor + move))
-            return (last if last.deviance < here.deviance + 1e-8 + noise else here), True
-        for halvings in range(30):
-            there = Profile(objective, local.factor + move * 0.5**halvings)
-            if there.deviance < here.deviance:
-                break
-        else:  # No step helps: either rounding hides a tiny gain, or the search is stuck.
+            if last.deviance < here.deviance + 1e-8 + rounding:
+                return last, True
+            return here, True
+        there = _first_lower(here, local.factor, move)
+        if there is None:  # Either rounding hides a tiny gain, or the search is stuck.
             return here, gain < 1e-5
         here = there
     return here, False
+
+
+def _first_lower(here: Profile, factor: Array, move: Array) -> Profile | None:
+    """Halve a move from this factor until the deviance falls. None if it never does."""
+    for halvings in range(30):
+        there = Profile(here.objective, factor + move * 0.5**halvings)
+        if there.deviance < here.deviance:
+            return there
+    return None
 
 
 def _snap(factor: Array) -> Array:

@@ -8,15 +8,14 @@ where Cᵢ = QᵢᵀWᵢ and withinᵢ is the cross-product of what Zᵢ leaves 
 positive semidefinite, so nothing cancels however large D is.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from longcart._common.arrays import Array, blocks
 from longcart._common.linalg import independent, packed_gram, triangle, unpack
-
-# Columns have unit mean square, so a sum of squares below this much per row is rounding error.
-ZERO_PER_ROW = 1e-20
+from longcart.models.coordinates import ZERO_PER_ROW
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,10 @@ class Products:
         return Products(*(part.take(which, axis=-1) for part in parts))
 
     def whiten(self, factor: Array) -> tuple[Array, Array, Array]:
-        """L⁻¹R, L⁻¹C and log|V| by subject, where LLᵀ = I + RDRᵀ and D = factor factorᵀ."""
+        """Give L⁻¹R, L⁻¹C and log|V| by subject, where LLᵀ = I + RDRᵀ and D = factor factorᵀ.
+
+        Cholesky's elimination runs on the rows of [RDRᵀ, R, C], and adds the identity's 1 to each pivot.
+        """
         q = len(factor)
         spread = np.matmul(factor.T, self.r)
         rows = np.concatenate([np.einsum("ikn,jkn->ijn", spread, spread), self.r, self.c], axis=1)
@@ -53,12 +55,12 @@ class Products:
         return rows[:, q : 2 * q], rows[:, 2 * q :], np.log(determinant)
 
     def pull(self, factor: Array, weights: Array) -> Array:
-        """ZᵢᵀVᵢ⁻¹ times each subject's residuals, which `weights` make of the columns: (q, N)."""
+        """Give ZᵢᵀVᵢ⁻¹ times each subject's residuals, which `weights` make of the columns: (q, N)."""
         r, c, _ = self.whiten(factor)
         return np.einsum("kin,kn->in", r, np.matmul(weights, c))
 
     def gls(self, factor: Array) -> tuple[Array, Array]:
-        """WᵢᵀVᵢ⁻¹Wᵢ, packed, and log|Vᵢ|."""
+        """Give WᵢᵀVᵢ⁻¹Wᵢ, packed, and log|Vᵢ|."""
         if len(factor) == 1:
             inflation = 1.0 + (self.r[0, 0] * factor[0, 0]) ** 2
             return self.within + packed_gram(self.c) / inflation, np.log(inflation)
@@ -66,8 +68,18 @@ class Products:
         return self.within + packed_gram(c), logdet
 
 
+def cross(a: Array, b: Array) -> Array:
+    """Give each subject's aᵀb, for (k, i, N) and (k, j, N) matrices: (i, j, N)."""
+    return np.einsum("kin,kjn->ijn", a, b)
+
+
+def summed_gram(a: Array) -> Array:
+    """Give the sum over subjects of aᵀa, for (k, m, N) matrices: (m, m)."""
+    return np.matmul(a, a.transpose(0, 2, 1)).sum(axis=0)
+
+
 def estimable(total: Array, within: Array, n_obs: Array | float) -> tuple[Array, Array, Array]:
-    """What sets of subjects can estimate, from their packed sums of WᵀW and of `within`.
+    """Tell what sets of subjects can estimate, from their packed sums of WᵀW and of `within`.
 
     Returns the columns of X that are not aliased, whether X leaves any of y unexplained, and
     whether X and the random effects together do.
@@ -78,15 +90,16 @@ def estimable(total: Array, within: Array, n_obs: Array | float) -> tuple[Array,
 
 
 def summarise(w: Array, z: Array, subject: Array, n_subjects: int) -> Products:
-    """The cross-products of the (m, n) columns `w` and (q, n) columns `z`, by subject."""
+    """Make the cross-products of the (m, n) columns `w` and (q, n) columns `z`, by subject."""
     q, m = len(z), len(w)
     n_obs = np.bincount(subject, minlength=n_subjects)
     order = None if (subject[1:] >= subject[:-1]).all() else np.argsort(subject, kind="stable")
     edges = np.concatenate([[0], np.cumsum(n_obs)])
     rows, cols, _ = triangle(m)
-    shares = np.zeros((q, q + m, n_subjects))
+    shares = np.zeros((q, q + m, n_subjects))  # [R, C]
     within = np.empty((len(rows), n_subjects))
-    for part in blocks(n_subjects, len(rows) * -(-len(subject) // n_subjects)):
+    mean_visits = math.ceil(len(subject) / n_subjects)
+    for part in blocks(n_subjects, len(rows) * mean_visits):
         span = slice(edges[part.start], edges[part.stop])
         which = span if order is None else order[span]
         a = np.concatenate([z[:, which], w[:, which]])
@@ -94,6 +107,7 @@ def summarise(w: Array, z: Array, subject: Array, n_subjects: int) -> Products:
         before = np.add.reduceat(a[:q] ** 2, starts, axis=1)
         for j in range(q):  # Modified Gram-Schmidt, within every subject at once.
             inner = np.add.reduceat(a[j] * a[j:], starts, axis=1)
+            # Where only rounding error is left of a column, an infinite length makes its row of [R, C] zero.
             squared = np.where(inner[0] > 1e-22 * before[j] + 1e-26, inner[0], np.inf)
             shares[j, j:, part] = inner / np.sqrt(squared)
             a[j + 1 :] -= a[j] * np.repeat(inner[1:] / squared, counts, axis=1)

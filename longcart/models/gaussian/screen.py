@@ -9,17 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.linalg import (
-    inverse,
-    packed_gram,
-    regress,
-    triangle,
-    unpack,
-)
+from longcart._common.linalg import inverse, packed_gram, regress, triangle, unpack
 from longcart.models import contenders
 from longcart.models.base import BestCut, Tick
+from longcart.models.coordinates import ZERO_PER_ROW
 from longcart.models.gaussian.newton import objective_for, optimise
-from longcart.models.gaussian.products import ZERO_PER_ROW, Products, estimable
+from longcart.models.gaussian.products import Products, cross, estimable
 from longcart.models.gaussian.profile import n_covariances
 from longcart.models.sets import Sets
 
@@ -36,12 +31,16 @@ REFIT_BUDGET = 7200
 
 @dataclass(frozen=True)
 class _Anchor:
+    """A value of D from which cuts are judged."""
+
     factor: Array
     gradient: Array  # Of the deviance in D, which need not vanish on the boundary.
 
 
 @dataclass(frozen=True)
 class _Screen:
+    """The `contenders.Screen` of one node's subjects."""
+
     products: Products
     groups: tuple[Array, ...]
     has_bounds: bool = True
@@ -49,7 +48,9 @@ class _Screen:
     @property
     def most_refits(self) -> float:
         free = n_covariances(self.groups)
-        return np.inf if free < 6 else max(4, REFIT_BUDGET // free**2)
+        if free < 6:  # Three correlated random effects have six.
+            return np.inf
+        return max(4, REFIT_BUDGET // free**2)
 
     def forecast(self, sets: Sets, anchor: _Anchor) -> tuple[Array, Array, Array]:
         return expected_deviances(self.products, self.groups, sets, anchor.factor, anchor.gradient)
@@ -59,22 +60,25 @@ class _Screen:
         if objective is None:
             return None
         profile, converged = optimise(objective, nearest.factor)
-        return contenders.Refit(_Anchor(profile.factor, profile.derivatives[0]), profile.deviance, converged)
+        anchor = _Anchor(profile.factor, profile.derivatives.gradient)
+        return contenders.Refit(anchor, profile.deviance, converged)
 
 
 def best_cut(
     products: Products, groups: tuple[Array, ...], sides: tuple[Sets, Sets], start: Array, tick: Tick
 ) -> BestCut:
-    """Find the cut with the lowest deviance, which is infinite if none leaves residual variance on both
-    sides."""
-    alive = np.flatnonzero(_bounded(products, sides[0]) & _bounded(products, sides[1]))
-    return contenders.search(
-        _Screen(products, groups), sides, _Anchor(start, np.zeros_like(start)), alive, tick
-    )
+    """Find the cut with the lowest deviance, starting from the parent's factor of D.
+
+    The cost is infinite if no cut leaves residual variance on both sides.
+    """
+    left, right = sides
+    alive = np.flatnonzero(_bounded(products, left) & _bounded(products, right))
+    anchor = _Anchor(start, gradient=np.zeros_like(start))
+    return contenders.search(_Screen(products, groups), sides, anchor, alive, tick)
 
 
 def _bounded(products: Products, sets: Sets) -> Array:
-    """Whether each set leaves some residual variance, or may do once it is refitted."""
+    """Tell whether each set leaves some residual variance, or may do once it is refitted."""
     t = len(products.within)
 
     def terms(which: Array) -> Array:
@@ -82,79 +86,137 @@ def _bounded(products: Products, sets: Sets) -> Array:
         return np.concatenate([part.within + packed_gram(part.c), part.within, [part.rank, part.n_obs]])
 
     bounded = np.empty(len(sets), dtype=bool)
-    for numbers, total in sets.sums(terms, 2 * t + 2):
-        _, varies, varies_within = estimable(total[:t], total[t:-2], total[-1])
-        bounded[numbers] = varies_within | (varies & (total[-2] == total[-1]))
+    for numbers, sums in sets.sums(terms, 2 * t + 2):
+        total, within, rank, n_obs = sums[:t], sums[t:-2], sums[-2], sums[-1]
+        _, varies, varies_within = estimable(total, within, n_obs)
+        saturated = rank == n_obs  # The random effects span all the visits.
+        bounded[numbers] = varies_within | (varies & saturated)
     return bounded
 
 
+@dataclass(frozen=True)
+class _Quadratic:
+    """The deviance of K sets to second order, in the r free entries of D."""
+
+    deviance: Array  # (K,)
+    slope: Array  # (r, K)
+    information: Array  # (r, r, K) the expected Hessian
+    n_informative: Array  # (K,) the subjects whose Zᵢ has the highest rank that any has
+
+
 class _Expansion:
-    """The deviance of sets of subjects around one D: per-subject terms, and what follows from their sums."""
+    """The deviance of sets of subjects around one D: per-subject terms, and what follows from their sums.
+
+    Write Gᵢ = ZᵢᵀVᵢ⁻¹Zᵢ, Fᵢ = ZᵢᵀVᵢ⁻¹Wᵢ and uᵢ = Fᵢ(−β, 1). For a set of n rows, in the directions A and B,
+
+        deviance = n log(RSS/n) + Σ log|Vᵢ|,
+        slope = Σ tr(GᵢA) − (n/RSS) Σ uᵢᵀAuᵢ,
+        information = Σ tr(GᵢAGᵢB) − Σ tr(GᵢA) Σ tr(GᵢB) / n.
+
+    The direction of the free entry (a, b) has ones at (a, b) and (b, a).
+    """
 
     def __init__(self, products: Products, groups: tuple[Array, ...], factor: Array) -> None:
-        self.products, self.groups, self.factor = products, groups, factor
-        # The free entries (a, b) of D, and the weight of each in a sum over all the entries.
-        self.a, self.b = np.concatenate([g[np.array(triangle(len(g))[:2])] for g in groups], axis=1)
-        self.twice = np.where(self.a == self.b, 1.0, 2.0)
+        self.products = products
+        self.groups = groups
+        self.factor = factor
+        self.a, self.b = _free_entries(groups)
+        self.multiplicity = np.where(self.a == self.b, 1.0, 2.0)  # How often each free entry occurs in D.
         self.full_rank = products.rank.max()
-        free, packed = len(self.a), len(products.within)
-        self.edges = np.cumsum([3, packed, free, free * (free + 1) // 2])
+        free = len(self.a)
+        packed = len(products.within)
+        self.edges = np.cumsum([3, packed, free, free * (free + 1) // 2])  # Between the parts of `terms`.
         self.width = int(self.edges[-1]) + free * packed
 
     def terms(self, which: Array) -> Array:
-        """log|V|, the counts, WᵀV⁻¹W, ZᵀV⁻¹Z, Fisher's information for D, and −∂(WᵀV⁻¹W)/∂D."""
-        part, a, b = self.products.take(which), self.a, self.b
+        """Give the subjects' terms: (width, n).
+
+        They are log|V|, the visits and whether Z has full rank; WᵀV⁻¹W; G[a, b]; G[a, c] G[b, d] + G[a, d]
+        G[b, c] for each pair of free entries; and F[a]ᵀF[b] + F[b]ᵀF[a]. The symmetric matrices are packed.
+        """
+        part = self.products.take(which)
         r, c, logdet = part.whiten(self.factor)
-        zz, zw = np.einsum("kin,kjn->ijn", r, r), np.einsum("kin,kjn->ijn", r, c)
-        (row, col, _), (one, other, _) = triangle(c.shape[1]), triangle(len(a))
-        fisher = zz[a[one], a[other]] * zz[b[one], b[other]] + zz[a[one], b[other]] * zz[b[one], a[other]]
-        loss = zw[a[:, None], row] * zw[b[:, None], col] + zw[b[:, None], row] * zw[a[:, None], col]
+        g, f = cross(r, r), cross(r, c)
+        a, b = self.a, self.b
+        row, col, _ = triangle(c.shape[1])
+        one, other, _ = triangle(len(a))
+
         head = np.stack([logdet, part.n_obs, part.rank == self.full_rank])
-        return np.concatenate(
-            [head, part.within + packed_gram(c), zz[a, b], fisher, loss.reshape(-1, len(which))]
+        gls = part.within + packed_gram(c)
+        gg = g[a[one], a[other]] * g[b[one], b[other]] + g[a[one], b[other]] * g[b[one], a[other]]
+        ff = f[a[:, None], row] * f[b[:, None], col] + f[b[:, None], row] * f[a[:, None], col]
+        return np.concatenate([head, gls, g[a, b], gg, ff.reshape(-1, len(which))])
+
+    def quadratic(self, sums: Array) -> _Quadratic:
+        """Expand the deviance of K sets, from the (width, K) sums of their terms."""
+        head, gls, g, gg, ff = np.split(sums, self.edges)
+        logdet, n_obs, n_informative = head
+        weights, rss = regress(unpack(gls), ZERO_PER_ROW * n_obs)
+        rss = np.maximum(rss, 1e-300)
+        row, col, _ = triangle(len(weights))
+        one, other, _ = triangle(len(self.a))
+        multiplicity = self.multiplicity[:, None]
+
+        # Half the quadratic form of (−β, 1) in a packed matrix, which turns `ff` into Σ u[a] u[b].
+        half_form = weights[row] * weights[col] * np.where(row == col, 0.5, 1.0)[:, None]
+        rss_fall = multiplicity * np.einsum("atk,tk->ak", ff.reshape(len(self.a), len(gls), -1), half_form)
+        trace = g * multiplicity
+        paired_trace = unpack(gg * multiplicity[one] * multiplicity[other] / 2)
+        return _Quadratic(
+            deviance=n_obs * np.log(rss / n_obs) + logdet,
+            slope=trace - rss_fall * (n_obs / rss),
+            information=paired_trace - trace * trace[:, None] / n_obs,
+            n_informative=n_informative,
         )
 
-    def derivatives(self, total: Array) -> tuple[Array, Array, Array]:
-        """Each set's deviance, its slope in the free entries of D, and the information for those."""
-        (logdet, n_obs, _), gls, trace, fisher, loss = np.split(total, self.edges)
-        s = unpack(gls)
-        weights, rss = regress(s, ZERO_PER_ROW * n_obs)
-        (row, col, _), (one, other, _), twice = triangle(len(s)), triangle(len(self.a)), self.twice[:, None]
-        pairs = weights[row] * weights[col] * np.where(row == col, 0.5, 1.0)[:, None]
-        rss_slope = twice * np.einsum("atk,tk->ak", loss.reshape(len(twice), len(gls), -1), pairs)
-        trace, rss = trace * twice, np.maximum(rss, 1e-300)
-        information = unpack(fisher * twice[one] * twice[other] / 2) - trace * trace[:, None] / n_obs
-        return n_obs * np.log(rss / n_obs) + logdet, trace - rss_slope * (n_obs / rss), information
-
     def decrement(self, slope: Array, covariance: Array, gradient: Array) -> Array:
-        """Newton's λ². On the boundary the gradient need not vanish: it may push outwards for free."""
-        push = _positive_part(gradient, self.groups)[self.a, self.b] * self.twice
-        slack = max(push @ (self.factor @ self.factor.T)[self.a, self.b], 0.0)
-        reply = np.einsum("abk,b->ak", covariance, push)
-        free = np.maximum((slope * reply).sum(axis=0) - slack, 0.0) / np.maximum(push @ reply, 1e-300)
-        slope = slope - free * push[:, None]
-        return np.maximum(np.einsum("abk,ak,bk->k", covariance, slope, slope), 0.0) + 2.0 * free * slack
+        """Give Newton's λ² for each set, which is twice the fall that one step promises.
+
+        Inside the boundary it is sᵀCs, for the slope s and the inverse information C. On the boundary, the
+        anchor's own `gradient` has a positive part P, against which no step can go further than tr(PD).
+        With that constraint, λ² is the least over t ≥ 0 of (s − tP)ᵀ C (s − tP) + 2t·tr(PD).
+        """
+        push = _positive_part(gradient, self.groups)[self.a, self.b] * self.multiplicity
+        slack = max(push @ (self.factor @ self.factor.T)[self.a, self.b], 0.0)  # tr(PD)
+        c_push = np.einsum("abk,b->ak", covariance, push)
+        t = np.maximum((slope * c_push).sum(axis=0) - slack, 0.0) / np.maximum(push @ c_push, 1e-300)
+        usable = slope - t * push[:, None]
+        return np.maximum(np.einsum("abk,ak,bk->k", covariance, usable, usable), 0.0) + 2.0 * t * slack
 
 
 def expected_deviances(
     products: Products, groups: tuple[Array, ...], sets: Sets, factor: Array, gradient: Array
 ) -> tuple[Array, Array, Array]:
-    """For each set: the deviance at this D, the gain that a refit should bring, and its limit."""
-    expansion, out = _Expansion(products, groups, factor), np.empty((3, len(sets)))
-    for numbers, total in sets.sums(expansion.terms, expansion.width):
-        deviance, slope, information = expansion.derivatives(total)
-        covariance, rank = inverse(information)
-        decrement, informative = expansion.decrement(slope, covariance, gradient), total[2]
-        size = SHARE * np.maximum(informative, 1.0)
+    """Give each set's deviance at this D, the gain that a refit should bring, and the limit on that gain."""
+    expansion = _Expansion(products, groups, factor)
+    deviance, gain, limit = np.empty((3, len(sets)))
+    for numbers, sums in sets.sums(expansion.terms, expansion.width):
+        local = expansion.quadratic(sums)
+        covariance, rank = inverse(local.information)
+        decrement = expansion.decrement(local.slope, covariance, gradient)
+        deviance[numbers] = local.deviance
+        gain[numbers] = decrement / 2
+
+        size = SHARE * np.maximum(local.n_informative, 1.0)
         delta = np.sqrt(decrement / size)
-        trusted = (delta < 1.0) & (rank >= rank.max()) & (informative > TOO_FEW * len(slope))
+        trusted = (delta < 1.0) & (rank >= rank.max()) & (local.n_informative > TOO_FEW * len(local.slope))
         delta = np.where(trusted, delta, 0.0)
-        limit = np.where(trusted, MARGIN * size * (-delta - np.log1p(-delta)), np.inf)
-        out[:, numbers] = deviance, decrement / 2, limit
-    return out[0], out[1], out[2]
+        limit[numbers] = np.where(trusted, MARGIN * size * (-delta - np.log1p(-delta)), np.inf)
+    return deviance, gain, limit
+
+
+def _free_entries(groups: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Give the rows and the columns of D's free entries: the upper triangle of each group."""
+    rows, cols = [], []
+    for group in groups:
+        row, col, _ = triangle(len(group))
+        rows.append(group[row])
+        cols.append(group[col])
+    return np.concatenate(rows), np.concatenate(cols)
 
 
 def _positive_part(gradient: Array, groups: tuple[Array, ...]) -> Array:
+    """Keep the part of a (q, q) gradient that has clearly positive eigenvalues, group by group."""
     out = np.zeros_like(gradient)
     for group in groups:
         values, vectors = np.linalg.eigh(gradient[group[:, None], group])
