@@ -16,7 +16,7 @@ LARGE_COUNT = 1e4
 
 @dataclass(frozen=True)
 class Counts:
-    """Some subjects' events and trials, as (visits, subjects)."""
+    """The events and trials of some subjects, each as (visits, subjects)."""
 
     y: Array
     trials: Array
@@ -48,8 +48,8 @@ class AtNodes:
 
     loglik: Array  # (nodes, subjects) summed over the visits
     common: Array | float  # (subjects,) any further part that is the same at all the nodes
-    slope: Array
-    curvature: Array  # Minus the second derivative, which must not be negative.
+    slope: Array  # (visits, nodes, subjects)
+    curvature: Array  # (visits, nodes, subjects) minus the second derivative, which must not be negative
     for_dispersion: ForDispersion | None = None
 
 

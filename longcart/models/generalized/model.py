@@ -1,6 +1,5 @@
 """The generalised linear mixed model of a cohort, which can be fitted to any set of its subjects."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -17,37 +16,49 @@ from longcart.models.coordinates import (
     symmetric_standardiser,
 )
 from longcart.models.estimates import Estimates
+from longcart.models.generalized.batch import Batch, RowFunctions
 from longcart.models.generalized.density import Density
-from longcart.models.generalized.estimates import Bases, estimate, inverted, solution
-from longcart.models.generalized.quadrature import Parameters, Terms
-from longcart.models.generalized.search import LADDERS, Peak, Problem, Separated
-from longcart.models.generalized.visits import Batch, Outcomes, SortedRows
+from longcart.models.generalized.estimates import Bases, estimate, user_coordinates
+from longcart.models.generalized.parameters import Parameters
+from longcart.models.generalized.problem import HELD, Problem
+from longcart.models.generalized.quadrature import SubjectTerms
+from longcart.models.generalized.sampling import inverted
+from longcart.models.generalized.search import LADDERS, ROUGH_GAIN, Peak, Separated, climb, solve, with_points
+from longcart.models.generalized.visits import Outcomes, SortedRows
 from longcart.models.sets import Sets
+
+FIRST_SLOPE_SD = 0.3  # Of each random effect after the first, to start a search from.
+RUNGS_TO_SPARE = 2  # Tests and the comparison of cuts can do with this many rungs fewer than estimates.
 
 
 @dataclass(frozen=True)
 class GeneralizedFit(Fit):
-    """In the model's orthonormal columns."""
+    """A generalised model's fit to some subjects, in the model's orthonormal columns."""
 
     peak: Peak
     at: Parameters
     free: Array  # The places of the free parameters among those of `at`.
-    gram: Array  # (p, p)
-    rough: int  # The rung of points that is enough to test and to compare cuts by.
+    gram: Array  # (p, p) XᵀX
+    rough_rung: int  # The rung of points that is enough to test and to compare cuts by.
 
     @property
     def keep(self) -> Array:
+        """Which of the p coefficients these subjects can estimate."""
         return np.isin(np.arange(self.at.p), self.free)
+
+    @property
+    def rough_points(self) -> int:
+        return LADDERS[self.at.q][self.rough_rung]
 
 
 @dataclass(frozen=True)
 class GeneralizedModel:
-    """link(mean) = Xβ + Zb + offset. The last `n_shared` columns of X are common to a whole tree."""
+    """The model link(mean) = Xβ + Zb + offset. The last `n_shared` columns of X are common to a tree."""
 
     visits: SortedRows
     bases: Bases
     n_shared: int = 0
-    n_points: int | None = None
+    n_points: int | None = None  # By default, as many as the printed digits need.
 
     @classmethod
     def from_rows(
@@ -62,7 +73,8 @@ class GeneralizedModel:
         n_points: int | None = None,
     ) -> "GeneralizedModel":
         """Read (p, n) and (q, n) columns. Successive groups of z's columns are independent."""
-        x, z = np.array(x, order="C"), np.array(z, order="C")
+        x = np.array(x, order="C")  # Copies, which are made orthonormal in place.
+        z = np.array(z, order="C")
         basis = orthonormalise(x)
         groups, random_basis = orthonormalise_groups(z, group_sizes)
         visits = SortedRows.of(density, np.concatenate([x, z]), len(x), subject, outcomes)
@@ -70,34 +82,34 @@ class GeneralizedModel:
         return cls(visits, bases, n_shared, n_points)
 
     def fit(self, sets: list[Array], near: GeneralizedFit | None = None) -> list[GeneralizedFit | None]:
-        """A set with no events, with nothing else, or with separation gives None."""
+        """Fit each set. One with no events, with nothing else, or with separation gives None."""
         return [self._fit(subjects, near, rough=False) for subjects in sets]
 
     def rough_fit(self, subjects: Array, near: GeneralizedFit) -> GeneralizedFit | None:
+        """Give a fit that is good enough to compare cuts by, or None."""
         return self._fit(subjects, near, rough=True)
 
     def best_cut(
         self, subjects: Array, left: Sets, right: Sets, parent: GeneralizedFit, tick: Tick
     ) -> BestCut:
+        """Find the cut whose two sides are likeliest, by refitting only those in contention."""
         return contenders.best_cut(self, subjects, (left, right), parent, tick)
 
     def scores(self, fit: GeneralizedFit, subjects: Array | None = None) -> Scores:
-        """The coefficients' own scores, at the estimated variances.
+        """Give the coefficients' own scores, at the estimated variances, of the fit's subjects or of others.
 
         An error in those variances moves both sides of a cut alike, as one in the coefficients does, and
         the tests' centring removes it. What is left if the sides' designs differ only lowers the scores'
         variance. Projecting out the variances' scores instead is unstable when events are rare.
         """
-        terms, kept = (
-            self._terms(fit, fit.subjects if subjects is None else subjects),
-            np.flatnonzero(fit.keep),
-        )
+        terms = self._terms(fit, fit.subjects if subjects is None else subjects)
+        kept = np.flatnonzero(fit.keep)
         information = terms.information[kept[:, None], kept]
-        total = (
-            information.sum(axis=2) if subjects is None else fit.peak.information[: len(kept), : len(kept)]
-        )
-        if not np.linalg.eigvalsh(np.nan_to_num(total)).min(initial=1.0) > 0:  # The fit did not converge.
+        at_peak = fit.peak.information[: len(kept), : len(kept)]
+        total = information.sum(axis=2) if subjects is None else at_peak
+        if not _is_positive_definite(total):  # The fit did not converge.
             total = fit.gram[kept[:, None], kept]
+
         columns = restrict(self.bases.fixed, fit.gram, fit.keep)[:, kept]
         standardise = symmetric_standardiser(total, columns)
         values = standardise @ terms.score[kept]
@@ -105,157 +117,190 @@ class GeneralizedModel:
         if subjects is None:  # They are to add up to 0 exactly, though they come from fewer points.
             values = values - np.tensordot(values.sum(axis=1), information, axes=1)
         return Scores(
-            values,
-            fit.keep,
-            lambda: information,
-            lambda: np.linalg.solve(columns, standardise.T),
+            values=values,
+            keep=fit.keep,
+            subject_information=lambda: information,
+            to_coefficients=lambda: np.linalg.solve(columns, standardise.T),
             discrete=True,
         )
 
     def expect(self, subjects: Array, sets: Sets, anchor: GeneralizedFit) -> tuple[Array, Array]:
-        """As in `contenders.Screenable`. The variances' information is taken to grow with the subjects."""
-        p, k, total = anchor.at.p, int(anchor.keep.sum()), anchor.peak.information
-        beyond = np.hstack([-total[k:, :k] @ inverted(total[:k, :k], 1e-12), np.eye(len(total) - k)])
-        values, vectors = np.linalg.eigh(beyond @ total @ beyond.T)
-        beyond = (vectors / np.sqrt(np.maximum(values, 1.0) / len(anchor.subjects))).T @ beyond
+        """Give each set's deviance at the anchor, and the fall in it that one Newton step promises.
+
+        The deviance is infinite for a set that cannot be fitted. The variances' information is taken to grow
+        in proportion to the subjects.
+        """
+        p = anchor.at.p
         rows, cols, _ = triangle(p)
+        to_variance_scores = _variance_standardiser(anchor)
+        widths = [1, 1, 2, p, len(rows), len(to_variance_scores)]
 
-        def terms(places: Array) -> Array:
-            own = self._terms(anchor, subjects[places])
-            head = [own.loglik, np.ones(len(places)), *self.visits.outcomes[:, subjects[places]]]
-            return np.concatenate(
-                [head, own.score[:p], own.information[rows, cols], beyond @ own.score[anchor.free]]
+        def stacked_terms(places: Array) -> Array:
+            terms = self._terms(anchor, subjects[places])
+            return np.vstack(
+                [
+                    terms.loglik,
+                    np.ones(len(places)),
+                    self.visits.outcomes[:, subjects[places]],
+                    terms.score[:p],
+                    terms.information[rows, cols],
+                    to_variance_scores @ terms.score[anchor.free],
+                ]
             )
 
-        deviance, gain = np.empty((2, len(sets)))
-        for numbers, sums in sets.sums(terms, 4 + p + len(rows) + len(beyond)):
-            (loglik, n, events, others), score, information, variances = np.split(
-                sums, np.cumsum([4, p, len(rows)])
-            )
-            deviance[numbers] = np.where((events > 0) & (others > 0), -2 * loglik, np.inf)
-            gain[numbers] = quadratic_form(unpack(information), score, 1e-9) + (variances**2).sum(axis=0) / n
+        deviance = np.empty(len(sets))
+        gain = np.empty(len(sets))
+        for numbers, sums in sets.sums(stacked_terms, sum(widths)):
+            loglik, n, outcomes, score, information, variance_scores = np.split(sums, np.cumsum(widths[:-1]))
+            has_both_outcomes = (outcomes > 0).all(axis=0)
+            deviance[numbers] = np.where(has_both_outcomes, -2 * loglik[0], np.inf)
+            from_coefficients = quadratic_form(unpack(information), score, 1e-9)
+            from_variances = (variance_scores**2).sum(axis=0) / n[0]
+            gain[numbers] = from_coefficients + from_variances
         return deviance, gain
 
     def subject_logliks(self, fit: GeneralizedFit, subjects: Array) -> Array:
+        """Give the log-density of each of these subjects' responses under a fit."""
         return self._terms(fit, subjects).loglik
 
     def estimates(self, fit: GeneralizedFit, reporting: Reporting) -> tuple[Estimates, Predicted]:
+        """Give the estimates in the user's units, and the conditional modes of the random effects."""
         return estimate(self._problem([fit.subjects]), fit.peak, self.bases, reporting)[0]
 
     def sort_keys(self, subjects: Array) -> list[Array]:
+        """Give numbers that tell subjects apart by their data alone, the most telling last."""
         visits = self.visits
-        pattern = visits.by_subject(
-            (visits.y + np.pi) * (np.sqrt(np.arange(2, visits.p + 2)) @ visits.columns[: visits.p])
-        )
-        return [visits.n_obs[subjects], pattern[subjects].round(6), visits.outcomes[0, subjects]]
+        # Irrational weights, so that different visits are unlikely to have the same sum.
+        design = np.sqrt(np.arange(2, visits.p + 2)) @ visits.x
+        pattern = visits.by_subject((visits.y + np.pi) * design)
+        events = visits.outcomes[0]
+        return [visits.n_obs[subjects], pattern[subjects].round(6), events[subjects]]
 
-    def posterior_total(self, fits: list[Fit], terms: Callable[[Array, Array, Array], Array]) -> Array:
+    def posterior_total(self, fits: list[Fit], terms: RowFunctions) -> Array:
         """Sum the posterior means of some functions of each row's y, trials and η, over these fits' rows."""
         totals = []
         for fit in fits:
             assert isinstance(fit, GeneralizedFit)
-            totals.append(
-                Batch(self.visits, fit.subjects).posterior_total(fit.at, self._ladder[fit.rough], terms)
-            )
+            totals.append(Batch(self.visits, fit.subjects).posterior_total(fit.at, fit.rough_points, terms))
         return np.sum(totals, axis=0)
 
     def runaway(self, subjects: Array) -> Array:
-        """For a set with separation: which coefficients have no finite estimate."""
+        """Tell which of the p coefficients have no finite estimate, in a set with separation."""
         problem = self._problem([subjects])
         try:
-            problem.solve(problem.start([self._first_guess]), 0)
-        except Separated as error:
-            place, direction = solution(problem, error.args[0], self.bases)
-            size = np.abs(direction * place.aliasing.sizes)
+            solve(problem, problem.start([self._first_guess]), rung=0)
+        except Separated as separated:
+            coordinates = user_coordinates(problem, self.bases)
+            direction = coordinates.to_user @ separated.direction
+            size = np.abs(direction * coordinates.aliasing.sizes)
             return size > 0.01 * size.max()
         return np.zeros(self.visits.p, dtype=bool)
 
     def given(self, shared: Array) -> "GeneralizedModel":
-        visits, own, bases = self.visits, self.visits.p - self.n_shared, self.bases
-        offset = visits.offset + (bases.fixed[:, own:] @ shared) @ visits.columns[: visits.p]
-        visits = replace(
-            visits, columns=np.delete(visits.columns, np.s_[own : visits.p], axis=0), p=own, offset=offset
-        )
+        """Give the model of one node, in which these shared coefficients are part of the offset."""
+        visits, bases = self.visits, self.bases
+        own = visits.p - self.n_shared
+        shared_part = (bases.fixed[:, own:] @ shared) @ visits.x
+        columns = np.delete(visits.columns, slice(own, visits.p), axis=0)
         return GeneralizedModel(
-            visits, replace(bases, fixed=bases.fixed[:own, :own], dropped=bases.dropped[:own])
+            visits=replace(visits, columns=columns, p=own, offset=visits.offset + shared_part),
+            bases=replace(bases, fixed=bases.fixed[:own, :own], dropped=bases.dropped[:own]),
         )
 
     def fit_jointly(self, near: list[GeneralizedFit]) -> JointFit | None:
+        """Fit the subjects of these fits together, with the shared coefficients in common."""
         problem = self._problem([fit.subjects for fit in near])
         # Each leaf keeps its variances, and the coefficients start afresh.
-        vectors = [np.append(self._first_guess[: self.visits.p], fit.at.vector[fit.at.p :]) for fit in near]
+        beta = self._first_guess[: self.visits.p]
+        start = problem.start([np.append(beta, fit.at.vector[fit.at.p :]) for fit in near])
         try:
-            peak = problem.solve(problem.start(vectors), max(fit.rough for fit in near))
+            peak = solve(problem, start, max(fit.rough_rung for fit in near))
         except Separated:
             return None
-        shared = np.where(problem.keep, solution(problem, peak.vector, self.bases)[1], np.nan)
+        coefficients = user_coordinates(problem, self.bases).to_user @ peak.vector[: problem.n_fixed]
+        coefficients[~problem.keep] = np.nan
         return JointFit(
-            _likelihood(problem, peak),
-            shared[len(shared) - self.n_shared :],
-            partial(estimate, problem, peak, self.bases),
+            likelihood=_likelihood(problem, peak),
+            shared=coefficients[len(coefficients) - self.n_shared :],
+            estimates=partial(estimate, problem, peak, self.bases),
         )
-
-    @property
-    def _ladder(self) -> tuple[int, ...]:
-        return LADDERS[len(self.bases.random)]
 
     @cached_property
     def _template(self) -> Parameters:
-        pairs = np.concatenate(
-            [group[np.array(np.tril_indices(len(group)))] for group in self.bases.groups], axis=1
-        )
-        return Parameters(np.empty(0), self.visits.p, (pairs[0], pairs[1]), len(self.bases.random))
+        """Parameters with no values yet, whose Λ has a lower triangle for each group of random effects."""
+        triangles = [group[np.array(np.tril_indices(len(group)))] for group in self.bases.groups]
+        rows, cols = np.concatenate(triangles, axis=1)
+        return Parameters(np.empty(0), p=self.visits.p, q=self.visits.q, rows=rows, cols=cols)
 
     @cached_property
     def _first_guess(self) -> Array:
         """A regression of the linked responses, moderate variances, and any dispersion's first value."""
         visits = self.visits
-        rows, cols = self._template.entries
         linked = visits.density.first_predictor(visits.y, visits.trials)
-        beta = visits.columns[: visits.p] @ (linked - visits.offset) / (len(linked) - 1)
-        spread = np.where(rows == cols, np.where(rows == 0, visits.density.first_sd, 0.3), 0.0)
-        dispersion = [] if visits.dispersion is None else [visits.dispersion.first]
-        return np.concatenate([beta, spread, dispersion])
+        beta = visits.x @ (linked - visits.offset) / visits.n_obs.sum()
+        sds = np.full(visits.q, FIRST_SLOPE_SD)
+        sds[0] = visits.density.first_sd
+        guess = np.append(beta, np.diag(sds)[self._template.rows, self._template.cols])
+        if visits.dispersion is None:
+            return guess
+        return np.append(guess, visits.dispersion.first)
 
     def _problem(self, sets: list[Array]) -> Problem:
-        return Problem(
-            [Batch(self.visits, subjects) for subjects in sets],
-            self._template,
-            self.bases.groups,
-            self.n_shared,
-        )
+        batches = [Batch(self.visits, subjects) for subjects in sets]
+        return Problem(batches, self._template, self.bases.groups, self.n_shared)
 
-    def _terms(self, fit: GeneralizedFit, subjects: Array) -> Terms:
-        return Batch(self.visits, subjects).terms(fit.at, self._ladder[fit.rough])
+    def _terms(self, fit: GeneralizedFit, subjects: Array) -> SubjectTerms:
+        return Batch(self.visits, subjects).terms(fit.at, fit.rough_points)
 
     def _fit(self, subjects: Array, near: GeneralizedFit | None, rough: bool) -> GeneralizedFit | None:
-        if not self.visits.outcomes[:, subjects].any(axis=1).all():
+        events, non_events = self.visits.outcomes[:, subjects]
+        if not events.any() or not non_events.any():
             return None
-        problem, rung = self._problem([subjects]), 0 if near is None else near.rough
+        problem = self._problem([subjects])
         start = problem.start([self._first_guess if near is None else near.at.vector])
+        rung = 0 if near is None else near.rough_rung
         try:
-            peak = problem.climb(start, rung, 1e-2) if rough else problem.solve(start, rung)
+            peak = climb(problem, start, rung, ROUGH_GAIN) if rough else solve(problem, start, rung)
         except Separated:
             return None
         if self.n_points is not None and np.isfinite(peak.information).all():
-            peak = problem.with_points(peak, self.n_points)
+            peak = with_points(problem, peak, self.n_points)
+        (part,) = problem.sets
         return GeneralizedFit(
             subjects=subjects,
             likelihood=_likelihood(problem, peak),
             peak=peak,
-            at=problem.parameters(0, peak.vector),
-            free=np.flatnonzero(problem.places[0] >= 0),
-            gram=problem.grams[0][: self.visits.p, : self.visits.p],
-            rough=rung if rough else max(peak.rung - 2, 0),
+            at=part.parameters(peak.vector),
+            free=np.flatnonzero(part.places != HELD),
+            gram=part.fixed_gram,
+            rough_rung=rung if rough else max(peak.rung - RUNGS_TO_SPARE, 0),
         )
 
 
 def _likelihood(problem: Problem, peak: Peak) -> Likelihood:
     return Likelihood(
         loglik=float(peak.loglik),
-        n_subjects=sum(len(batch.subjects) for batch in problem.batches),
+        n_subjects=sum(len(part.batch.subjects) for part in problem.sets),
         n_obs=problem.n_obs,
         n_fixed=problem.n_fixed,
         n_variances=problem.size - problem.n_fixed,
         converged=peak.converged,
     )
+
+
+def _is_positive_definite(matrix: Array) -> bool:
+    return bool((np.linalg.eigvalsh(np.nan_to_num(matrix)) > 0).all())
+
+
+def _variance_standardiser(fit: GeneralizedFit) -> Array:
+    """Give the matrix that turns a score for the free parameters into a standard one for the variances.
+
+    That score is free of the coefficients' scores, and an average subject has unit information on it.
+    """
+    k = int(fit.keep.sum())
+    information = fit.peak.information
+    regression = information[k:, :k] @ inverted(information[:k, :k], 1e-12)
+    residual = np.hstack([-regression, np.eye(len(information) - k)])
+    values, vectors = np.linalg.eigh(residual @ information @ residual.T)
+    per_subject = np.maximum(values, 1.0) / len(fit.subjects)
+    return (vectors / np.sqrt(per_subject)).T @ residual

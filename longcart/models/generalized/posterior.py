@@ -6,9 +6,10 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart.models.estimates import Estimates
+from longcart.models.generalized.batch import Batch
 from longcart.models.generalized.density import Density
-from longcart.models.generalized.quadrature import Parameters
-from longcart.models.generalized.search import LADDERS
+from longcart.models.generalized.parameters import Parameters
+from longcart.models.generalized.search import FINE_RUNG, LADDERS
 from longcart.models.generalized.visits import Outcomes, SortedRows
 
 
@@ -24,25 +25,39 @@ class RandomEffects:
 def posterior(
     density: Density, found: Estimates, z: Array, outcomes: Outcomes, subject: Array
 ) -> RandomEffects:
-    """Condition on the visits, whose offset holds the whole fixed part. Where that is NaN, so is the
-    result."""
-    q = len(z)
-    values, vectors = np.linalg.eigh(np.nan_to_num(found.cov_re))
-    factor = vectors * np.sqrt(values.clip(0))
-    visits = SortedRows.of(density, z, 0, subject, replace(outcomes, offset=np.nan_to_num(outcomes.offset)))
-    vector = factor.ravel() if visits.dispersion is None else np.append(factor, np.log(found.scale))
-    rows, cols = np.indices((q, q)).reshape(2, -1)
-    at = Parameters(vector, 0, (rows, cols), q)
-    n, points = len(visits.n_obs), LADDERS[q][3]
-    mode, mean, covariance = np.empty((n, q)), np.empty((n, q)), np.empty((n, q, q))
-    for places, block in visits.blocks(np.arange(n), points**q):
+    """Find the subjects' random effects given their visits, whose offset holds the whole fixed part.
+
+    A subject with an offset of NaN gets NaN.
+    """
+    known = replace(outcomes, offset=np.nan_to_num(outcomes.offset))
+    visits = SortedRows.of(density, z, 0, subject, known)
+    at = _parameters(found, has_dispersion=visits.dispersion is not None)
+    n = len(visits.n_obs)
+    points = LADDERS[at.q][FINE_RUNG]
+    batch = Batch(visits, np.arange(n))
+
+    mean = np.empty((n, at.q))
+    covariance = np.empty((n, at.q, at.q))
+    for places, block in batch.blocks(points**at.q):
         nodes = block.posterior(at, points)
-        effects = np.tensordot(factor, nodes.t, axes=1)
+        effects = np.tensordot(at.factor, nodes.t, axes=1)
         mean[places] = np.einsum("qkn,kn->nq", effects, nodes.weights)
         effects -= mean[places].T[:, None]
         covariance[places] = np.einsum("ikn,jkn->nij", effects * nodes.weights, effects)
-        block.posterior(at, 1, tolerance=1e-16)
-        mode[places] = (factor @ block.mode).T
+    mode = (at.factor @ batch.modes(at)).T
+
     unknown = subject[np.isnan(outcomes.offset)]
-    mode[unknown] = mean[unknown] = np.nan
+    mode[unknown] = np.nan
+    mean[unknown] = np.nan
     return RandomEffects(mode, mean, covariance)
+
+
+def _parameters(found: Estimates, has_dispersion: bool) -> Parameters:
+    """Write the estimated variances as the parameters of a model with no coefficients and a full Λ."""
+    q = len(found.cov_re)
+    values, vectors = np.linalg.eigh(np.nan_to_num(found.cov_re))
+    vector = (vectors * np.sqrt(values.clip(0))).ravel()
+    if has_dispersion:
+        vector = np.append(vector, np.log(found.scale))
+    rows, cols = np.indices((q, q)).reshape(2, -1)
+    return Parameters(vector, p=0, q=q, rows=rows, cols=cols)
