@@ -1,6 +1,6 @@
-"""That a tree from a file is whole: its shapes, ranges and structure. Its types have been checked already."""
+"""Checking the shapes, ranges and structure of a tree from a file. Its types have been checked already."""
 
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
@@ -12,43 +12,58 @@ from longcart._common.kinds import CONTINUOUS, NOMINAL, ORDINAL
 from longcart.data.frame import is_zone
 from longcart.data.patvars import Variable
 from longcart.data.subjects import DAYS
-from longcart.fitted.aggregates import Description
+from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.selection import Selection
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
-from longcart.formula.design import Design
-from longcart.formula.expression import Apply
-from longcart.formula.factor import Factor
+from longcart.formula.design import Design, parts_of
+from longcart.formula.expression import Expression
+from longcart.formula.factor import Factor, Value
 from longcart.instability.outcome import SKIPPED_BECAUSE, TESTED, TESTS, Tests
 from longcart.instability.pvalues import ADJUSTMENTS
 from longcart.models.base import Likelihood
-from longcart.models.estimates import Estimates
+from longcart.models.estimates import Aliasing, Estimates
+from longcart.models.freedom import Freedom
 from longcart.storage.schema import Damaged, require
-from longcart.tree.node import REASONS, Node
+from longcart.tree.node import REASONS, Node, Split
 
 MAX_DAYS = 106_000  # pandas' dates and durations end about here.
+# Bounds past which a number is taken for damage.
+_MAX_COUNT = 1e12
+_MAX_PARAMETERS = 1e6
+_MAX_STATISTIC = 1e15  # For log-likelihoods too.
+_HUGE = 1e300
+_MAX_FLOAT = 1e308
+_MAX_LOG_P = 1e-9  # A p-value may pass 1 by rounding.
 
 
 def check_tree(record: FittedTree) -> None:
+    """Raise Damaged unless all of a tree's parts are sound, and agree with each other."""
     names = [variable.name for variable in record.variables]
     require(names and len(set(names)) == len(names), "its variables are missing or repeated")
     for variable in record.variables:
         _check_variable(variable)
     for part in record.responses:
         _check_response(part)
+    # The tests have a component for each of several responses, or else for each coefficient.
+    n_components = len(record.selection.several) or len(record.design.terms)
     for node in record.root.walk():
-        _check_node(node, record.variables, len(record.selection.several) or len(record.design.terms))
-        gains = [gain for gain in (node.focus_gain, node.focus_check) if gain is not None]
-        sound = all(0 <= gain.statistic < 1e15 and gain.df < 1e6 for gain in gains)
-        require(
-            sound and bool(node.focus_gain) == bool(node.split and record.selection.focus),
-            f"node {node.id} and the focus disagree",
-        )
+        _check_node(node, record.variables, n_components)
+        _check_gains(node, record.selection.focus)
     if record.parts:
         _check_subjects(record)
         labels = tuple(part.design.response_label for part in record.parts)
         alike = record.selection.several == labels
         require(alike and len(set(labels)) == len(labels), "its responses disagree")
+
+
+def _check_gains(node: Node, focus: str | None) -> None:
+    """A node must have a gain if it was split under a focus, and otherwise none."""
+    problem = f"node {node.id} and the focus disagree"
+    for gain in (node.focus_gain, node.focus_check):
+        if gain is not None:
+            require(0 <= gain.statistic < _MAX_STATISTIC and gain.df < _MAX_PARAMETERS, problem)
+    require(bool(node.focus_gain) == bool(node.split and focus), problem)
 
 
 def _check_response(record: FittedTree) -> None:
@@ -77,6 +92,7 @@ def _check_response(record: FittedTree) -> None:
 
 
 def _check_subjects(record: FittedTree) -> None:
+    """Check what the file says of each node's subjects: their likelihood, description and number."""
     source = record.source
     has_quartiles = {bool(source.description(node).quartiles) for node in record.nodes}
     require(len(has_quartiles) == 1, "only some of its nodes have quartiles")
@@ -85,23 +101,36 @@ def _check_subjects(record: FittedTree) -> None:
         _check_description(
             source.description(node.id), record.variables, f"the description of node {node.id}"
         )
-        for sizes in (lambda k: record.nodes[k].likelihood, source.likelihood):
-            below = sum(sizes(child.id).n_subjects for child in node.children)
-            require(below in (0, sizes(node.id).n_subjects), f"the children of node {node.id} do not add up")
+        # An honest tree is grown on some subjects and estimated on others, so there are two counts.
+        grown = sum(child.likelihood.n_subjects for child in node.children)
+        estimated = sum(source.likelihood(child.id).n_subjects for child in node.children)
+        problem = f"the children of node {node.id} do not add up"
+        require(grown in (0, node.likelihood.n_subjects), problem)
+        require(estimated in (0, source.likelihood(node.id).n_subjects), problem)
 
 
 def _bounded(
-    array: Array, shape: tuple[int, ...], low: float = -1e300, high: float = 1e300, blanks: bool = False
+    array: Array, shape: tuple[int, ...], low: float = -_HUGE, high: float = _HUGE, blanks: bool = False
 ) -> bool:
-    return array.shape == shape and bool(
-        (((array >= low) & (array <= high)) | (blanks & np.isnan(array))).all()
-    )
+    """Tell whether an array has this shape, and values from `low` to `high`. With `blanks`, NaN passes."""
+    if array.shape != shape:
+        return False
+    passes = (array >= low) & (array <= high)
+    if blanks:
+        passes |= np.isnan(array)
+    return bool(passes.all())
+
+
+def _are_counts(array: Array, length: int) -> bool:
+    return array.dtype.kind == "i" and _bounded(array, (length,), 0, _MAX_COUNT)
 
 
 def _check_settings(settings: Settings, selection: Selection) -> None:
-    control, reading, pruning = selection.control, settings.reading, selection.pruning
+    control = selection.control
+    reading = settings.reading
+    pruning = selection.pruning
     require(selection.responses, "it lacks the responses that chose its splits")
-    choices: dict[str, tuple[Any, Any]] = {
+    choices: dict[str, tuple[object, Collection[object]]] = {
         "test": (control.test, TESTS),
         "adjust": (control.adjust, ADJUSTMENTS),
         "vcov": (settings.vcov, ("model", "robust")),
@@ -118,146 +147,148 @@ def _check_settings(settings: Settings, selection: Selection) -> None:
 
 
 def _check_variable(variable: Variable) -> None:
-    known = variable.kind in (NOMINAL, ORDINAL, CONTINUOUS) and variable.source in (
-        NUMBER,
-        DATE,
-        DURATION,
-        CATEGORY,
-    )
-    levels = variable.levels
-    fits = (
-        not levels and variable.source != CATEGORY
-        if variable.kind == CONTINUOUS
-        else len(set(levels)) == len(levels)
-    )
-    require(known and fits, f"the variable {variable.name[:40]!r} is broken")
+    problem = f"the variable {variable.name[:40]!r} is broken"
+    require(variable.kind in (NOMINAL, ORDINAL, CONTINUOUS), problem)
+    require(variable.source in (NUMBER, DATE, DURATION, CATEGORY), problem)
+    if variable.kind == CONTINUOUS:
+        require(not variable.levels and variable.source != CATEGORY, problem)
+    else:
+        require(len(set(variable.levels)) == len(variable.levels), problem)
 
 
 def check_likelihood(fit: Likelihood) -> None:
-    counts = 0 < fit.n_subjects <= fit.n_obs < 1e12 and fit.n_params < 1e6
-    require(abs(fit.loglik) < 1e15 and counts, "a likelihood or its counts are out of range")
+    counts = 0 < fit.n_subjects <= fit.n_obs < _MAX_COUNT and fit.n_params < _MAX_PARAMETERS
+    require(abs(fit.loglik) < _MAX_STATISTIC and counts, "a likelihood or its counts are out of range")
 
 
 def _check_node(node: Node, variables: tuple[Variable, ...], n_components: int) -> None:
     check_likelihood(node.likelihood)
-    require(
-        node.stopped is None if node.split else node.stopped in REASONS,
-        f"node {node.id} stopped for no known reason",
-    )
+    split = node.split
+    reasons = REASONS if split is None else (None,)
+    require(node.stopped in reasons, f"node {node.id} stopped for no known reason")
     if node.tests is not None:
-        _check_tests(
-            node.tests,
-            len(variables),
-            n_components,
-            f"the tests of node {node.id} do not match its variables",
-        )
-    if (split := node.split) is None:
-        return
-    require(
-        node.tests and split.variable in node.tests.tested, f"node {node.id} splits on an unknown variable"
-    )
-    variable, levels = variables[split.variable], (*split.left, *split.right)
+        problem = f"the tests of node {node.id} do not match its variables"
+        _check_tests(node.tests, len(variables), n_components, problem)
+    if split is not None:
+        was_tested = node.tests and split.variable in node.tests.tested
+        require(was_tested, f"node {node.id} splits on an unknown variable")
+        suits = _suits(split, variables[split.variable])
+        require(suits, f"the split of node {node.id} does not suit its variable")
+
+
+def _suits(split: Split, variable: Variable) -> bool:
+    """Tell whether a split parts a nominal variable's levels, or cuts any other within its range."""
+    levels = (*split.left, *split.right)
     if variable.kind == NOMINAL:
-        distinct = len(set(levels)) == len(levels) and max(levels, default=0) < len(variable.levels)
-        sound = split.cutoff is None and split.left and split.right and distinct
-    elif variable.kind == ORDINAL:
-        sound = split.cutoff is not None and not levels and 0 <= split.cutoff < len(variable.levels) - 1
-    else:
-        sound = split.cutoff is not None and not levels and abs(split.cutoff) <= _largest(variable)
-    require(sound, f"the split of node {node.id} does not suit its variable")
+        if split.cutoff is not None or not split.left or not split.right:
+            return False
+        return len(set(levels)) == len(levels) and max(levels) < len(variable.levels)
+    if split.cutoff is None or levels:
+        return False
+    if variable.kind == ORDINAL:
+        return 0 <= split.cutoff < len(variable.levels) - 1
+    return abs(split.cutoff) <= _largest(variable)
 
 
 def _largest(variable: Variable) -> float:
-    return np.inf if variable.source == NUMBER else MAX_DAYS * (25 if variable.source == DATE else 1)
+    """Give the largest magnitude that a value of a continuous variable can be shown with."""
+    if variable.source == NUMBER:
+        return np.inf
+    if variable.source == DATE:  # Dates in milliseconds reach further: this is about the year 9200.
+        return 25 * MAX_DAYS
+    return MAX_DAYS
 
 
-def _check_tests(tests: Tests, v: int, p: int, problem: str) -> None:
-    counts = all(a.dtype.kind == "i" and _bounded(a, (v,), 0, 1e12) for a in (tests.status, tests.n_subjects))
-    require(counts and set(tests.status.tolist()) <= {TESTED, *SKIPPED_BECAUSE}, problem)
-    logs: tuple[Array, ...] = (tests.log_p, tests.log_p_adj, tests.log_p_analytic)
-    require(
-        all(_bounded(a, (v,), high=1e-9, blanks=True) and not np.isnan(a[tests.tested]).any() for a in logs),
-        problem,
-    )
-    require(all(_bounded(a, (v,), 0, blanks=True) for a in (tests.statistic, tests.df)), problem)
+def _check_tests(tests: Tests, n_variables: int, n_components: int, problem: str) -> None:
+    require(_are_counts(tests.status, n_variables) and _are_counts(tests.n_subjects, n_variables), problem)
+    require(set(tests.status.tolist()) <= {TESTED, *SKIPPED_BECAUSE}, problem)
+    for log_p in (tests.log_p, tests.log_p_adj, tests.log_p_analytic):
+        require(_bounded(log_p, (n_variables,), high=_MAX_LOG_P, blanks=True), problem)
+        require(not np.isnan(log_p[tests.tested]).any(), problem)
+    for values in (tests.statistic, tests.df):
+        require(_bounded(values, (n_variables,), low=0, blanks=True), problem)
     if np.isnan(tests.component).all():  # The model that grows a focus may have more columns.
-        p = tests.component.shape[-1]
-    require(_bounded(tests.component, (v, p), 0, blanks=True), problem)
-    logs = (tests.component_log_p, tests.component_log_p_adj)
-    require(all(_bounded(a, (v, p), high=1e-9, blanks=True) for a in logs), problem)
+        n_components = tests.component.shape[-1]
+    shape = (n_variables, n_components)
+    require(_bounded(tests.component, shape, low=0, blanks=True), problem)
+    for log_p in (tests.component_log_p, tests.component_log_p_adj):
+        require(_bounded(log_p, shape, high=_MAX_LOG_P, blanks=True), problem)
 
 
 def _check_estimates(found: Estimates, design: Design, what: str) -> None:
-    p, q, problem = len(design.column_blocks), len(design.random_terms), f"{what} do not match its formula"
-    sources = found.cov_root.shape[-1:]
+    p, q = len(design.column_blocks), len(design.random_terms)
+    problem = f"{what} do not match its formula"
+    sources = found.cov_root.shape[-1:]  # The roots' last axis may have any length, but they must agree.
     require(_bounded(found.solution, (p,)) and _bounded(found.beta, (p,), blanks=True), problem)
     require(((found.beta == found.solution) | np.isnan(found.beta)).all(), problem)
-    require(
-        _bounded(found.cov_root, (p, *sources)) and _bounded(found.df, (p,), 0, np.inf, blanks=True), problem
-    )
-    require(_bounded(found.cov_re, (q, q), -1e308, 1e308, blanks=True), problem)
-    require(found.cov_re_root is None or _bounded(found.cov_re_root, (q, q, *sources), blanks=True), problem)
+    require(_bounded(found.cov_root, (p, *sources)), problem)
+    require(_bounded(found.df, (p,), 0, np.inf, blanks=True), problem)
+    require(_bounded(found.cov_re, (q, q), -_MAX_FLOAT, _MAX_FLOAT, blanks=True), problem)
+    if found.cov_re_root is not None:
+        require(_bounded(found.cov_re_root, (q, q, *sources), blanks=True), problem)
     variances = not (np.diag(found.cov_re) < 0).any() and found.scale > 0 and (found.site_variance or 0) >= 0
-    require(variances and abs(found.loglik) < 1e15, f"{what} are out of range")
-    if (aliasing := found.aliasing) is not None:
-        require(_bounded(aliasing.sizes, (p,), 1e-300) and aliasing.directions.ndim, problem)
-        require(
-            aliasing.directions.shape == (0,) or _bounded(aliasing.directions, (len(aliasing.directions), p)),
-            problem,
-        )
+    require(variances and abs(found.loglik) < _MAX_STATISTIC, f"{what} are out of range")
+    if found.aliasing is not None:
+        _check_aliasing(found.aliasing, p, problem)
     if found.freedom is not None:
-        freedom = found.freedom.summary()
-        k = freedom.root.shape[-1:]
-        require(
-            _bounded(freedom.root, (p, *k)) and freedom.root.size and _bounded(freedom.mean, k * 2), problem
-        )
-        shaped = _bounded(freedom.spread, (*freedom.spread.shape[:1], *k, *k))
-        require(shaped or freedom.spread.shape == (0,), problem)
-        require(freedom.usual is None or freedom.usual >= 1, problem)
+        _check_freedom(found.freedom.summary(), p, problem)
+
+
+def _check_aliasing(aliasing: Aliasing, p: int, problem: str) -> None:
+    require(_bounded(aliasing.sizes, (p,), low=1e-300), problem)
+    require(_is_stack(aliasing.directions, (p,)), problem)
+
+
+def _check_freedom(freedom: Freedom, p: int, problem: str) -> None:
+    require(freedom.root.ndim == 2 and freedom.root.size, problem)
+    k = freedom.root.shape[1]
+    require(_bounded(freedom.root, (p, k)) and _bounded(freedom.mean, (k, k)), problem)
+    require(_is_stack(freedom.spread, (k, k)), problem)
+    require(freedom.usual is None or freedom.usual >= 1, problem)
+
+
+def _is_stack(array: Array, shape: tuple[int, ...]) -> bool:
+    """Tell whether an array stacks any number of this shape. A file keeps an empty stack with shape (0,)."""
+    return array.shape == (0,) or _bounded(array, (*array.shape[:1], *shape))
 
 
 def _check_description(described: Description, variables: tuple[Variable, ...], what: str) -> None:
-    v, span, problem = len(variables), described.time_range, f"{what} is broken"
-    require(len(span) == 0 or (len(span) == 2 and -1e300 < span[0] <= span[1] < 1e300), problem)
-    require(described.missing.dtype.kind == "i" and _bounded(described.missing, (v,), 0, 1e12), problem)
-    require(len(described.summaries) == v and len(described.quartiles) in (0, v), problem)
+    problem = f"{what} is broken"
+    span = described.time_range
+    require(len(span) == 0 or (len(span) == 2 and -_HUGE < span[0] <= span[1] < _HUGE), problem)
+    require(_are_counts(described.missing, len(variables)), problem)
+    require(len(described.summaries) == len(variables), problem)
+    require(len(described.quartiles) in (0, len(variables)), problem)
     for k, (variable, summary) in enumerate(zip(variables, described.summaries, strict=True)):
         if variable.kind != CONTINUOUS:
-            require(
-                summary.dtype.kind == "i" and _bounded(summary, (len(variable.levels),), 0, 1e12), problem
-            )
+            require(_are_counts(summary, len(variable.levels)), problem)
             continue
-        most = min(_largest(variable), 1e308)
-        require(_bounded(summary, (2,), -most, most, blanks=True) and not summary[1] < 0, problem)
-        require(
-            not described.quartiles or _bounded(described.quartiles[k], (3,), -most, most, blanks=True),
-            problem,
-        )
+        most = min(_largest(variable), _MAX_FLOAT)
+        require(_bounded(summary, (2,), -most, most, blanks=True), problem)  # The mean and the SD.
+        require(np.isnan(summary[1]) or summary[1] >= 0, problem)
+        if described.quartiles:
+            require(_bounded(described.quartiles[k], (3,), -most, most, blanks=True), problem)
 
 
 def _check_typical(record: FittedTree) -> None:
-    typical, design, problem = (
-        record.source.typical,
-        record.design,
-        "its typical values do not match its formula",
-    )
-    require(
-        set(design.inputs) <= {typical.time, *typical.values} and typical.time not in typical.values, problem
-    )
+    """Check that the typical values give each of the formula's columns one that it can take."""
+    typical = record.source.typical
+    design = record.design
+    problem = "its typical values do not match its formula"
+    require(set(design.inputs) <= {typical.time, *typical.values}, problem)
+    require(typical.time not in typical.values, problem)
     require(len(set(typical.ticks)) == len(typical.ticks) and all(typical.levels.values()), problem)
     require(typical.time not in design.categorical_inputs() or typical.ticks, problem)
     for name, kind in design.inputs.items():
-        values = (
-            *typical.levels.get(name, ()),
-            *(typical.ticks if name == typical.time else [typical.values[name]]),
-        )
-        require(kind == CATEGORY or all(type(v) in (int, float) and abs(v) < 1e300 for v in values), problem)
-    require(all(len(ends) == 2 for clash in typical.clashes for ends in clash.ranges), problem)
+        if kind != CATEGORY:
+            require(all(map(_is_number, _values_kept(typical, name))), problem)
+    for clash in typical.clashes:
+        require(all(len(ends) == 2 for ends in clash.ranges), problem)
     for name, course in typical.follows.items():
-        shape = (course.times.size,)
-        require(
-            all(_bounded(array, shape, -1e152, 1e152) for array in (course.times, course.values)), problem
-        )
+        for array in (course.times, course.values):
+            require(
+                _bounded(array, (course.times.size,), -limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE), problem
+            )
         require(course.times.size > 1 and (np.diff(course.times) > 0).all(), problem)
         require(name in typical.values and name in design.inputs and record.source.time_range(1), problem)
         if design.inputs[name] == CATEGORY:
@@ -265,34 +296,53 @@ def _check_typical(record: FittedTree) -> None:
             require(course.stepwise and np.isin(course.values, places).all(), problem)
 
 
+def _values_kept(typical: Typical, name: str) -> list[object]:
+    """List all the values of one column that a file keeps."""
+    levels = typical.levels.get(name, ())
+    if name == typical.time:
+        return [*levels, *typical.ticks]
+    return [*levels, typical.values[name]]
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < _HUGE
+
+
 def _check_factors(record: FittedTree) -> None:
-    """Run each factor on a typical row, unless that would call the user's code or turn on the row's
-    values."""
-    design, typical = record.design, record.source.typical
-    row: dict[Any, Any] = {
-        typical.time: (*typical.ticks, *record.source.time_range(1), 0.0)[0],
-        **typical.values,
-    }
-    columns: dict[str, Any] = {}
-    for name, kind in design.inputs.items():
-        labelled = kind == CATEGORY and not isinstance(row[name], bool)
-        columns[name] = (
-            Factor(np.zeros(1, dtype=np.intp), (row[name],)) if labelled else np.array([row[name]], float)
-        )
-    parts = [
-        part for group in (design.fixed, design.shared, *design.random) for block in group for part in block
-    ]
-    for text in design.needs(True):
+    """Run each factor on a typical row, to see that it gives the columns that its terms need."""
+    design = record.design
+    row = _typical_row(record)
+    numeric = [part for part in parts_of(design.mean_blocks + design.random_blocks) if part.coding is None]
+    for text in design.needs(random=True):
         factor = design.factors[text]
-        calls = [step for step in factor.steps if isinstance(step, Apply)]
-        if factor.own or any(
-            s.function == "strict order" or s.options.get("outside") == "raise" for s in calls
-        ):
+        if factor.own or _may_refuse_values(factor):  # Loading must not call the user's code.
             continue
         try:
-            value = factor.evaluate(columns, 1)
+            value = factor.evaluate(row, 1)
         except LongCARTError as error:
             raise Damaged(f"its formula cannot be computed ({error})") from None
         size = 0 if isinstance(value, Factor) else value.size
-        wanted = {len(part.suffixes) for part in parts if part.factor == text and part.coding is None}
-        require(wanted <= {size}, f"{text[:40]} does not give the columns that its terms need")
+        suits = all(len(part.suffixes) == size for part in numeric if part.factor == text)
+        require(suits, f"{text[:40]} does not give the columns that its terms need")
+
+
+def _typical_row(record: FittedTree) -> dict[str, Value]:
+    """Make one row of the formula's columns, from their typical values and any time that the file has."""
+    typical = record.source.typical
+    times = (*typical.ticks, *record.source.time_range(1))
+    time = times[0] if times else 0.0
+    row: dict[str, Value] = {}
+    for name, kind in record.design.inputs.items():
+        value = time if name == typical.time else typical.values[name]
+        if kind == CATEGORY and not isinstance(value, bool):
+            row[name] = Factor(np.zeros(1, dtype=np.intp), (value,))
+        else:
+            row[name] = np.array([value], float)
+    return row
+
+
+def _may_refuse_values(factor: Expression) -> bool:
+    """Tell whether a sound factor could fail on a typical row, because of that row's values."""
+    return any(
+        call.function == "strict order" or call.options.get("outside") == "raise" for call in factor.calls()
+    )

@@ -1,6 +1,5 @@
 """A design in a file: each factor's steps, and the terms made of them."""
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,61 +7,66 @@ import numpy as np
 from longcart._common import limits
 from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER
 from longcart._common.errors import LongCARTError
-from longcart.formula.design import Block, Design, Part, width
-from longcart.formula.expression import Apply, Earlier, Expression, Read, Step
+from longcart.formula.design import Block, Design, Part, parts_of, width
+from longcart.formula.expression import Apply, Earlier, Expression, Functions, Read, Step
 from longcart.formula.functions import APPLIED
 from longcart.formula.syntax import MAX_LENGTH, Grouping
-from longcart.storage.schema import build, fields, require, typed
+from longcart.storage.schema import fields, require, typed
 
-Functions = Mapping[str, Callable[..., Any]]
 MAX_STEPS = 2000
 MAX_FACTORS = 2 * limits.MAX_COLUMNS
+# The saved fields of a design, in the file's order, with their types. Its factors follow them.
+_FIELDS = {
+    "formula": str,
+    "grouping": Grouping,
+    "response": str,
+    "fixed": tuple[Block, ...],
+    "shared": tuple[Block, ...],
+    "random": tuple[tuple[Block, ...], ...],
+    "offsets": tuple[str, ...],
+    "inputs": dict[str, str],
+    "levels": dict[str, tuple[Any, ...]],
+    "outcomes": tuple[Any, ...],
+    "response_levels": dict[str, tuple[Any, ...]],
+    "group_means": dict[str, tuple[str, ...]],
+    "lengths": tuple[str, ...],
+}
 
 
 def write_design(design: Design) -> dict[str, Any]:
-    plain = "formula grouping response fixed shared random offsets inputs levels outcomes".split()
-    plain += ["response_levels", "group_means", "lengths"]
-    factors = [{"text": text, "steps": write_steps(factor.steps)} for text, factor in design.factors.items()]
-    return {key: fields(getattr(design, key)) for key in plain} | {"factors": factors}
+    entry = {key: fields(getattr(design, key)) for key in _FIELDS}
+    entry["factors"] = [
+        {"text": text, "steps": write_steps(factor.steps)} for text, factor in design.factors.items()
+    ]
+    return entry
 
 
 def write_steps(steps: tuple[Step, ...]) -> list[dict[str, Any]]:
-    def argument(item: Any) -> dict[str, Any]:
-        return {"step": item.step} if isinstance(item, Earlier) else {"value": item}
+    return [_write_step(step) for step in steps]
 
-    return [
-        {"column": step.column}
-        if isinstance(step, Read)
-        else {
-            "your_function" if step.own else "function": step.function,
-            "arguments": [argument(item) for item in step.arguments],
-            "options": {key: argument(item) for key, item in step.options.items()},
-        }
-        for step in steps
-    ]
+
+def _write_step(step: Step) -> dict[str, Any]:
+    if isinstance(step, Read):
+        return {"column": step.column}
+    function_key = "your_function" if step.own else "function"
+    return {
+        function_key: step.function,
+        "arguments": [_write_argument(item) for item in step.arguments],
+        "options": {key: _write_argument(item) for key, item in step.options.items()},
+    }
+
+
+def _write_argument(item: object) -> dict[str, Any]:
+    return {"step": item.step} if isinstance(item, Earlier) else {"value": item}
 
 
 def read_design(entry: dict[str, Any], functions: Functions) -> Design:
+    """Build a design from its entry, and check it. `functions` are those that the user has handed over."""
     require(len(entry["factors"]) <= MAX_FACTORS, "its formula has too many factors")
     factors = [_factor(saved, functions) for saved in entry["factors"]]
-    kinds = {
-        "formula": str,
-        "response": str,
-        "fixed": tuple[Block, ...],
-        "shared": tuple[Block, ...],
-        "random": tuple[tuple[Block, ...], ...],
-        "offsets": tuple[str, ...],
-        "inputs": dict[str, str],
-        "levels": dict[str, tuple[Any, ...]],
-        "outcomes": tuple[Any, ...],
-        "response_levels": dict[str, tuple[Any, ...]],
-        "group_means": dict[str, tuple[str, ...]],
-        "lengths": tuple[str, ...],
-    }
     design = Design(
-        grouping=build(Grouping, entry["grouping"]),
         factors={factor.text: factor for factor in factors},
-        **{key: typed(kind, entry[key], key) for key, kind in kinds.items()},
+        **{key: typed(kind, entry[key], key) for key, kind in _FIELDS.items()},
     )
     _check_terms(design)
     return design
@@ -72,23 +76,34 @@ def _factor(saved: dict[str, Any], functions: Functions) -> Expression:
     text = typed(str, saved["text"], "text")
     require(0 < len(saved["steps"]) <= MAX_STEPS and len(text) <= MAX_LENGTH, "a factor is empty or too long")
     steps = tuple(_step(entry, place) for place, entry in enumerate(saved["steps"]))
-    calls = [step for step in steps if isinstance(step, Apply)]
-    for step in calls:
-        if not (callable(functions.get(step.function)) if step.own else step.function in APPLIED):
-            remedy = f"If you trust the call {text[:200]}, pass functions={{{step.function!r}: ...}}."
-            raise LongCARTError(
-                f"The saved formula calls {step.function}(), which is not a formula function, and a file "
-                f"brings no code with it. {remedy if step.own else 'The file is damaged: save it again.'}"
-            )
-    return Expression(text, steps, {step.function: functions[step.function] for step in calls if step.own})
+    own = {}
+    for step in steps:
+        if isinstance(step, Read):
+            continue
+        name = step.function
+        if step.own:
+            if not callable(functions.get(name)):
+                raise _no_code(name, f"If you trust the call {text[:200]}, pass functions={{{name!r}: ...}}.")
+            own[name] = functions[name]
+        elif name not in APPLIED:
+            raise _no_code(name, "The file is damaged: save it again.")
+    return Expression(text, steps, own)
+
+
+def _no_code(function: str, remedy: str) -> LongCARTError:
+    return LongCARTError(
+        f"The saved formula calls {function}(), which is not a formula function, and a file brings no code "
+        f"with it. {remedy}"
+    )
 
 
 def _step(entry: dict[str, Any], place: int) -> Step:
+    """Read the step at this place in its factor, which may use only the steps before it."""
     if "column" in entry:
         return Read(typed(str, entry["column"], "column"))
     own = "your_function" in entry
 
-    def argument(item: dict[str, Any]) -> Any:
+    def argument(item: dict[str, Any]) -> object:
         if "step" in item:
             require(typed(int, item["step"], "step") < place, "a step of its formula uses a later one")
             return Earlier(item["step"])
@@ -108,24 +123,25 @@ def _step(entry: dict[str, Any], place: int) -> Step:
     return step
 
 
-def _is_plain(value: Any, depth: int) -> bool:
+def _is_plain(value: object, depth: int) -> bool:
+    """Tell whether a value is a number, a text or None, or lists of those nested at most `depth` deep."""
     if isinstance(value, list):
         return depth > 0 and all(_is_plain(item, depth - 1) for item in value)
     return value is None or isinstance(value, str | int | float)
 
 
 def _check_terms(design: Design) -> None:
-    mean, random = (*design.fixed, *design.shared), [block for group in design.random for block in group]
+    mean = design.mean_blocks
+    random = design.random_blocks
     require(design.fixed and design.random and all(design.random), "its formula lacks its terms")
     require(all(len(block) <= MAX_FACTORS for block in (*mean, *random)), "a term has too many parts")
     require(sum(map(width, mean)) <= limits.MAX_COLUMNS, "its formula has too many columns")
     require(sum(map(width, random)) <= limits.MAX_RANDOM_EFFECTS, "it has too many random effects")
-    for part in (part for block in (*mean, *random) for part in block):
+    for part in parts_of((*mean, *random)):
         _check_part(part)
-    require({design.response, *design.needs(True)} <= set(design.factors), "a term uses an unknown factor")
-    require(
-        set(design.reads(design.needs(True))) <= set(design.inputs), "its formula and its columns disagree"
-    )
+    needed = design.needs(random=True)
+    require({design.response, *needed} <= set(design.factors), "a term uses an unknown factor")
+    require(set(design.reads(needed)) <= set(design.inputs), "its formula and its columns disagree")
     require(
         set(design.inputs.values()) <= {NUMBER, DATE, DURATION, CATEGORY}, "a column is of an unknown kind"
     )
@@ -140,10 +156,10 @@ def _check_terms(design: Design) -> None:
 
 def _check_part(part: Part) -> None:
     require(part.suffixes, f"{part.factor[:40]} has no columns")
-    if part.coding is not None or part.levels:
-        shape = (len(set(part.levels)), len(part.suffixes))
-        fits = part.coding is not None and part.coding.shape == shape and len(part.levels) == shape[0]
-        require(
-            fits and (np.abs(np.asarray(part.coding)) < limits.MAX_MAGNITUDE).all(),
-            f"the coding of {part.factor[:40]} is broken",
-        )
+    problem = f"the coding of {part.factor[:40]} is broken"
+    if part.coding is None:
+        require(not part.levels, problem)
+        return
+    require(len(set(part.levels)) == len(part.levels), problem)
+    require(part.coding.shape == (len(part.levels), len(part.suffixes)), problem)
+    require((np.abs(part.coding) < limits.MAX_MAGNITUDE).all(), problem)

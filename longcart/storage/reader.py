@@ -14,18 +14,20 @@ from longcart.fitted.findings import SEVERAL_RESPONSES
 from longcart.fitted.selection import Chooser, JointSubtrees, NotedSubtree, Pruning, Selection, Subtree
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
+from longcart.formula.expression import Functions
 from longcart.instability.outcome import Tests
 from longcart.models.base import Likelihood, sum_likelihoods
 from longcart.models.estimates import Estimates
 from longcart.storage import version1, version2
 from longcart.storage.checks import check_likelihood, check_tree
-from longcart.storage.formulas import Functions, read_design
-from longcart.storage.schema import build, require, typed
+from longcart.storage.formulas import read_design
+from longcart.storage.schema import Kind, build, require, typed
 from longcart.storage.values import FORMAT, VERSION, decode
 from longcart.tree.grow import GrowthSettings
 from longcart.tree.node import Gain, Node, Split
 
 MAX_NODE = 2**61
+_OPENING = f'{{"format":"{FORMAT}"'.encode()  # How every saved file starts.
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Archive:
     found: dict[int, Estimates]
     typical: Typical
     fingerprint: str
-    notes: tuple[NotedSubtree, ...] = ()  # Those of the present leaves come first.
+    notes: tuple[NotedSubtree, ...] = ()  # The notes for the present leaves come first.
     joint: dict[tuple[int, ...], Likelihood] = field(default_factory=dict)  # By leaves, if fitted together.
 
     def likelihood(self, node: int) -> Likelihood:
@@ -66,27 +68,21 @@ class Archive:
         return self.joint[tuple(leaves)]
 
     def pruned(self, leaves: list[int]) -> "Archive":
-        if self.joint and 2 * len(leaves) - 1 < len(self.likelihoods):
+        n_nodes = 2 * len(leaves) - 1
+        if self.joint and n_nodes < len(self.likelihoods):
             raise LongCARTError(
                 "Pruning needs the data here, as the leaves have shared terms or sites and must be "
                 "fitted again. Prune before saving, or call refit(data) first."
             )
-        return replace(self, notes=tuple(sorted(self.notes, key=lambda noted: noted.leaves != tuple(leaves))))
+        present_first = sorted(self.notes, key=lambda noted: noted.leaves != tuple(leaves))
+        return replace(self, notes=tuple(present_first))
 
 
 def load(path: str | os.PathLike[str], functions: Functions) -> FittedTree:
-    raw, name = Path(path).expanduser().read_bytes(), repr(os.fspath(path))
-    foreign = f"{name} is not a saved longcart tree. load() reads the JSON files that fit.save() writes."
-    try:
-        content = json.loads(raw, object_hook=decode)
-    except (ValueError, TypeError, ArithmeticError, RecursionError):
-        if raw and FORMAT.encode() not in raw[:200] and not b'{"format":"longcart-tree"'.startswith(raw):
-            raise LongCARTError(foreign) from None
-        raise LongCARTError(
-            f"{name} is cut short or damaged: it is not valid JSON. Copy or save it again."
-        ) from None
-    if not isinstance(content, dict) or str(content.get("format")) != FORMAT:
-        raise LongCARTError(foreign)
+    """Read a tree of any version. `functions` are those of the user's own that its formula calls."""
+    raw = Path(path).expanduser().read_bytes()
+    name = repr(os.fspath(path))
+    content = _parse(raw, name)
     version = content.get("version")
     if type(version) is int and version > VERSION:
         raise LongCARTError(
@@ -107,40 +103,63 @@ def load(path: str | os.PathLike[str], functions: Functions) -> FittedTree:
         raise LongCARTError(f"{name} is damaged: {problem}. Copy or save it again.") from None
 
 
+def _parse(raw: bytes, name: str) -> dict[str, Any]:
+    """Read a file's JSON, and tell a saved tree that is damaged from a file that never was one."""
+    foreign = f"{name} is not a saved longcart tree. load() reads the JSON files that fit.save() writes."
+    try:
+        content = json.loads(raw, object_hook=decode)
+    except (ValueError, TypeError, ArithmeticError, RecursionError):
+        starts_as_a_tree = FORMAT.encode() in raw[:200] or _OPENING.startswith(raw)
+        if not starts_as_a_tree:
+            raise LongCARTError(foreign) from None
+        raise LongCARTError(
+            f"{name} is cut short or damaged: it is not valid JSON. Copy or save it again."
+        ) from None
+    if not isinstance(content, dict) or str(content.get("format")) != FORMAT:
+        raise LongCARTError(foreign)
+    return content
+
+
 def _tree(content: dict[str, Any], functions: Functions) -> FittedTree:
+    """Build a tree from content in the present format, and check it."""
     selection = _selection(content)
-    root = selection.root
-
-    def by_node(kind: type[Any], entries: list[dict[str, Any]], key: str) -> dict[int, Any]:
-        return {node.id: build(kind, entry[key]) for node, entry in zip(root.walk(), entries, strict=True)}
-
-    def response(entry: dict[str, Any]) -> FittedTree:
-        source = Archive(
-            likelihoods=by_node(Likelihood, entry["nodes"], "likelihood"),
-            descriptions=by_node(Description, entry["nodes"], "description"),
-            found=by_node(Estimates, entry["nodes"], "estimates"),
-            typical=build(Typical, entry["typical"]),
-            fingerprint=typed(str, entry["fingerprint"], "fingerprint"),
-            notes=typed(tuple[NotedSubtree, ...], entry["notes"], "notes"),
-            joint=_subtrees(entry["joint"]),
-        )
-        return FittedTree(
-            selection=selection,
-            design=read_design(entry["design"], functions),
-            settings=build(Settings, entry["settings"]),
-            dropped=build(Dropped, entry["dropped"]),
-            source=source,
-        )
-
-    record, *others = parts = tuple(map(response, content["responses"]))
+    parts = tuple(_response(entry, selection, functions) for entry in content["responses"])
+    record, *others = parts
     if others:
-        likelihoods, descriptions = (
-            by_node(kind, content["together"], kind.__name__.lower()) for kind in (Likelihood, Description)
+        together = Archive(
+            likelihoods=_by_node(selection.root, content["together"], "likelihood", Likelihood),
+            descriptions=_by_node(selection.root, content["together"], "description", Description),
+            found={},
+            typical=record.source.typical,
+            fingerprint=record.source.fingerprint,
         )
-        together = Archive(likelihoods, descriptions, {}, record.source.typical, record.source.fingerprint)
         record = replace(record, source=together, parts=parts)
     check_tree(record)
     return record
+
+
+def _response(entry: dict[str, Any], selection: Selection, functions: Functions) -> FittedTree:
+    source = Archive(
+        likelihoods=_by_node(selection.root, entry["nodes"], "likelihood", Likelihood),
+        descriptions=_by_node(selection.root, entry["nodes"], "description", Description),
+        found=_by_node(selection.root, entry["nodes"], "estimates", Estimates),
+        typical=build(Typical, entry["typical"]),
+        fingerprint=typed(str, entry["fingerprint"], "fingerprint"),
+        notes=typed(tuple[NotedSubtree, ...], entry["notes"], "notes"),
+        joint=_subtrees(entry["joint"]),
+    )
+    return FittedTree(
+        selection=selection,
+        design=read_design(entry["design"], functions),
+        settings=build(Settings, entry["settings"]),
+        dropped=build(Dropped, entry["dropped"]),
+        source=source,
+    )
+
+
+def _by_node(root: Node, entries: list[dict[str, Any]], key: str, kind: type[Kind]) -> dict[int, Kind]:
+    """Read one key of the nodes' entries, which are in the order of a walk from the root."""
+    return {node.id: build(kind, entry[key]) for node, entry in zip(root.walk(), entries, strict=True)}
 
 
 def _selection(content: dict[str, Any]) -> Selection:
@@ -159,7 +178,8 @@ def _selection(content: dict[str, Any]) -> Selection:
     )
 
 
-def _subtrees(entries: Any) -> dict[tuple[int, ...], Likelihood]:
+def _subtrees(entries: object) -> dict[tuple[int, ...], Likelihood]:
+    """Read the likelihoods of subtrees whose leaves were fitted together, by those leaves."""
     subtrees = typed(tuple[Subtree, ...], entries, "joint")
     for subtree in subtrees:
         check_likelihood(subtree.likelihood)
@@ -167,11 +187,11 @@ def _subtrees(entries: Any) -> dict[tuple[int, ...], Likelihood]:
 
 
 def _root(entries: list[dict[str, Any]]) -> Node:
-    """The nodes must be those of one tree, parents first and left before right."""
+    """Build the tree from its nodes' entries, which must come parents first and left before right."""
     pending = iter(entries)
 
     def node(number: int) -> Node:
-        entry = next(pending, {"id": 0})
+        entry = next(pending, {"id": 0})  # No node has the number 0, so one that is missing is refused.
         require(
             typed(int, entry["id"], "id") == number < MAX_NODE, f"node {number} is missing or out of place"
         )

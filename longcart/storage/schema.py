@@ -58,20 +58,21 @@ KEYS: dict[type, str] = {
 
 
 _HINTS = {kind: get_type_hints(kind) for kind in KEYS}
-_HINTS[Estimates]["freedom"] = Freedom | None
+_HINTS[Estimates]["freedom"] = Freedom | None  # A file holds only the summary of a Sampling.
 
 
 class Damaged(ValueError):
     """What is wrong with a file, to follow "is damaged: "."""
 
 
-def require(condition: Any, problem: str) -> None:
+def require(condition: object, problem: str) -> None:
+    """Refuse the file for this `problem` unless the condition holds."""
     if not condition:
         raise Damaged(problem)
 
 
-def fields(value: Any) -> Any:
-    """A value with the objects in it as dicts."""
+def fields(value: object) -> Any:
+    """Turn the objects in a value into dicts of their saved keys, and a family into its name."""
     if isinstance(value, Family):
         return value.name
     if isinstance(value, Sampling):
@@ -84,13 +85,17 @@ def fields(value: Any) -> Any:
 
 
 def build(kind: type[Kind], entry: Any) -> Kind:
+    """Make one of the classes of KEYS from its entry in a file."""
     require(isinstance(entry, dict), f"some {kind.__name__} is not an object")
     hints = _HINTS[kind]
     return kind(**{key: typed(hints[key], entry[key], key) for key in KEYS[kind].split()})
 
 
 def typed(kind: Any, value: Any, key: str) -> Any:
-    """The value of a key as this type, or Damaged. The type Any stands for a label."""
+    """Give a key's value as the type `kind`, or raise Damaged.
+
+    The type Any stands for a label. A union must be `T | None`, and a tuple `tuple[T, ...]`.
+    """
     outer, inner = get_origin(kind), get_args(kind)
     if outer in (UnionType, Union):
         return None if value is None else typed(inner[0], value, key)
@@ -107,15 +112,17 @@ def typed(kind: Any, value: Any, key: str) -> Any:
     return float(value) if kind is float else value
 
 
-def _is_a(kind: Any, value: Any) -> bool:
+def _is_a(kind: object, value: Any) -> bool:
+    """Tell whether a value is of a type that has no parts. Floats must be finite, and integers counts."""
     if kind is Any:
-        return isinstance(value, str | int | float | pd.Timestamp | pd.Timedelta) and value == value
+        is_label = isinstance(value, str | int | float | pd.Timestamp | pd.Timedelta)
+        return is_label and value == value  # Only NaN differs from itself.
     if kind is float:
         return type(value) in (int, float) and math.isfinite(value)
     if kind is int:
         return type(value) is int and value >= 0
     if kind in (str, bool):
         return type(value) is kind
-    return (
-        get_origin(kind) not in (tuple, dict) and isinstance(value, np.ndarray) and value.dtype.kind in "fi"
-    )
+    if get_origin(kind) in (tuple, dict):  # `typed` has already taken any value that fits these.
+        return False
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fi"

@@ -1,16 +1,26 @@
 """Python values as strict JSON. What JSON lacks becomes an object with a single key that starts with $."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-FORMAT, VERSION = "longcart-tree", 3
-_DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool"}
+FORMAT = "longcart-tree"
+VERSION = 3
+_DTYPES = {"f": "float", "i": "int", "u": "int", "b": "bool"}  # By NumPy's letter for their kind.
+_ARRAY_TAGS = {f"${dtype}_array": dtype for dtype in _DTYPES.values()}
+_READERS: dict[str, Callable[[Any], object]] = {
+    "$float": float,
+    "$date": pd.Timestamp,
+    "$duration": pd.Timedelta,
+    "$pairs": dict,
+}
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> object:
+    """Turn a value into what strict JSON can hold, or raise a TypeError that names the type it cannot."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -23,8 +33,10 @@ def encode(value: Any) -> Any:
         if value.dtype.kind not in _DTYPES:
             return encode(value.tolist())
         return {f"${_DTYPES[value.dtype.kind]}_array": encode(value.tolist())}
-    if isinstance(value, pd.Timestamp | pd.Timedelta):
-        return {"$date" if isinstance(value, pd.Timestamp) else "$duration": value.isoformat()}
+    if isinstance(value, pd.Timestamp):
+        return {"$date": value.isoformat()}
+    if isinstance(value, pd.Timedelta):
+        return {"$duration": value.isoformat()}
     if isinstance(value, dict):
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
             return {key: encode(item) for key, item in value.items()}
@@ -32,15 +44,14 @@ def encode(value: Any) -> Any:
     raise TypeError(type(value).__name__)
 
 
-def decode(entry: dict[str, Any]) -> Any:
-    """The `object_hook` that undoes `encode`."""
+def decode(entry: dict[str, Any]) -> object:
+    """Undo `encode` for one JSON object, as the `object_hook` of `json.loads`."""
     tag = next(iter(entry), "")
-    if not tag.startswith("$"):
-        return entry
-    if tag == "$str_array":  # NumPy would make every entry as long as the longest.
+    if tag == "$str_array":  # It stays a list: NumPy would make every entry as long as the longest.
         return entry[tag]
-    if tag.endswith("_array") and tag[1:-6] in _DTYPES.values():
+    if tag in _ARRAY_TAGS:
         with np.errstate(all="ignore"):
-            return np.array(entry[tag], dtype=tag[1:-6])
-    readers = {"$float": float, "$date": pd.Timestamp, "$duration": pd.Timedelta, "$pairs": dict}
-    return readers[tag](entry[tag]) if tag in readers else entry
+            return np.array(entry[tag], dtype=_ARRAY_TAGS[tag])
+    if tag in _READERS:
+        return _READERS[tag](entry[tag])
+    return entry

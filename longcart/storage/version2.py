@@ -15,19 +15,21 @@ _ON_SELECTION = re.compile(
 
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
+    """Rewrite version 2's content as version 3's, which keeps the selection apart from the responses."""
     baseline = {variable["name"] for variable in content["variables"]}
-    common = {
-        "notes": [note for note in content["notes"] if not _ON_SELECTION.match(note)],
-        "leaves": [node["id"] for node in content["nodes"] if node["split"] is None],
-    }
+    notes = [note for note in content["notes"] if not _ON_SELECTION.match(note)]
+    leaves = [node["id"] for node in content["nodes"] if node["split"] is None]
     return content | {
         "selection": _selection(content),
-        "responses": [_response(response, baseline, **common) for response in content["responses"]],
+        "responses": [_response(response, baseline, notes, leaves) for response in content["responses"]],
     }
 
 
 def _selection(content: dict[str, Any]) -> dict[str, Any]:
-    """Each response had a copy of these settings. One that was saved alone has only the others' names."""
+    """Gather the settings that chose the splits, of which each response had a copy.
+
+    A response that was saved alone has only the names of the others.
+    """
     responses = content["responses"]
     settings = responses[0]["settings"]
     known = {
@@ -72,20 +74,15 @@ def _estimates(estimates: dict[str, Any]) -> dict[str, Any]:
 
 
 def _typical(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
-    """Release 0.2 kept the points of the numbers that followed time, which are all that a Course needs.
+    """Migrate a response's typical values. `baseline` names the partitioning variables.
 
-    It let an offset follow time too, which is undone here. It did not look at labels, at numbers with two
-    values, or at anything where time was a label. Such a column is unchecked, unless the file shows that it
-    never changes within a subject.
+    Release 0.2 kept the points of the numbers that followed time, which are all that a Course needs. It let
+    an offset follow time too, which is undone here. It did not look at labels, at numbers with two values, or
+    at anything where time was a label. Such a column is unchecked, unless the file shows that it never
+    changes within a subject.
     """
     design, typical = response["design"], response["typical"]
-    in_offsets = {
-        step["column"]
-        for factor in design["factors"]
-        if factor["text"] in design["offsets"]
-        for step in factor["steps"]
-        if "column" in step
-    }
+    in_offsets = _offset_columns(design)
     follows = {
         name: {"times": times, "values": values, "stepwise": False}
         for name, (times, values) in typical["follows"].items()
@@ -103,26 +100,38 @@ def _typical(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
     }
 
 
+def _offset_columns(design: dict[str, Any]) -> set[str]:
+    columns: set[str] = set()
+    for factor in design["factors"]:
+        if factor["text"] in design["offsets"]:
+            columns.update(step["column"] for step in factor["steps"] if "column" in step)
+    return columns
+
+
 def _constant_within_subjects(response: dict[str, Any]) -> list[str]:
-    """The factors and two-valued numbers that the root's information shows to be baseline values.
+    """List the factors and two-valued numbers that the root's information shows to be baseline values.
 
     Take a column c whose values are a and b. If no subject has both, then (c − a)ᵀ V⁻¹ (b − c) is zero,
     since V is block-diagonal. If subjects have both, their random effects make it clearly negative.
     """
-    design, information = response["design"], _information(response["nodes"][0]["estimates"])
+    design = response["design"]
+    information = _information(response["nodes"][0]["estimates"])
     blocks = [*design["fixed"], *design["shared"]]
-    if information is None or blocks[0]:  # The test needs an intercept.
+    if information is None or blocks[0]:  # The test needs an intercept, which is a block with no parts.
         return []
     steps = {factor["text"]: factor["steps"] for factor in design["factors"]}
-    constant, start = [], 0
+    constant = []
+    start = 0
     for block in blocks:
         width = int(np.prod([len(part["suffixes"]) for part in block]))
-        places, start = range(start, start + width), start + width
+        places = range(start, start + width)
+        start += width
         if len(block) != 1:
             continue
         read, *calls = steps[block[0]["factor"]]
         if any(call.get("function") != "factor" for call in calls):
             continue
+        # The values that each of the block's columns can take.
         coding = block[0]["coding"]
         columns = [response["typical"]["levels"].get(read["column"], [])] if coding is None else coding.T
         if all(_never_both(information, j, set(values)) for j, values in zip(places, columns, strict=False)):
@@ -131,7 +140,7 @@ def _constant_within_subjects(response: dict[str, Any]) -> list[str]:
 
 
 def _information(estimates: dict[str, Any]) -> Array | None:
-    """XᵀV⁻¹X, if the file has it and the subjects differ enough for it to tell."""
+    """Give XᵀV⁻¹X, if the file has it and the subjects differ enough for it to tell."""
     freedom = estimates["freedom"]
     if freedom is None or np.isnan(estimates["beta"]).any():
         return None
@@ -144,11 +153,12 @@ def _information(estimates: dict[str, Any]) -> Array | None:
 
 
 def _never_both(information: Array, j: int, values: set[float]) -> bool:
+    """Tell whether column j of X has two values a and b, with c − a and b − c orthogonal under V⁻¹."""
     if len(values) != 2:
         return False
     a, b = values
     block = information[np.ix_([0, j], [0, j])]
-    above, below = np.array([-a, 1]), np.array([b, -1])
+    above, below = np.array([-a, 1]), np.array([b, -1])  # c − a and b − c, in terms of the intercept and c.
     with np.errstate(all="ignore"):
         size = np.sqrt((above @ block @ above) * (below @ block @ below))
         return bool(abs(above @ block @ below) < 0.01 * size)

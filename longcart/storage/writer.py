@@ -24,6 +24,7 @@ from longcart.tree.prune import nested
 
 
 def save(record: FittedTree, path: str | os.PathLike[str]) -> None:
+    """Write a tree to a file in the present format."""
     content = {
         "format": FORMAT,
         "version": VERSION,
@@ -71,14 +72,15 @@ def _notes(record: FittedTree) -> list[NotedSubtree]:
 
 
 def _node(node: Node) -> dict[str, Any]:
-    parts: dict[str, Any] = {
-        "split": node.split,
-        "tests": node.tests,
-        "grown": node.likelihood,
-        "focus_gain": node.focus_gain,
-        "focus_check": node.focus_check,
+    return {
+        "id": node.id,
+        "stopped": node.stopped,
+        "split": fields(node.split),
+        "tests": fields(node.tests),
+        "grown": fields(node.likelihood),
+        "focus_gain": fields(node.focus_gain),
+        "focus_check": fields(node.focus_check),
     }
-    return {"id": node.id, "stopped": node.stopped} | {key: fields(part) for key, part in parts.items()}
 
 
 def _response(record: FittedTree) -> dict[str, Any]:
@@ -106,23 +108,30 @@ def _subjects(record: FittedTree, node: int) -> dict[str, Any]:
 
 
 def _estimates(record: FittedTree) -> dict[int, Estimates]:
-    """Covariances by site have a column for each site.
-
-    Mixing those keeps the file small, and the sites out of it.
-    """
+    """Give each node's estimates, with nothing in them that belongs to a single site."""
     found = {node: record.source.estimates(node) for node in record.nodes}
-    if not record.site or record.settings.vcov != "robust" or not isinstance(record.source, SubjectData):
-        return found
-    rows = [
-        np.nan_to_num(r).reshape(-1, r.shape[-1])
-        for e in found.values()
-        for r in (e.cov_root, e.cov_re_root)
-        if r is not None
-    ]
-    mix = np.linalg.qr(np.vstack(rows).T)[0]
-    return {
-        node: replace(
-            e, cov_root=e.cov_root @ mix, cov_re_root=None if e.cov_re_root is None else e.cov_re_root @ mix
-        )
-        for node, e in found.items()
-    }
+    is_by_site = record.site and record.settings.vcov == "robust"
+    if is_by_site and isinstance(record.source, SubjectData):
+        return _with_sites_mixed(found)
+    return found
+
+
+def _with_sites_mixed(found: dict[int, Estimates]) -> dict[int, Estimates]:
+    """Mix the columns of the covariances' roots, which have one for each site. That keeps the file small too.
+
+    If the columns of Q are an orthonormal basis for the rows of all the roots, then (AQ)(BQ)ᵀ = ABᵀ for any
+    two of them. So every covariance stays as it is, within nodes and between them.
+    """
+    roots = []
+    for estimates in found.values():
+        roots.append(estimates.cov_root)
+        if estimates.cov_re_root is not None:
+            roots.append(estimates.cov_re_root)
+    rows = np.vstack([np.nan_to_num(root).reshape(-1, root.shape[-1]) for root in roots])
+    basis = np.linalg.qr(rows.T)[0]
+
+    def mixed(estimates: Estimates) -> Estimates:
+        cov_re_root = None if estimates.cov_re_root is None else estimates.cov_re_root @ basis
+        return replace(estimates, cov_root=estimates.cov_root @ basis, cov_re_root=cov_re_root)
+
+    return {node: mixed(estimates) for node, estimates in found.items()}
