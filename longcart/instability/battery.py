@@ -249,8 +249,7 @@ class _Battery:
                 out.log_p[variable] = pvalues.log_share(draws, maxima[k])
 
     def _extended(self, discrete_rows: Array, continuous_rows: Array, scores: Scores) -> None:
-        """Test variables of both kinds where there is a focus, there are sites or there are several
-        responses."""
+        """Test variables of both kinds under a focus, sites or several responses."""
         columns = self.columns
         test = ExtendedTest(columns, scores, self.rules, self.plan.seed, self.plan.n_variables)
         for row in continuous_rows:

@@ -135,8 +135,7 @@ def _sort_rows(codes: Array) -> tuple[Array, Array]:
 
 
 def run_ends(ranks: Array) -> Array:
-    """Mark where each run of ties ends in sorted (..., N) codes, which is where a cut may be: (..., N −
-    1)."""
+    """Mark the possible cuts in sorted (..., N) codes, which are where runs of ties end: (..., N − 1)."""
     return ranks[..., 1:] != ranks[..., :-1]
 
 
@@ -163,8 +162,7 @@ def level_sums(codes: Array, n_levels: int, values: Array) -> tuple[Array, Array
 
 
 def _cells(codes: Array, n_levels: int) -> Array:
-    """Number the levels of all the variables in one sequence, so that one bincount serves them all:
-    (D·N,)."""
+    """Number all the variables' levels in one sequence, so that one bincount serves them all: (D·N,)."""
     return (codes + np.arange(len(codes))[:, None] * n_levels).ravel()
 
 
@@ -205,6 +203,5 @@ def balanced_levels(counts: Array, minbucket: int) -> Array | None:
 
 
 def _lowest_bit(bits: int) -> int:
-    """Give the place, from 0, of the lowest bit that is set. A number and its negative share that bit
-    alone."""
+    """Give the place, from 0, of the lowest set bit: the only one that a number and its negative share."""
     return (bits & -bits).bit_length() - 1

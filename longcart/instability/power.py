@@ -32,8 +32,7 @@ def nominal_power(n: float, j: Array, departures: Array, shares: Array, alpha: f
 def continuous_power(
     n: float, j: Array, effect: Array, grid: Array, bend: Array, alpha: float, method: str
 ) -> float:
-    """Give the power of the test of a continuous variable, at whose quantile u the coefficients are θ +
-    effect·h(u).
+    """Give the power of a continuous variable's test, if the coefficients at quantile u are θ + effect·h(u).
 
     `bend` is the integral of h − mean(h) up to each u in `grid`. The components of the score process are
     independent Brownian bridges, with the drifts √n J^½ effect · bend.

@@ -180,8 +180,7 @@ class LevelTest:
         return np.maximum(self.df + self._stretch * (minimum - self.df), 0.0)
 
     def _stretching(self, counts: Array) -> float:
-        """Give the factor that restores the variance of a χ², which small levels lose by scaling their
-        scores.
+        """Give the factor that restores the χ²'s variance, which small levels lose by scaling their scores.
 
         Under sign flips the statistic has mean df and variance 2(df − Σhᵢ²). Subject i's leverage hᵢ is
         uᵢᵀ O_g⁻ uᵢ, times the share of the subjects who are outside level g. The factor is at most 2.

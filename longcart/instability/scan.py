@@ -169,8 +169,7 @@ class Scan:
         """Prepare the test of a focus across the levels of a variable. None unless two can estimate it.
 
         Returns each subject's level, with those that cannot estimate the focus pooled, and each subject's
-        influence F J_g⁻ uᵢ on their own level's estimate. Those are scores whose information is I in each
-        level.
+        influence F J_g⁻ uᵢ on their own level's estimate. Those are scores with information I in each level.
         """
         _, level = np.unique(codes, return_inverse=True)
         for attempt in range(3):  # The levels as they are, then with a pool, then with that pool merged.

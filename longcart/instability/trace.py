@@ -25,8 +25,7 @@ class Trace:
 
 
 def trace(columns: Columns, variable: int, scores: Scores, rules: TestingRules, levels: list[float]) -> Trace:
-    """Trace the test of a variable that all these subjects have, with bounds at these significance
-    `levels`."""
+    """Trace the test of a variable that all these subjects have, with a bound for each of the `levels`."""
     if variable in columns.discrete:
         return _by_level(columns, columns.column(variable), scores, rules, levels)
     if rules.test == "classic":
@@ -99,8 +98,7 @@ def _by_level(
 
 
 def _influence_on_focus(scores: Scores, focus: tuple[int, ...], arms: Array | None, inside: Array) -> Array:
-    """Give each subject's part (f, N) of the difference in the focus between those inside a mask and the
-    rest.
+    """Give each subject's part (f, N) of the focus's difference between those in a mask and the rest.
 
     As in `scan`, the difference is (H − H²)⁻¹ s. It is NaN if either side cannot estimate the focus.
     """

@@ -52,8 +52,7 @@ class Coordinates:
 
 
 def is_singular(factor: Array, groups: tuple[Array, ...]) -> bool:
-    """Tell whether some combination of random effects has an SD below 1e-4 of the residual SD, as lme4
-    does."""
+    """Tell whether some combination of random effects has an SD below 1e-4 of σ, as lme4 does."""
     sds = np.linalg.svd(factor[_members(groups)], compute_uv=False)
     return bool(sds.min(initial=np.inf) < 1e-4)
 
@@ -148,8 +147,7 @@ def orthonormalise(columns: Array) -> Array:
 
 
 def _project_out(column: Array, earlier: Array) -> Array:
-    """Take from a column, in place, its regression on orthonormal `earlier` ones. Returns the
-    coefficients."""
+    """Take from a column, in place, its regression on orthonormal ones. Returns the coefficients."""
     coefficients = earlier @ column / len(column)
     for part in blocks(len(column), 8):
         column[part] -= coefficients @ earlier[:, part]

@@ -123,8 +123,7 @@ class Estimates:
         return np.where(self.estimable(x), self.solution @ x, np.nan)
 
     def error_of(self, x: Array) -> Array:
-        """Give the standard errors of (p, n) combinations, or NaN where a sandwich cannot see the
-        variance."""
+        """Give the standard errors of (p, n) combinations, or NaN where a sandwich is blind to them."""
         errors = row_norms(x.T @ narrowed(self.cov_root))
         if self.freedom is None:
             return errors
@@ -167,8 +166,7 @@ def two_sided(statistic: Array, df: Array) -> Array:
 def critical(df: Array, level: float) -> Array:
     """Give the t quantiles of two-sided intervals.
 
-    Quantiles are slow, so very many are read off a polynomial in 1/df, which is true to 1e-10 from df = 20
-    up.
+    Quantiles are slow, so very many are read off a polynomial in 1/df, true to 1e-10 for df ≥ 20.
     """
     share = 0.5 + level / 2
     interpolated = np.zeros(df.shape, dtype=bool)
@@ -183,8 +181,7 @@ def critical(df: Array, level: float) -> Array:
 
 
 def _quantile(df: Array, share: float) -> Array:
-    """Give a quantile of t. Older versions of SciPy stop at eight digits, and one Newton step adds the
-    rest."""
+    """Give a quantile of t. Older SciPy stops at eight digits, and one Newton step adds the rest."""
     t = scipy.special.stdtrit(df, share)
     with np.errstate(all="ignore"):
         density = np.exp(-0.5 * (df + 1) * np.log1p(t * t / df) - scipy.special.betaln(df / 2, 0.5)) / df**0.5

@@ -60,8 +60,7 @@ class Sampling(ABC):
         return self._mean_of(w) >= (1 - UNSEEN_SHARE) * (w * w).sum(axis=0)
 
     def of(self, x: Array) -> Array:
-        """Give the degrees of freedom of (p, n) combinations: 2 mean² / variance of their estimated
-        variance."""
+        """Give the degrees of freedom of (p, n) combinations: 2·mean²/variance of the estimated variance."""
         w = self.root.T @ x
         with np.errstate(invalid="ignore", divide="ignore"):
             w /= np.abs(w).max(axis=0, initial=0.0)  # The scale cancels, and its fourth power might overflow.
@@ -235,9 +234,8 @@ class UnitFreedom(Sampling):
         return out
 
     def half_total_variance(self, w: Array) -> float:
-        # The covariance of combinations a and b has the variance Σᵢⱼ Cᵢⱼ[a, a] Cᵢⱼ[b, b] + Cᵢⱼ[a, b] Cᵢⱼ[b,
-        # a],
-        # where Cᵢⱼ is the covariance of the scores of units i and j.
+        # With Cᵢⱼ for the covariance of the scores of units i and j, the estimated covariance of combinations
+        # a and b has the variance Σᵢⱼ (Cᵢⱼ[a, a] Cᵢⱼ[b, b] + Cᵢⱼ[a, b] Cᵢⱼ[b, a]).
         total = 0.0
         for sign, stack in self._own_terms(w):
             total += sign * ((np.einsum("nii->n", stack) ** 2).sum() + (stack**2).sum())
@@ -276,8 +274,8 @@ class UnitFreedom(Sampling):
         return group.within.T @ self.subspace @ w
 
     def _own_terms(self, w: Array) -> Iterator[tuple[int, Array]]:
-        """Yield stacks of wᵀHᵢw with the sign 1, and of wᵀBᵢᵀBᵢw with −1, as the sum over all pairs has
-        those."""
+        """Yield signed stacks: plus the wᵀHᵢw, and minus the wᵀBᵢᵀBᵢw that the sum over all pairs
+        includes."""
         for group in self.groups:
             turn = self._within(group, w)
             for stack in group.own():

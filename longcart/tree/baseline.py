@@ -36,8 +36,7 @@ class Baseline:
         return np.arange(len(subjects)) if self.sites is None else by_appearance(self.sites[subjects])
 
     def members(self, subjects: Array, units: Array) -> Array:
-        """Give those of the subjects who belong to some of their `units`, once for each time a unit is
-        named."""
+        """Give the subjects of some of their `units`. A unit that is named twice gives its subjects twice."""
         if self.sites is None:
             return subjects[units]
         unit_of = self.units(subjects)

@@ -162,8 +162,7 @@ def _distinct(codes: Array) -> tuple[int, ...]:
 
 
 def _all_partitions(n_levels: int) -> Array:
-    """Give every way to part the levels in two, as (2^(levels − 1), levels) masks: row k spells k in
-    binary."""
+    """Give every way to part G levels in two, as (2^(G − 1), G) masks: row k spells k in binary."""
     numbers = np.arange(2 ** (n_levels - 1))[:, None]
     digits = (numbers >> np.arange(n_levels)) & 1
     return digits.astype(bool)

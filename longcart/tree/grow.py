@@ -121,6 +121,5 @@ def scores_among(model: Model, fit: Fit, observed: Array) -> Scores | None:
 def node_tests(
     model: Model, fit: Fit, scores: Scores, columns: Columns, rules: TestingRules, seed: list[int]
 ) -> Tests:
-    """Test each partitioning variable in one node, refitting the model where a variable has missing
-    values."""
+    """Test each partitioning variable in one node, with a refit for those that some subjects lack."""
     return run_tests(columns, scores, lambda observed: scores_among(model, fit, observed), rules, seed)

@@ -63,8 +63,7 @@ def by_site(
 
 
 def _total_weights(leaf: Leaf) -> Array:
-    """Give each subject's 1ᵀ1 for the column of ones: their number of rows, or the sum of the rows'
-    weights."""
+    """Give each subject's 1ᵀ1: their number of rows, or the sum of those rows' weights."""
     return leaf.products.within[-1] + (leaf.products.c[:, -1] ** 2).sum(axis=0)
 
 

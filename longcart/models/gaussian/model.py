@@ -220,8 +220,7 @@ class GaussianModel:
     def _sandwich(
         self, profile: Profile, whiten: Array, subjects: Array, sites: Array | None
     ) -> tuple[Array, UnitGroup]:
-        """Give a root of the whitened coefficients' CR2 covariance, with one column a site if there are
-        sites."""
+        """Give a root of the whitened coefficients' CR2 covariance. With sites, each has one column."""
         k = whiten.shape[1]
         # Combinations of [X, y]: the whitened columns, and then the residuals.
         whitened = np.vstack([whiten, np.zeros(k)])

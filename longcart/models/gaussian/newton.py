@@ -74,8 +74,7 @@ def optimise(objective: Objective, start: Array | None = None) -> tuple[Profile,
 def _moment_factor(objective: Objective) -> Array:
     """Give a first guess at D's factor, in which the random effects have equal shares of the variance.
 
-    As Z has unit mean square, the total variance is about σ²(1 + tr D), and σ² is what is left within
-    subjects.
+    As Z has unit mean square, the total variance is about σ²(1 + tr D), with σ² the variance within subjects.
     """
     products = objective.products
     n_obs = products.n_obs.sum()

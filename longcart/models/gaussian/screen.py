@@ -129,10 +129,13 @@ class _Expansion:
         self.width = int(self.edges[-1]) + free * packed
 
     def terms(self, which: Array) -> Array:
-        """Give the subjects' terms: (width, n).
+        """Give the subjects' terms as (width, n), with symmetric matrices packed. In order, they are:
 
-        They are log|V|, the visits and whether Z has full rank; WᵀV⁻¹W; G[a, b]; G[a, c] G[b, d] + G[a, d]
-        G[b, c] for each pair of free entries; and F[a]ᵀF[b] + F[b]ᵀF[a]. The symmetric matrices are packed.
+        - log|V|, the number of visits, and whether Z has full rank;
+        - WᵀV⁻¹W;
+        - G[a, b] for each free entry;
+        - G[a, c] G[b, d] + G[a, d] G[b, c] for each pair of free entries;
+        - F[a]ᵀF[b] + F[b]ᵀF[a] for each free entry.
         """
         part = self.products.take(which)
         r, c, logdet = part.whiten(self.factor)
