@@ -18,10 +18,10 @@ from longcart.models.coordinates import (
 from longcart.models.estimates import Estimates
 from longcart.models.generalized.batch import Batch, RowFunctions
 from longcart.models.generalized.density import Density
+from longcart.models.generalized.derivatives import SubjectTerms
 from longcart.models.generalized.estimates import Bases, estimate, user_coordinates
 from longcart.models.generalized.parameters import Parameters
 from longcart.models.generalized.problem import HELD, Problem
-from longcart.models.generalized.quadrature import SubjectTerms
 from longcart.models.generalized.sampling import inverted
 from longcart.models.generalized.search import LADDERS, ROUGH_GAIN, Peak, Separated, climb, solve, with_points
 from longcart.models.generalized.visits import Outcomes, SortedRows

@@ -53,3 +53,7 @@ class Parameters:
     def multiplier(self) -> Array:
         """Which entry of (1, t) each parameter of η multiplies."""
         return np.append(np.zeros(self.p, dtype=int), 1 + self.cols)
+
+    def loading(self, z: Array) -> Array:
+        """Give ZΛ, the slope of η in t. Both it and `z` are (q, visits, subjects)."""
+        return np.einsum("ij,ivn->jvn", self.factor, z)

@@ -32,24 +32,14 @@ def posterior(
     known = replace(outcomes, offset=np.nan_to_num(outcomes.offset))
     visits = SortedRows.of(density, z, 0, subject, known)
     at = _parameters(found, has_dispersion=visits.dispersion is not None)
-    n = len(visits.n_obs)
-    points = LADDERS[at.q][FINE_RUNG]
-    batch = Batch(visits, np.arange(n))
-
-    mean = np.empty((n, at.q))
-    covariance = np.empty((n, at.q, at.q))
-    for places, block in batch.blocks(points**at.q):
-        nodes = block.posterior(at, points)
-        effects = np.tensordot(at.factor, nodes.t, axes=1)
-        mean[places] = np.einsum("qkn,kn->nq", effects, nodes.weights)
-        effects -= mean[places].T[:, None]
-        covariance[places] = np.einsum("ikn,jkn->nij", effects * nodes.weights, effects)
-    mode = (at.factor @ batch.modes(at)).T
+    batch = Batch(visits, np.arange(len(visits.n_obs)))
+    mean, covariance = batch.posterior_moments(at, LADDERS[at.q][FINE_RUNG])
+    mode = at.factor @ batch.modes(at)
 
     unknown = subject[np.isnan(outcomes.offset)]
-    mode[unknown] = np.nan
-    mean[unknown] = np.nan
-    return RandomEffects(mode, mean, covariance)
+    mode[:, unknown] = np.nan
+    mean[:, unknown] = np.nan
+    return RandomEffects(mode.T, mean.T, covariance.transpose(2, 0, 1))
 
 
 def _parameters(found: Estimates, has_dispersion: bool) -> Parameters:

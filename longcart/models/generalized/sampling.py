@@ -11,8 +11,8 @@ from longcart._common.arrays import Array, group_sums
 from longcart.models.base import Reporting
 from longcart.models.estimates import narrowed
 from longcart.models.freedom import Freedom, Sampling, UnitFreedom, UnitGroup
+from longcart.models.generalized.derivatives import SubjectTerms
 from longcart.models.generalized.problem import HELD, Problem, ProblemSet
-from longcart.models.generalized.quadrature import SubjectTerms
 from longcart.models.generalized.search import LADDERS, Peak
 
 ALONE = 0.999  # A site with this share of the information in some direction is all that it rests on.

@@ -78,8 +78,8 @@ class SortedRows:
         """Each subject's events and non-events, as (2, N). A set needs some of both."""
         return self.by_subject(np.array([self.y, self.density.non_events(self.y, self.trials)]))
 
-    def block(self, subjects: Array, modes: Array) -> Block:
-        """Lay these subjects' visits side by side, padded to the longest."""
+    def block(self, subjects: Array) -> Block:
+        """Lay these subjects' visits side by side, padded to those of the first, who must have most."""
         n_obs = self.n_obs[subjects]
         visit = np.arange(n_obs.max())[:, None]
         rows = np.where(visit < n_obs, self.starts[subjects] + visit, PADDING)
@@ -90,5 +90,6 @@ class SortedRows:
             counts=Counts(self.y.take(rows), self.trials.take(rows)),
             offset=self.offset.take(rows),
             constant=self.constant[subjects],
-            mode=modes,
+            n_obs=n_obs,
+            mode=np.zeros((self.q, len(subjects))),
         )
