@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from longcart._common.arrays import Array
+from longcart._common.arrays import Array, scramble
 from longcart.models.generalized.density import Counts, Density, Dispersion
 from longcart.models.generalized.quadrature import Block
 
@@ -77,6 +77,29 @@ class SortedRows:
     def outcomes(self) -> Array:
         """Each subject's events and non-events, as (2, N). A set needs some of both."""
         return self.by_subject(np.array([self.y, self.density.non_events(self.y, self.trials)]))
+
+    @cached_property
+    def stand_in(self) -> Array:
+        """For each subject, one with exactly the same rows, who may be the subject itself: (N,).
+
+        With scheduled visits and a binary response, a few dozen subjects stand in for a whole cohort.
+        """
+        subjects = np.arange(len(self.n_obs))
+        variables = [*self.columns, self.y, self.trials, self.offset]
+
+        # A hash proposes the first subject with the same rows.
+        mixture = sum(np.sqrt(k + 2) * values for k, values in enumerate(variables))
+        hashes = self.by_subject(scramble(np.asarray(mixture)))
+        _, first, kind = np.unique(hashes, return_index=True, return_inverse=True)
+        proposed = np.where(self.n_obs[first[kind]] == self.n_obs, first[kind], subjects)
+
+        # The rows themselves confirm it.
+        owner = np.repeat(subjects, self.n_obs)
+        counterpart = np.arange(len(owner)) + (self.starts[proposed] - self.starts)[owner]
+        for values in variables:
+            mistaken = owner[values[:PADDING] != values[counterpart]]
+            proposed[mistaken] = mistaken
+        return proposed
 
     def block(self, subjects: Array) -> Block:
         """Lay these subjects' visits side by side, padded to those of the first, who must have most."""
