@@ -9,13 +9,16 @@ import numpy as np
 
 from longcart._common.arrays import Array
 
-LONG_SIDE = 64  # With a side this long, one call of BLAS for each subject beats a loop along the subjects.
+# When one call of BLAS for each subject beats a loop along the subjects:
+LONG_SIDE = 64  # with this many nodes, or no fewer nodes than subjects,
+LARGE_SQUARE = 16  # or for a product with this many rows and columns.
 
 
 def multiply(left: Array, right: Array) -> Array:
     """Multiply each subject's matrices: (i, j, n) by (j, k, n) gives (i, k, n)."""
-    j, k, n = right.shape
-    if max(j, k) < LONG_SIDE:
+    _, k, n = right.shape
+    runs_along_subjects = right.strides[2] == right.itemsize
+    if runs_along_subjects and min(len(left), k) < LARGE_SQUARE:
         return np.einsum("ijn,jkn->ikn", left, right)
     out = np.empty((len(left), n, k))
     np.matmul(_subjects_first(left), _subjects_first(right), out=out.swapaxes(0, 1))
@@ -24,7 +27,7 @@ def multiply(left: Array, right: Array) -> Array:
 
 def multiply_by_common(left: Array, common: Array) -> Array:
     """Multiply each subject's matrix by the same one: (i, j, n) by (j, k) gives (i, k, n)."""
-    if common.shape[1] < LONG_SIDE:
+    if common.shape[1] < min(LONG_SIDE, left.shape[2]):
         return np.matmul(common.T, left)
     return np.matmul(left.swapaxes(1, 2), common).swapaxes(1, 2)
 

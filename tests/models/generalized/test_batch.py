@@ -45,7 +45,7 @@ def answers(visits, subjects, points):
 
 
 @pytest.mark.parametrize("block", [arrays.BLOCK, 1500])
-@pytest.mark.parametrize("points", [5, 11])
+@pytest.mark.parametrize("points", [3, 11])
 @pytest.mark.parametrize(
     "visits",
     [cohort(Logistic()), cohort(LogLinear(), 3), cohort(Overdispersed(), 3)],
@@ -53,9 +53,7 @@ def answers(visits, subjects, points):
 )
 def test_a_batch_agrees_with_one_subject_at_a_time(monkeypatch, visits, points, block):
     subjects = np.random.default_rng(1).integers(0, N, 40)  # As in a bootstrap, some come twice.
-    with monkeypatch.context() as patch:
-        patch.setattr("longcart.models.generalized.matrices.LONG_SIDE", np.inf)
-        alone = [answers(visits, np.array([subject]), points) for subject in subjects]
+    alone = [answers(visits, np.array([subject]), points) for subject in subjects]
     monkeypatch.setattr(arrays, "BLOCK", block)
     own, sums = answers(visits, subjects, points)
     for k, found in enumerate(own):
