@@ -133,41 +133,46 @@ def options() -> Iterator[Row]:
 
 
 def families() -> Iterator[Row]:
-    cases = [("binomial", "1", (400, 10_000, 100_000)), ("poisson", "1", (400, 10_000, 100_000))]
-    for family, random, sizes in [
-        *cases,
-        ("negbinomial", "1", (400, 10_000)),
-        ("binomial", "time", (400, 10_000)),
-    ]:
+    """Subjects with the same rows are integrated once, which irregular visits rule out."""
+    cases = [
+        ("binomial", "1", "scheduled", (400, 10_000, 100_000)),
+        ("binomial", "1", "irregular", (400, 10_000, 100_000)),
+        ("poisson", "1", "scheduled", (400, 10_000, 100_000)),
+        ("negbinomial", "1", "scheduled", (400, 10_000)),
+        ("binomial", "time", "scheduled", (400, 10_000)),
+        ("binomial", "time", "irregular", (400, 10_000)),
+    ]
+    for family, random, visits, sizes in cases:
         for n in sizes:
-            data, formula = (
-                designs.outcomes(np.random.default_rng(1), family, n=n),
-                f"y ~ time + ({random} | id)",
-            )
-            (seconds,) = medians(
-                call := tree(formula, data, designs.TRIAL_VARIABLES, family=family), budget=2.0
-            )
-            row = {
-                "family": family,
-                "random": f"({random})",
-                "subjects": f"{n:,}",
-                "leaves": str(call().n_leaves),
-            }
-            row |= {
-                "tree, s": f"{seconds:.3g}",
-                "peak, MB": f"{peak(call) / 1e6:.0f}",
-                "glmer, s": "",
-                "glmm, s": "",
-            }
-            if n == 400 and family != "negbinomial":
-                row["glmer, s"] = f"{lmer(data, formula, 5, family):.3g}"
-            if n == 10_000 and family != "negbinomial" and random == "1" and find_spec("glmm"):
-                import glmm
+            yield family_row(family, random, visits, n)
 
-                row["glmm, s"] = (
-                    f"{medians(partial(glmm.fit, data, formula, family=family, nagq=11), budget=2.0)[0]:.3g}"
-                )
-            yield row
+
+def family_row(family: str, random: str, visits: str, n: int) -> Row:
+    """Time one tree, and one fit of its root model by lme4 or by PyPI's glmm."""
+    rng = np.random.default_rng(1)
+    data = designs.outcomes(rng, family, n=n)
+    if visits == "irregular":
+        data["time"] += rng.uniform(-0.3, 0.3, len(data))
+    formula = f"y ~ time + ({random} | id)"
+    call = tree(formula, data, designs.TRIAL_VARIABLES, family=family)
+    has_peers = family != "negbinomial"
+    calls = [call]
+    if has_peers and n == 10_000 and find_spec("glmm"):
+        import glmm
+
+        calls.append(partial(glmm.fit, data, formula, family=family, nagq=11 if random == "1" else 7))
+    seconds, *peer = medians(*calls, budget=2.0)
+    return {
+        "family": family,
+        "random": f"({random})",
+        "visits": visits,
+        "subjects": f"{n:,}",
+        "leaves": str(call().n_leaves),
+        "tree, s": f"{seconds:.3g}",
+        "peak, MB": f"{peak(call) / 1e6:.0f}",
+        "glmer, s": f"{lmer(data, formula, 5, family):.3g}" if has_peers and n == 400 else "",
+        "glmm, s": f"{peer[0]:.3g}" if peer else "",
+    }
 
 
 def responses() -> Iterator[Row]:
