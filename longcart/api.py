@@ -19,6 +19,7 @@ from longcart.results.choices import (
     DataLike,
     ErrorKind,
     FamilyLike,
+    GeneralizedErrorKind,
     GeneralizedLike,
     InstabilityKind,
     Names,
@@ -72,6 +73,9 @@ def longcart(
         The mixed model of each node, written as for lme4, such as ``"y ~ t"`` or ``"y ~ t + (t | id)"``.
         With no term for random effects, it has a random intercept for ``group``. It may use your own
         variables and functions. A list of formulas grows one tree for all of their responses.
+        A Gaussian model may instead have a covariance term, as in R's mmrm: ``us(visit | id)``, ``cs``,
+        ``csh``, ``ar1``, ``ar1h``, ``toep``, ``toeph`` or ``sp_exp(time | id)``. Random effects may be
+        written beside ``ar1``, ``ar1h`` and ``sp_exp``.
     data : DataFrame, polars or pyarrow table, or dict of columns
         The data, with one row for each visit. Named index levels count as columns. Rows that lack the
         response, the subject id or a variable of the model are dropped. The table is never modified.
@@ -96,8 +100,8 @@ def longcart(
     test : {"auto", "classic", "robust"}, default "auto"
         The instability tests. The classic tests are the paper's, and keep their level only if the random
         effects are right. The robust tests take the variance of the scores from the data instead. ``"auto"``
-        is classic for one Gaussian response, and robust for other families. A focus, sites or a list of
-        formulas always needs the robust tests, which ``"auto"`` then chooses.
+        is classic for one Gaussian response, and robust for other families or a covariance term. A focus,
+        sites or a list of formulas always needs the robust tests, which ``"auto"`` then chooses.
     adjust : {"hochberg", "holm", "bonferroni", "sidak", "none"}, default "hochberg"
         How p-values are adjusted for testing several variables and, in the classic test of a continuous
         variable, several coefficients.
@@ -134,10 +138,11 @@ def longcart(
     weights : str, optional
         The column of precision weights w, which make each row's error variance σ²/w. They must be positive,
         and need a single Gaussian response. They are not sampling weights.
-    vcov : {"auto", "model", "robust"}, default "auto"
-        The kind of standard errors. The model's are right only if its random effects are. Robust ones come
-        from the residuals of the subjects, or of the sites if there are any. ``"auto"`` is robust with
-        ``cluster``, and the model's otherwise.
+    vcov : {"auto", "model", "robust", "kenward-roger"}, default "auto"
+        The kind of standard errors. The model's are right only if its covariance is. Robust ones come from
+        the residuals of the subjects, or of the sites if there are any. ``"kenward-roger"`` adjusts the
+        model's errors and degrees of freedom for a small sample. It needs a Gaussian response and
+        ``reml=True``, and takes no sites. ``"auto"`` is robust with ``cluster``, and the model's otherwise.
     seed : int or numpy.random.Generator, optional
         The seed of the random draws for ``nsim`` and ``honest``. Without one, a seed is drawn, and the
         summary shows it.
@@ -227,6 +232,9 @@ def lmm(
     formula : str
         The model, written as for lme4, such as ``"y ~ t"`` or ``"y ~ t + (t | id)"``. With no term for
         random effects, it has a random intercept for ``group``. ``(1 | site/id)`` adds one for each site.
+        A Gaussian model may instead have a covariance term, as in R's mmrm: ``us(visit | id)``, ``cs``,
+        ``csh``, ``ar1``, ``ar1h``, ``toep``, ``toeph`` or ``sp_exp(time | id)``. Random effects may be
+        written beside ``ar1``, ``ar1h`` and ``sp_exp``.
     data : DataFrame, polars or pyarrow table, or dict of columns
         The data, with one row for each visit. Named index levels count as columns. Rows that lack the
         response, the subject id or a variable of the model are dropped. The table is never modified.
@@ -246,10 +254,11 @@ def lmm(
     weights : str, optional
         The column of precision weights w, which make each row's error variance σ²/w. They must be positive,
         and need a single Gaussian response. They are not sampling weights.
-    vcov : {"auto", "model", "robust"}, default "auto"
-        The kind of standard errors. The model's are right only if its random effects are. Robust ones come
-        from the residuals of the subjects, or of the sites if there are any. ``"auto"`` is robust with
-        ``cluster``, and the model's otherwise.
+    vcov : {"auto", "model", "robust", "kenward-roger"}, default "auto"
+        The kind of standard errors. The model's are right only if its covariance is. Robust ones come from
+        the residuals of the subjects, or of the sites if there are any. ``"kenward-roger"`` adjusts the
+        model's errors and degrees of freedom for a small sample. It needs a Gaussian response and
+        ``reml=True``, and takes no sites. ``"auto"`` is robust with ``cluster``, and the model's otherwise.
 
     Returns
     -------
@@ -291,7 +300,7 @@ def glmm(
     time: str | None = None,
     time_unit: TimeUnit | None = None,
     cluster: str | None = None,
-    vcov: ErrorKind = "auto",
+    vcov: GeneralizedErrorKind = "auto",
     n_points: int | None = None,
 ) -> ModelResult:
     """Fit one mixed model for a binary response or counts.
@@ -392,6 +401,9 @@ def instability_test(
         The mixed model, written as for lme4, such as ``"y ~ t"`` or ``"y ~ t + (t | id)"``. With no term for
         random effects, it has a random intercept for ``group``. A list of formulas tests the coefficients of
         all their responses together.
+        A Gaussian model may instead have a covariance term, as in R's mmrm: ``us(visit | id)``, ``cs``,
+        ``csh``, ``ar1``, ``ar1h``, ``toep``, ``toeph`` or ``sp_exp(time | id)``. Random effects may be
+        written beside ``ar1``, ``ar1h`` and ``sp_exp``.
     data : DataFrame, polars or pyarrow table, or dict of columns
         The data, with one row for each visit. Named index levels count as columns. Rows that lack the
         response, the subject id or a variable of the model are dropped. The table is never modified.
@@ -407,8 +419,8 @@ def instability_test(
     test : {"auto", "classic", "robust"}, default "auto"
         The instability tests. The classic tests are the paper's, and keep their level only if the random
         effects are right. The robust tests take the variance of the scores from the data instead. ``"auto"``
-        is classic for one Gaussian response, and robust for other families. A focus, sites or a list of
-        formulas always needs the robust tests, which ``"auto"`` then chooses.
+        is classic for one Gaussian response, and robust for other families or a covariance term. A focus,
+        sites or a list of formulas always needs the robust tests, which ``"auto"`` then chooses.
     adjust : {"hochberg", "holm", "bonferroni", "sidak", "none"}, default "hochberg"
         How p-values are adjusted for testing several variables and, in the classic test of a continuous
         variable, several coefficients.

@@ -217,7 +217,7 @@ def _power_curve(
     adjust: Adjustment,
 ) -> PowerCurve:
     """Check a design, and give its power as a function of the number of subjects."""
-    adjust = check.choice("adjust", adjust, ADJUSTMENTS)
+    check.choice("adjust", adjust, ADJUSTMENTS)
     n_variables = check.whole("n_variables", n_variables, 1)
     level = first_level(check.share("alpha", alpha, 0.05), n_variables, adjust)
     if not callable(shape):

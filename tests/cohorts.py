@@ -4,9 +4,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import longcart
 
+# For tests about something else, on data whose dropout and covariance deserve that warning.
+despite_dropout = pytest.mark.filterwarnings("ignore:.*subjects leave early")
 PATVARS = ["age", "sex", "site", "grade"]
 
 
@@ -115,3 +118,15 @@ def multicentre(seed=0, n=400):
         event=np.where(rng.logistic(size=len(t)) < 1.5 * eta, "yes", "no"),
         count=rng.poisson(1.5 * np.exp(0.6 * eta)),
     )
+
+
+def correlated(seed=0, n=60, sds=(1.0, 1.5, 2.0, 2.5), rho=0.6, seen=0.85, shift=0.0):
+    """Scheduled visits with autoregressive errors, some of them missed. Higher x has a steeper course."""
+    rng, m = np.random.default_rng(seed), len(sds)
+    root = np.linalg.cholesky(rho ** np.abs(np.subtract.outer(range(m), range(m))))
+    people = pd.DataFrame({"id": np.arange(n), "arm": np.arange(n) % 2, "x": rng.random(n).round(2)})
+    data = people.merge(pd.DataFrame({"t": np.arange(m)}), how="cross")
+    errors = (rng.normal(size=(n, m)) @ root.T * np.array(sds)).ravel()
+    data["y"] = 10 + data["t"] * (0.5 * data["arm"] + shift * (data["x"] > 0.5)) + errors
+    data["dose"] = rng.uniform(1, 2, len(data))
+    return data[rng.random(len(data)) < seen].reset_index(drop=True)

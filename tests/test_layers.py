@@ -108,3 +108,17 @@ def test_a_class_name_has_one_meaning():
         if isinstance(node, ast.ClassDef)
     )
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_text_or_list_is_multiplied_by_a_boolean():
+    """A literal may be repeated by a number or by len(), and by nothing that could be a truth value."""
+    literal = ast.List | ast.JoinedStr | ast.Tuple
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)):
+                continue
+            for repeated, times in ((node.left, node.right), (node.right, node.left)):
+                if isinstance(repeated, literal) or isinstance(getattr(repeated, "value", None), str):
+                    is_test = isinstance(times, ast.Compare | ast.BoolOp | ast.UnaryOp)
+                    is_flag = re.search(r"^(bool|any|all|isinstance)\(|\b(is|has)_", ast.unparse(times))
+                    assert not is_test and not is_flag, (path, node.lineno)

@@ -167,7 +167,7 @@ def test_choices_are_literals_and_are_all_documented(public):
     documented, annotations = documented_types(public), hints(public)
     for parameter in parameters(public):
         words = literal_words(annotations[parameter.name])
-        assert words == set(re.findall(r'"(\w+)"', documented[parameter.name])), parameter.name
+        assert words == set(re.findall(r'"([\w-]+)"', documented[parameter.name])), parameter.name
         if isinstance(parameter.default, str):
             assert parameter.default in words, parameter.name
 

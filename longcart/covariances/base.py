@@ -20,6 +20,7 @@ class Occasions:
 
     subject: Array  # (n,) numbered from 0
     weights: Array  # (n,) a row's error variance is divided by its weight
+    positions: Array | None  # (n,) as in Matrices
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Component:
     name: str
     value: float
     is_variance: bool = True
+    at: tuple[str, object] | None = None  # The column and its value, if it belongs to one visit.
 
 
 class Covariance(ABC):
@@ -50,6 +52,10 @@ class Covariance(ABC):
 
         Gives the (k, future) columns that are carried over, and the variance that each future error keeps.
         """
+
+    @abstractmethod
+    def matrix(self, found: Estimates, positions: Array) -> Array:
+        """Give R at unit weight, for one subject's rows at these different positions."""
 
     @abstractmethod
     def common_variance(self, found: Estimates) -> float:

@@ -21,6 +21,9 @@ class Independent(Covariance):
     ) -> tuple[Array, Array]:
         return np.zeros((len(columns), len(future.subject))), self.variances(found, future)
 
+    def matrix(self, found: Estimates, positions: Array) -> Array:
+        return found.scale * np.eye(len(positions))
+
     def common_variance(self, found: Estimates) -> float:
         return found.scale
 

@@ -9,7 +9,7 @@ from longcart._common import limits
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, DURATION, Column
 from longcart._common.errors import LongCARTError, warn
-from longcart.data import binary, doubts
+from longcart.data import binary, doubts, schedule
 from longcart.data.averages import add_group_mean, note_pooled_means
 from longcart.data.column import AS_LABELS, TWO_CODES, check_finite, read
 from longcart.data.complete import check_enough, complete_rows
@@ -118,6 +118,9 @@ def prepare(
         group_means=group_means,
         lengths=tuple(name for name in wanted.exposures if reader.kinds[name] == DURATION),
     )
+    if syntax.covariance is not None:
+        design = schedule.with_term(design, syntax.covariance, reader.columns)
+        matrices = replace(matrices, positions=schedule.positions(design, reader.columns))
     return reader.rows(design, family, response, matrices), reader.visits()
 
 
@@ -183,6 +186,10 @@ class _Reader:
         outcomes = design.reads([design.response])
         response = read_response(design, value, family, blanks=complete.missing.get(outcomes[0], 0))
         _check_magnitudes(design, matrices)
+        if matrices.positions is not None:
+            schedule.check_rows(
+                design, self.columns, matrices.positions, complete.subject, complete.subjects.labels
+            )
         doubts.note_duplicates(frame, complete.subjects, complete.used, list(self.columns.values()))
         weights = None if reading.weights is None else read_weights(frame, reading.weights, complete.used)
         site = reading.cluster or design.grouping.site

@@ -20,7 +20,7 @@ DIGITS = r"[-+−]?(\d+([.,'’ \u00a0\u202f]\d+)*|[.,]\d+)"
 WRITTEN = re.compile(rf"([<>≤≥~]=?\s*)?{DIGITS}")
 MEASURED = re.compile(rf"[$€£(]?\s*{WRITTEN.pattern}\s*[^\d]{{0,10}}")
 DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]?([A-Za-z]{3,9}|\d\d?[-/.])[-/. ]?\d{4}|\d\d?/\d\d?/\d\d)"
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?([-/. ]?[A-Za-z]{3,9}|[-/. ]\d\d?[-/.])[-/. ]?\d{4}|\d\d?/\d\d?/\d\d)"
     r"([ T].*)?"
 )
 # Up to this many number-like labels may well be stages or arms. More are measurements.

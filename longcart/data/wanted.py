@@ -1,7 +1,7 @@
 """The columns that a model reads from a table, and how each is to be read."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,10 @@ def by_formula(
             [lacking_rows(text, columns, caller, is_response=text == syntax.response) for text in factors]
         )
 
+    if syntax.covariance is not None and syntax.covariance.is_scheduled:
+        # Visits are labels, unless a term takes their column as a number.
+        in_other_factors = columns_of([syntax.response, *syntax.in_terms], frame, caller)
+        uses = {name: in_other_factors.get(name, replace(use, as_labels=True)) for name, use in uses.items()}
     return Wanted(
         many={name: AS_LABELS if use.as_labels else TWO_CODES for name, use in uses.items()},
         labels=labels_named(syntax.response),

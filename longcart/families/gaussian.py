@@ -10,6 +10,7 @@ from longcart._common.errors import LongCARTError, examples
 from longcart.covariances.base import Component, Covariance, Occasions
 from longcart.data.dataset import Rows
 from longcart.data.response import Response
+from longcart.families import obstacles
 from longcart.families.base import Family, Inference, Models
 from longcart.families.forecast import FollowUp, NewVisits, Predictor, columns_with_site, given_effects
 from longcart.families.links import Identity
@@ -20,6 +21,8 @@ from longcart.models.base import Model
 from longcart.models.estimates import Estimates, critical
 from longcart.models.gaussian.joint import GaussianSharing
 from longcart.models.gaussian.model import GaussianModel
+from longcart.models.structured.model import StructuredModel
+from longcart.models.structured.sharing import StructuredSharing
 
 
 class Gaussian(Family):
@@ -48,6 +51,8 @@ class Gaussian(Family):
 
     def models(self, rows: Rows, x: Array, n_points: int | None) -> Models:
         design, matrices = rows.design, rows.matrices
+        if design.covariance is not None:
+            return _structured(rows, x)
         n_shared = len(design.shared_terms)
         sites = rows.sites.of_row if rows.sites is not None and design.grouping.site else None
         is_joint = bool(n_shared) or sites is not None
@@ -67,12 +72,16 @@ class Gaussian(Family):
 
     def no_maximum(self, rows: Rows, model: Model, subjects: Array) -> LongCARTError:
         design = rows.design
+        if isinstance(model, StructuredModel):
+            return obstacles.explain(design, model, subjects)
         if np.bincount(rows.subject).max() <= len(design.random_terms):
+            visit = next(iter(design.reads(design.random_factors)), "visit")
             return LongCARTError(
                 "The model leaves no residual variance that can be told from the random effects, as no "
-                f"subject has more visits than there are random effects ({len(design.random_terms)}). Use "
-                f'fewer, such as (1 | {design.grouping.label}), with vcov="robust", and in a tree '
-                'test="robust", to allow for any other correlation.'
+                f"subject has more visits than there are random effects ({len(design.random_terms)}). If the "
+                f"visits are on a schedule, write us({visit} | {design.grouping.label}) in their place, "
+                "which allows any covariance between visits. Otherwise use fewer, such as (1 | "
+                f"{design.grouping.label})."
             )
         return LongCARTError(
             "The model leaves no residual variance: within each subject, its terms and random effects "
@@ -154,12 +163,19 @@ class Gaussian(Family):
         return covariance.components(found)
 
     def note(self, how: Inference) -> str:
+        if how.vcov == "kenward-roger":
+            return "REML estimates; standard errors and degrees of freedom by Kenward and Roger's method."
         method = "REML" if how.reml else "ML"
         errors = f"CR2 robust standard errors by {how.site or 'subject'} and " if how.vcov == "robust" else ""
         return f"{method} estimates; {errors}t tests with Satterthwaite's degrees of freedom."
 
     def methods(self, how: Inference) -> str:
         method = "restricted maximum likelihood" if how.reml else "maximum likelihood"
+        if how.vcov == "kenward-roger":
+            return (
+                f"Linear models were fitted by {method}, with standard errors and degrees of freedom by the "
+                "linear form of Kenward and Roger's adjustment."
+            )
         errors = "model-based standard errors"
         if how.vcov == "robust":
             errors = f"CR2 robust standard errors by {how.site or 'subject'}"
@@ -167,3 +183,24 @@ class Gaussian(Family):
             f"Linear models were fitted by {method}, and have {errors} and Satterthwaite's degrees of "
             "freedom."
         )
+
+
+def _structured(rows: Rows, x: Array) -> Models:
+    """Build the model of a formula with a covariance term."""
+    design, matrices = rows.design, rows.matrices
+    assert design.covariance is not None and matrices.positions is not None
+    whole = StructuredModel.from_rows(
+        np.vstack([x, rows.y - matrices.offset]),
+        matrices.z,
+        design.random_sizes,
+        rows.subject,
+        rows.weights,
+        name=design.covariance.structure,
+        position=matrices.positions,
+        n_visits=len(design.covariance.visits),
+    )
+    n_shared = len(design.shared_terms)
+    if not n_shared:
+        return Models(whole, None, len(x))
+    sharing = StructuredSharing(whole, n_shared)
+    return Models(sharing.given(np.zeros(n_shared)), sharing, len(x) - n_shared)

@@ -14,7 +14,7 @@ from longcart.data.subjects import chronological
 from longcart.fitted.course import Course
 from longcart.fitted.dependence import FEW_VALUES, follows_time, sources_of
 from longcart.fitted.support import Clash, clashes
-from longcart.formula.design import Design
+from longcart.formula.design import Design, parts_of
 from longcart.models.estimates import row_norms
 
 
@@ -83,7 +83,7 @@ def typical_values(
     design: Design, columns: Mapping[str, Column], time: str | None, subject: Array
 ) -> Typical:
     """Summarise the model's columns, which are given on the rows used, with each row's subject."""
-    time = time or _only_number(design)
+    time = time or evident_time(design, columns, subject)
     columns = dict(columns)
     in_order = True
     if time is not None:
@@ -125,11 +125,25 @@ def typical_values(
     )
 
 
-def _only_number(design: Design) -> str | None:
-    """The model's one numeric column, which must be its time. An exposure is not."""
-    in_terms = design.reads([text for text in design.needs(random=True) if text not in design.offsets])
+def evident_time(design: Design, columns: Mapping[str, Column], subject: Array) -> str | None:
+    """Find the time column where the call names none.
+
+    It is the column of a covariance term, if the mean has that too. Otherwise it is the model's one numeric
+    column, provided that this changes within subjects and is no exposure.
+    """
+    blocks = design.mean_blocks + design.random_blocks
+    in_terms = design.reads([part.factor for part in parts_of(blocks)])
     numeric = [name for name in in_terms if design.inputs[name] != CATEGORY]
-    return numeric[0] if len(numeric) == 1 else None
+    if design.visit_column in in_terms or len(numeric) != 1:
+        return design.visit_column
+    return numeric[0] if changes_within(columns[numeric[0]].values, subject) else design.visit_column
+
+
+def changes_within(values: Array, subject: Array) -> bool:
+    """Tell whether any subject has two different values."""
+    last = np.empty(subject.max() + 1)
+    last[subject] = values
+    return not np.array_equal(last[subject], values, equal_nan=True)
 
 
 def _courses(
@@ -151,9 +165,11 @@ def _courses(
             return np.array(levels[name], dtype=float)[places.astype(int)]  # A categorical of numbers.
         return places
 
-    courses = {}
+    courses, left_alone = {}, [time, *design.offset_columns]
+    if design.visit_column not in design.reads(design.needs(random=False)):
+        left_alone.append(str(design.visit_column))
     for name, column in columns.items():
-        if name in (time, *design.offset_columns) or not follows_time(column, columns[time], subject):
+        if name in left_alone or not follows_time(column, columns[time], subject):
             continue
         courses[name] = Course.of(numbers(time), numbers(name), name in design.categorical_inputs())
     return courses

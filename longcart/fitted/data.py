@@ -27,6 +27,7 @@ from longcart.models.base import (
 from longcart.models.estimates import Estimates
 from longcart.tree.alternation import known
 from longcart.tree.baseline import Baseline
+from longcart.tree.node import is_below
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,16 @@ class FitData(SubjectData):
 
     def estimates(self, node: int) -> Estimates:
         return self._estimate(node)[0]
+
+    def plain_estimates(self, node: int) -> Estimates:
+        """Give a node's coefficients and variances for a check, without the cost of any further errors."""
+        if self.reporting.reml or self.reporting.robust:
+            return self._by_ml.estimates(node)
+        return self.estimates(node)
+
+    @cached_property
+    def _by_ml(self) -> Self:
+        return replace(self, reporting=Reporting(), _estimated={})
 
     def random_effects(self, nodes: list[int]) -> Array:
         """Give the (q, N + 1) predicted random effects of the subjects of some disjoint nodes.
@@ -191,15 +202,8 @@ class JointData(FitData):
 
 def _collapsed(leaves: list[int], node: int) -> list[int]:
     """Give a tree's leaves, from left to right, once `node` has been made one of them."""
-    merged = [node if _is_within(leaf, node) else leaf for leaf in leaves]
+    merged = [node if is_below(leaf, node) else leaf for leaf in leaves]
     return list(dict.fromkeys(merged))
-
-
-def _is_within(leaf: int, node: int) -> bool:
-    """Tell whether a leaf is this node or lies below it. The parent of node k is k // 2."""
-    while leaf > node:
-        leaf //= 2
-    return leaf == node
 
 
 @dataclass(frozen=True, kw_only=True)

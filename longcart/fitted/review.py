@@ -5,8 +5,8 @@ Nothing here is kept, so the notes are always those of the present leaves and th
 
 import numpy as np
 
-from longcart._common.errors import examples
-from longcart.fitted import findings
+from longcart._common.errors import count, examples
+from longcart.fitted import dropout, findings
 from longcart.fitted.data import FitData, JointData, SubjectData, data_of
 from longcart.fitted.tree import FittedTree
 from longcart.instability.spread import excess_spread
@@ -28,6 +28,7 @@ def notes_on_estimates(record: FittedTree) -> list[str]:
     found = concerns(record)
     for part in record.responses:
         found += narrow_intervals(part)
+        found += borrowed_covariances(part)
     return found
 
 
@@ -47,13 +48,15 @@ def concerns(record: FittedTree) -> list[str]:
             if fits:
                 found += part.family.concerns_about_fits(part.design, model, fits)
         found += _of_sites(part, data)
+        if part.family.is_linear:
+            found += _unknown_covariances(part, data) + dropout.concerns(part, data)
     return list(dict.fromkeys(found))
 
 
 def narrow_intervals(record: FittedTree) -> list[str]:
     """Say if the subjects vary more than the model expects, so that its standard errors are too small."""
     data = record.source
-    if record.settings.vcov != "model" or not isinstance(data, FitData):
+    if record.settings.vcov == "robust" or not isinstance(data, FitData):
         return []
     model, fits = _leaf_fits(record, data)
     ratio = excess_spread(map(model.scores, fits)) if fits else None
@@ -63,6 +66,48 @@ def narrow_intervals(record: FittedTree) -> list[str]:
         data.rows, is_tree=bool(record.variables), several=bool(record.selection.several)
     )
     return [findings.spread(ratio, data.rows, data.time, where, intervals=True)]
+
+
+def borrowers(record: FittedTree) -> list[int]:
+    """List the leaves that are too small for a covariance of their own."""
+    if record.design.covariance is None:
+        return []
+    errors = {leaf: record.source.estimates(leaf).errors for leaf in record.leaves}
+    return [leaf for leaf, own in errors.items() if own is not None and own.borrowed]
+
+
+def borrowed_covariances(record: FittedTree) -> list[str]:
+    leaves = borrowers(record)
+    if not leaves:
+        return []
+    of = f" of {record.design.response_label}" if record.selection.several else ""
+    return [
+        f"Node {leaf} has too few subjects, or too few at some visit, for a covariance{of} of its own. It "
+        "keeps its parent's, rescaled."
+        for leaf in leaves
+    ]
+
+
+def _unknown_covariances(record: FittedTree, data: FitData) -> list[str]:
+    """Name a pair of visits, if there is one, whose covariance the whole cohort leaves open."""
+    term, positions = record.design.covariance, data.rows.matrices.positions
+    if term is None or positions is None or not term.is_scheduled:
+        return []
+    rows = data.rows_of(1)
+    has = np.zeros((len(data.labels), len(term.visits)), dtype=bool)
+    has[data.rows.subject[rows], positions[rows]] = True
+    if (has.T.astype(float) @ has).all():
+        return []
+    unknown = np.argwhere(np.isnan(record.covariance.matrix(data.estimates(1), np.arange(len(term.visits)))))
+    pairs = [(term.visits[j], term.visits[k]) for j, k in unknown if j < k]
+    if not pairs:
+        return []
+    more = f", and likewise for {count(len(pairs) - 1, 'other pair')}" if len(pairs) > 1 else ""
+    return [
+        f"Nobody has both {term.factor} = {pairs[0][0]!r} and {pairs[0][1]!r}{more}. Their covariance is "
+        "NaN in residual_cov(), and so is a forecast that needs it. The coefficients and their errors do "
+        "not need it."
+    ]
 
 
 def _leaf_fits(record: FittedTree, data: FitData) -> tuple[Model, list[Fit]]:

@@ -6,6 +6,8 @@ from longcart import families
 from longcart.data.dataset import ReadingOptions
 from longcart.families.base import Family
 
+VCOVS = ("model", "robust", "kenward-roger")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any, Protocol
 
 from longcart._common.errors import LongCARTError, examples
+from longcart.covariances import covariance_of
 from longcart.covariances.base import Covariance
-from longcart.covariances.independent import Independent
 from longcart.data.dataset import Dropped
 from longcart.data.patvars import Variable
 from longcart.families import scales
@@ -15,7 +15,7 @@ from longcart.families.base import Family, Inference
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.selection import Pruning, Selection
 from longcart.fitted.settings import Settings
-from longcart.formula.building import columns_of
+from longcart.formula.building import focus_columns_of
 from longcart.formula.design import Design
 from longcart.models.base import Likelihood
 from longcart.models.estimates import Estimates
@@ -119,7 +119,7 @@ class FittedTree:
     @cached_property
     def covariance(self) -> Covariance:
         """The form of the errors' covariance within a subject."""
-        return Independent()
+        return covariance_of(self.design)
 
     @property
     def inference(self) -> Inference:
@@ -139,7 +139,7 @@ class FittedTree:
 
     @cached_property
     def focus_columns(self) -> list[int]:
-        return columns_of(self.design, self.selection.focus) if self.selection.focus else []
+        return focus_columns_of(self.design, self.selection.focus) if self.selection.focus else []
 
     @property
     def joint(self) -> bool:

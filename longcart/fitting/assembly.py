@@ -80,5 +80,10 @@ def _data_of_response(
         growth=growth,
         rows=response.rows,
         time=settings.reading.time,
-        reporting=Reporting(reml=settings.reml, robust=settings.vcov == "robust", sites=baseline.sites),
+        reporting=Reporting(
+            reml=settings.reml,
+            robust=settings.vcov == "robust",
+            sites=baseline.sites,
+            kenward_roger=settings.vcov == "kenward-roger",
+        ),
     )

@@ -11,7 +11,7 @@ from longcart.data.dataset import Rows
 from longcart.data.subjects import Subjects
 from longcart.families.base import Models
 from longcart.fitted.settings import Settings
-from longcart.formula.building import columns_of
+from longcart.formula.building import focus_columns_of
 
 MAX_NODES = 100_000  # Of a quadrature rule, over all the random effects.
 
@@ -58,7 +58,7 @@ class Focus:
         in level that goes with the number of visits would pass for a change in slope.
         """
         design = rows.design
-        columns = columns_of(design, text)
+        columns = focus_columns_of(design, text)
         n_visits = np.bincount(rows.subject)
         arms, means = {}, []
         for j in columns:

@@ -14,7 +14,7 @@ from longcart.data.subjects import DAYS
 from longcart.families import DEFAULT, FAMILIES
 from longcart.families.base import Family
 from longcart.fitted.selection import Criteria
-from longcart.fitted.settings import Settings
+from longcart.fitted.settings import VCOVS, Settings
 from longcart.formula import syntax
 from longcart.instability.outcome import TESTS
 from longcart.instability.pvalues import ADJUSTMENTS
@@ -78,6 +78,8 @@ def checked(
         _check_family(one, kind, reading)
     nsim = check.whole("nsim", nsim, 0, MAX_REPLICATES)
     vcov = _vcov(vcov, reading)
+    if vcov == "kenward-roger":
+        _check_kenward_roger(formulas, families, reading, reml)
 
     by_site = bool(reading.cluster or formulas[0].grouping.site)
     if seed is None and by_site and not nsim and honest is None:
@@ -89,7 +91,9 @@ def checked(
     }
     control = replace(
         control or GrowthSettings(),
-        test=_test(test, reasons_for_robust, families),
+        test=_test(
+            test, reasons_for_robust, "robust" if formulas[0].covariance else families[0].default_test
+        ),
         adjust=check.choice("adjust", adjust, ADJUSTMENTS),
         nsim=nsim,
         seed=check.seed(seed),
@@ -111,10 +115,29 @@ def checked(
 
 def _vcov(value: object, reading: ReadingOptions) -> str:
     """Give the kind of standard errors, with "auto" settled."""
-    vcov = check.choice("vcov", value, ("auto", "model", "robust"))
+    vcov = check.choice("vcov", value, ("auto", *VCOVS))
     if vcov != "auto":
         return vcov
     return "robust" if reading.cluster else "model"
+
+
+def _check_kenward_roger(
+    formulas: list[syntax.Syntax], families: list[Family], reading: ReadingOptions, reml: bool
+) -> None:
+    if not all(family.is_linear for family in families):
+        raise LongCARTError('vcov="kenward-roger" is for Gaussian responses. Use vcov="model" or "robust".')
+    if reading.cluster:
+        raise LongCARTError(
+            'vcov="kenward-roger" takes the subjects to be independent, and cluster says that they are not. '
+            "Leave out vcov, for robust errors by site, which have a small-sample correction of their own."
+        )
+    if formulas[0].grouping.site:
+        raise LongCARTError(
+            'vcov="kenward-roger" is not available with a random intercept for sites. Leave out vcov, for '
+            'Satterthwaite\'s degrees of freedom, or pass vcov="robust".'
+        )
+    if not reml:
+        raise LongCARTError('vcov="kenward-roger" adjusts the errors of REML estimates. Pass reml=True too.')
 
 
 def _terms(name: str, value: object) -> str | None:
@@ -170,7 +193,7 @@ def _from_statsmodels(given: object) -> Family:
     )
 
 
-def _test(test: object, reasons: dict[str, bool], families: list[Family]) -> str:
+def _test(test: object, reasons: dict[str, bool], default: str) -> str:
     """The test to use, given the reasons that there may be for the robust one."""
     test = check.choice("test", test, ("auto", *TESTS))
     needed = [reason for reason, holds in reasons.items() if holds]
@@ -180,7 +203,7 @@ def _test(test: object, reasons: dict[str, bool], families: list[Family]) -> str
         )
     if test != "auto":
         return str(test)
-    return "robust" if needed else families[0].default_test
+    return "robust" if needed else default
 
 
 def _check_family(formula: syntax.Syntax, family: Family, reading: ReadingOptions) -> None:
@@ -193,6 +216,13 @@ def _check_family(formula: syntax.Syntax, family: Family, reading: ReadingOption
         raise LongCARTError(
             f"The formula's sites are {site!r} but cluster={reading.cluster!r}. There is one level of sites: "
             "name the same column in both."
+        )
+    if not family.is_linear and formula.covariance:
+        subject = formula.grouping.label
+        raise LongCARTError(
+            f"{formula.covariance.spelt(subject)} is for Gaussian responses, as a {family.name} model has no "
+            f"errors of its own to correlate. Write (1 | {subject}) or a random slope in its place, and "
+            'pass vcov="robust".'
         )
     if not family.is_linear and site:
         raise LongCARTError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from longcart.formula.design import Design
 from longcart.instability.pvalues import first_level
 from longcart.instability.scan import LEAST_IN_ARM
 from longcart.models.base import Fit, Model
-from longcart.models.stacked import StackedModel
+from longcart.models.stacked import ResponseModel, StackedModel
 from longcart.tree.baseline import Baseline
 from longcart.tree.grow import GrowthSettings
 
@@ -69,6 +69,10 @@ class PreparedData:
     @property
     def control(self) -> GrowthSettings:
         return self.criteria.control
+
+    @property
+    def has_covariance_term(self) -> bool:
+        return any(response.rows.design.covariance for response in self.responses)
 
     def subjects(self, seeded: bool) -> Array:
         """Give all the subjects, in an order set by their data alone if random draws will be `seeded`."""
@@ -213,7 +217,7 @@ def _stacked(models: list[Models], places: list[Array]) -> Models:
     if len(models) == 1:
         return models[0]
     return Models(
-        model=StackedModel(tuple(one.model for one in models), np.array(places)),
+        model=StackedModel(tuple(cast(ResponseModel, one.model) for one in models), np.array(places)),
         sharing=None,
         n_columns=sum(one.n_columns for one in models),
     )

@@ -123,7 +123,7 @@ def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[st
     harms_test = prepared.control.test == "classic" and not prepared.control.nsim
     notes = []
     for k, response in enumerate(prepared.responses):
-        harms_intervals = response.settings.vcov == "model"
+        harms_intervals = response.settings.vcov != "robust"
         if not harms_test and not harms_intervals:
             continue
         ratio = excess_spread(scores.of_response(k) if several else scores for scores in grown.leaf_scores)
@@ -187,7 +187,9 @@ def _fit_nodes(
         parent = node.id // 2
         if parent not in fits:  # This is the root, or lies below a node that failed.
             continue
-        fit = model.fit([members])[0] if len(members) > 1 else None
+        # A covariance that a node is too small for is its parent's. Other fits do without such a start.
+        near = fits[parent] if prepared.has_covariance_term else None
+        fit = model.fit([members], near)[0] if len(members) > 1 else None
         if fit is None:
             unfit.add(parent)
         else:

@@ -41,7 +41,7 @@ def learn(
         if factor.own:
             _check_rowwise(factor, columns, value, subject)
         value = defined(factor, value, columns)
-        if isinstance(value, Factor) and text != syntax.response:
+        if isinstance(value, Factor) and text in syntax.in_terms:
             value = _with_levels(text, value)
         factors[text] = factor
         values[text] = value
@@ -67,7 +67,7 @@ def learn(
     return design, values[syntax.response], design.assemble(values, n)
 
 
-def columns_of(design: Design, focus: str) -> list[int]:
+def focus_columns_of(design: Design, focus: str) -> list[int]:
     """List the columns of X that belong to the terms of a focus, as in "time:arm"."""
     terms = [tuple(part.factor for part in block) for block in design.column_blocks[: len(design.terms)]]
     by_factors = [term_key(term) for term in terms]
@@ -98,7 +98,8 @@ def _check_names(design: Design) -> None:
     if len(effects) > limits.MAX_RANDOM_EFFECTS:
         raise LongCARTError(
             f"The formula has {len(effects)} random effects ({examples(effects)}), and the limit is "
-            f"{limits.MAX_RANDOM_EFFECTS}. Use fewer."
+            f"{limits.MAX_RANDOM_EFFECTS}. Use fewer. For a variance at each visit, write "
+            f"us(visit | {design.grouping.label}) in their place."
         )
     repeated = _repeated(effects)
     if repeated:

@@ -15,7 +15,6 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.column import match
 from longcart._common.errors import examples
-from longcart.formula.contrasts import CONTRASTS as CONTRASTS  # What C() takes besides a matrix.
 from longcart.formula.contrasts import Contrast, find_level
 from longcart.formula.factor import Factor, Value, as_factor
 from longcart.formula.functions import APPLIED, numbers

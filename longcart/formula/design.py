@@ -13,6 +13,7 @@ from longcart._common import limits
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY, Column, match
 from longcart._common.errors import LongCARTError, count, examples
+from longcart.formula.covariance import CovarianceTerm
 from longcart.formula.expression import Expression
 from longcart.formula.factor import Factor, Value, as_factor, from_column
 from longcart.formula.missing import missing_rows
@@ -43,10 +44,12 @@ class Matrices:
     x: Array  # (p, n), with any shared columns last
     z: Array  # (q, n)
     offset: Array | float  # (n,), or 0 if there is none
+    positions: Array | None = None  # (n,) the rows' visits or times, as a covariance term reads them
 
     def take(self, rows: Array) -> "Matrices":
         offset = self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset
-        return Matrices(self.x[:, rows], self.z[:, rows], offset)
+        positions = None if self.positions is None else self.positions[rows]
+        return Matrices(self.x[:, rows], self.z[:, rows], offset, positions)
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,12 @@ class Design:
     # The columns behind each mean within groups, such as ave(x, id).
     group_means: dict[str, tuple[str, ...]] = field(default_factory=dict)
     lengths: tuple[str, ...] = ()  # Durations that are exposures, and so do not count from the first visit.
+    covariance: CovarianceTerm | None = None
+
+    @property
+    def visit_column(self) -> str | None:
+        """The column that the covariance term reads, if there is one."""
+        return None if self.covariance is None else self.reads([self.covariance.factor])[0]
 
     @property
     def group(self) -> str:
@@ -144,11 +153,13 @@ class Design:
         return lacking
 
     def needs(self, random: bool) -> list[str]:
-        """The factors of the mean, and of the random effects too if asked."""
+        """The factors of the mean, and if asked those of the random effects and the covariance term."""
         blocks = self.mean_blocks
         if random:
             blocks += self.random_blocks
         in_terms = [part.factor for part in parts_of(blocks)]
+        if random and self.covariance:
+            in_terms.append(self.covariance.factor)
         return list(dict.fromkeys([*in_terms, *self.offsets]))
 
     def evaluate(self, text: str, columns: Mapping[str, Column], n: int) -> Value:
@@ -168,7 +179,9 @@ class Design:
         offset = sum(single(text, values[text]) for text in self.offsets)
         x = _stack(self.mean_blocks, values, n)
         z = _stack(self.random_blocks if random else (), values, n)
-        return Matrices(x, z, offset)
+        if not random or self.covariance is None:
+            return Matrices(x, z, offset)
+        return Matrices(x, z, offset, self.covariance.positions(values[self.covariance.factor]))
 
     def names(
         self, blocks: tuple[Block, ...], rename: Callable[[Part, str], str] | None = None, joint: str = ":"

@@ -1,4 +1,4 @@
-"""The parts of a formula: its response, fixed terms, offsets, random effects and grouping."""
+"""The parts of a formula: its response, fixed terms, offsets, random effects, covariance and grouping."""
 
 import re
 from collections.abc import Iterable
@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 from longcart._common.errors import LongCARTError
+from longcart.formula.covariance import FORMS, CovarianceTerm, is_covariance, read_term
 from longcart.formula.parsing import NAME, QUOTED, unquote
 from longcart.formula.terms import Term, expand
 
@@ -54,13 +55,20 @@ class Syntax:
     random: tuple[Correlated, ...]
     grouping: Grouping
     shared: tuple[Term, ...] = ()
+    covariance: CovarianceTerm | None = None
 
     @property
-    def predictors(self) -> list[str]:
-        """The distinct factors of the right-hand side, with the offsets and the shared terms."""
+    def in_terms(self) -> list[str]:
+        """The distinct factors of the fixed, random and shared terms, with the offsets."""
         fixed = _factors_of(self.fixed)
         random = _factors_of(chain.from_iterable(self.random))
         return list(dict.fromkeys([*fixed, *random, *self.offsets, *_factors_of(self.shared)]))
+
+    @property
+    def predictors(self) -> list[str]:
+        """All the factors of the right-hand side: those, and the one that a covariance term reads."""
+        visit = [self.covariance.factor] if self.covariance else []
+        return list(dict.fromkeys([*self.in_terms, *visit]))
 
     def sharing(self, text: str) -> "Syntax":
         """Add the terms of `text`, such as "age + sex", as ones that are common to the whole tree."""
@@ -88,7 +96,11 @@ def parse(formula: object, group: str | None) -> Syntax:
         raise LongCARTError(f"formula must be a string such as 'y ~ time', not {type(formula).__name__}.")
     response, right = _sides(formula)
     fixed, bars = _separate_bars(right)
-    grouping, random = _grouping(bars, group)
+    fixed, covariance, subjects = _separate_covariance(fixed)
+    if covariance is None:
+        grouping, random = _grouping(bars, group)
+    else:
+        grouping, random = _beside_covariance(covariance, subjects, bars, group)
     terms = expand("+".join(fixed) if fixed else "1")
     offsets = tuple(term[0] for term in terms if len(term) == 1 and _is_offset(term[0]))
     terms = tuple(term for term in terms if not (len(term) == 1 and term[0] in offsets))
@@ -101,7 +113,13 @@ def parse(formula: object, group: str | None) -> Syntax:
             f"The formula {formula!r} has no coefficients. For a mean alone, write '{response} ~ 1'."
         )
     return Syntax(
-        formula=formula, response=response, fixed=terms, offsets=offsets, random=random, grouping=grouping
+        formula=formula,
+        response=response,
+        fixed=terms,
+        offsets=offsets,
+        random=random,
+        grouping=grouping,
+        covariance=covariance,
     )
 
 
@@ -144,6 +162,63 @@ def _separate_bars(right: str) -> tuple[list[str], Bars]:
             bars.setdefault(columns, []).extend(groups)
         fixed += [f"-{part}" for part in removed]
     return fixed, bars
+
+
+def _separate_covariance(pieces: list[str]) -> tuple[list[str], CovarianceTerm | None, tuple[str, ...]]:
+    """Take a term such as us(visit | id) out of the fixed part. Also gives the columns after its bar."""
+    fixed: list[str] = []
+    term, subjects = None, tuple[str, ...]()
+    for piece in pieces:
+        head, *removed = split(piece, "-")
+        name, parenthesis, rest = head.strip().partition("(")
+        sides = split(_inside_parentheses(parenthesis + rest), "|")
+        if len(sides) == 1 or not is_covariance(name.strip()):
+            _refuse_inner_covariance(piece)
+            fixed.append(piece)
+            continue
+        if term is not None:
+            raise LongCARTError(
+                f"The formula has two covariance terms, {term.structure}() and {name.strip()}(). A subject's "
+                "errors have one covariance: keep one of them."
+            )
+        term = read_term(name.strip(), sides)
+        (subjects,) = _grouping_columns(sides[1])
+        fixed += [f"-{part}" for part in removed]
+    return fixed, term, subjects
+
+
+def _refuse_inner_covariance(piece: str) -> None:
+    found = re.search(rf"(?<![\w.])({'|'.join(FORMS)})\s*\([^()]*\|", re.sub(QUOTED, "", piece))
+    if found:
+        raise LongCARTError(
+            f"{found[1]}() must be a term of its own, as in 'y ~ visit * arm + {found[1]}(visit | id)'."
+        )
+
+
+def _beside_covariance(
+    term: CovarianceTerm, subjects: tuple[str, ...], bars: Bars, group: str | None
+) -> tuple[Grouping, tuple[Correlated, ...]]:
+    """Give the grouping of a covariance term, and any random effects, which must be the same subjects'."""
+    written = term.spelt(":".join(subjects))
+    others = [columns for columns in bars if set(columns) != set(subjects)]
+    if others:
+        site = next((name for columns in others for name in columns if name not in subjects), others[0][0])
+        raise LongCARTError(
+            f"The formula has random effects for {':'.join(others[0])!r} beside {written}, which takes only "
+            f'random effects of the same subjects. For sites, take their term out and pass cluster="{site}".'
+        )
+    random = tuple(correlated for groups in bars.values() for correlated in groups)
+    if random and not term.form.takes_effects:
+        raise LongCARTError(
+            f"Random effects cannot be told from {written}, which already has the correlation that they "
+            "would give. Take them out, or keep them beside ar1(), ar1h() or sp_exp()."
+        )
+    if group is not None and group not in subjects:
+        raise LongCARTError(
+            f"{written} is for the subjects {subjects[-1]!r}, but group={group!r}. Leave out group. If "
+            f'{group!r} holds sites, pass cluster="{group}".'
+        )
+    return _grouping({subjects: _INTERCEPT_ALONE}, group)[0], random
 
 
 def _read_bar(text: str) -> tuple[list[Correlated], str]:

@@ -11,7 +11,7 @@ from longcart._common.column import NUMBER, Column
 from longcart._common.errors import LongCARTError, count, examples, silence, warn
 from longcart._common.kinds import CONTINUOUS
 from longcart.data import text
-from longcart.data.column import read
+from longcart.data.column import AS_LABELS, TWO_CODES, read
 from longcart.data.dataset import Rows
 from longcart.data.frame import Frame
 from longcart.data.patvars import Variable, Visits, as_variable, parse_patvars
@@ -91,7 +91,7 @@ def _of_column(
 ) -> Characteristic:
     """Describe a column that is given by visit, from each subject's value at baseline."""
     lowest = visits.subjects.lowest(column.values)
-    highest = -visits.subjects.lowest(-column.values)
+    highest = visits.subjects.highest(column.values)
     changes = bool((lowest < highest).any())
     if changes:
         column = _first(column, visits)
@@ -172,7 +172,7 @@ def _from_table(record: FittedTree, frame: Frame, name: str, as_factor: bool) ->
         raise LongCARTError(
             f"data lacks some of the fit's values of {record.design.group!r}. Pass the table that was fitted."
         )
-    column = read(name, frame.series(name, "columns:"), None if as_factor else text.FEW, as_typed=True)
+    column = read(name, frame.series(name, "columns:"), AS_LABELS if as_factor else text.FEW, as_typed=True)
     with silence():
-        order = read(time, frame.series(time, "time"), 2) if time and time in frame else None
+        order = read(time, frame.series(time, "time"), TWO_CODES) if time and time in frame else None
     return column, Visits(subjects, order, "first")

@@ -39,7 +39,7 @@ def diagnostics(record: FittedTree, top: Node) -> Diagnostics:
             covariance=record.covariance,
             response=data.rows.response.take(own),
             fitted=fitted[here],
-            rows=Occasions(subject, data.rows.weights_of(own)),
+            rows=Occasions(subject, data.rows.weights_of(own), data.rows.matrices.take(own).positions),
         )
 
     time = None

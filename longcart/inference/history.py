@@ -12,6 +12,7 @@ from longcart.covariances.base import Occasions
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
 from longcart.data.response import Response
+from longcart.data.schedule import repeats
 from longcart.families.forecast import FollowUp, Predictor, Prior, covariance_with_site
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
@@ -106,12 +107,18 @@ class History:
         own_sites = np.full(len(subjects), -1)
         np.maximum.at(own_sites, np.append(owner, of_new), np.append(self.sites[visits], sites))
         settled = np.bincount(owner, self.counted[visits]) > 0
+        past = self.matrices.take(visits)
+        if past.positions is not None and len(repeats(owner, past.positions)):
+            raise LongCARTError(
+                f"history has two rows of one subject at the same {self.record.design.visit_column!r}. Keep "
+                "one of them, or their mean. Visits that the model does not know count as the same."
+            )
         follow_up = FollowUp(
             response=self.response.take(visits),
-            past=self.matrices.take(visits),
-            past_occasions=Occasions(owner, self.weights[visits]),
+            past=past,
+            past_occasions=Occasions(owner, self.weights[visits], past.positions),
             future=new,
-            future_occasions=Occasions(of_new, weights),
+            future_occasions=Occasions(of_new, weights, new.positions),
             prior=self._prior(found, node, own_sites, settled),
         )
         return self.record.family.forecast(found, self.record.covariance, follow_up, self.likeliest)

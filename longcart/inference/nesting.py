@@ -7,8 +7,10 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError
 from longcart.data.dataset import Rows
+from longcart.fitted import review
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
+from longcart.formula.design import Design
 from longcart.models.base import Likelihood
 from longcart.tree.node import Node
 
@@ -96,11 +98,40 @@ def _is_nested(small: Candidate, large: Candidate) -> bool:
     shares_a_split_term = len(small.leaves) > 1 and set(inner.design.terms) & set(outer.design.shared_terms)
     return (
         terms_fit
+        and _errors_within(small, large)
         and outer.family.contains(inner.family)
         and inner.settings.reading.weights == outer.settings.reading.weights
         and inner.design.grouping.site in (None, outer.design.grouping.site)
         and not shares_a_split_term
     )
+
+
+def _errors_within(small: Candidate, large: Candidate) -> bool:
+    """Tell whether the smaller model's errors are a special case of the larger's."""
+    a, b = small.record.design, large.record.design
+    if a.covariance is None or b.covariance is None:
+        is_within = a.covariance is None
+    else:
+        is_case = a.covariance.structure in (b.covariance.structure, *b.covariance.form.special_cases)
+        is_within = is_case and a.visit_column == b.visit_column
+    # A leaf that keeps its parent's covariance can take no other, so it contains no other model's.
+    is_own_subtree = a.covariance == b.covariance and len(small.leaves) < len(large.leaves)
+    return is_within and (is_own_subtree or not review.borrowers(large.record))
+
+
+def _absorbs_effects(small: Design, large: Design) -> bool:
+    """Tell whether the larger model's covariance term can stand for the smaller's random effects."""
+    if large.covariance is None:
+        return False
+    if large.covariance.structure == "us":
+        return set(small.reads(small.random_factors)) <= {large.visit_column}
+    has_symmetry = "cs" in (large.covariance.structure, *large.covariance.form.special_cases)
+    return has_symmetry and not small.random_factors and not _has_own_variances(small)
+
+
+def _has_own_variances(small: Design) -> bool:
+    """An intercept beside errors with their own variances gives correlations that only `us` has."""
+    return small.covariance is not None and small.covariance.form.has_own_variances
 
 
 def _named_within(small: Candidate, large: Candidate) -> bool:
@@ -114,7 +145,7 @@ def _named_within(small: Candidate, large: Candidate) -> bool:
         small.splits() <= large.splits()
         and set(a.terms + a.shared_terms) <= set(b.terms + b.shared_terms)
         and set(a.offsets) == set(b.offsets)
-        and all(map(has_room_for, a.random_groups))
+        and (all(map(has_room_for, a.random_groups)) or _absorbs_effects(a, b))
     )
 
 
@@ -150,6 +181,8 @@ def _spans_in_leaf(small: Rows, used_small: Array, large: Rows, used_large: Arra
     shift = np.broadcast_to(inner.offset - outer.offset, len(used_small))
     if not _within(np.vstack([inner.x, shift]), outer.x):
         return False
+    if _absorbs_effects(small.design, large.design):
+        return True
     outer_groups = _random_groups(large, outer.z)
     for group in _random_groups(small, inner.z):
         if not any(_within(group, outer_group) for outer_group in outer_groups):
@@ -160,7 +193,7 @@ def _spans_in_leaf(small: Rows, used_small: Array, large: Rows, used_large: Arra
 def _random_groups(rows: Rows, z: Array) -> list[Array]:
     """Split (q, n) columns into the groups of random effects that may be correlated."""
     sizes = [len(group) for group in rows.design.random_groups]
-    return np.split(z, np.cumsum(sizes)[:-1])
+    return np.split(z, np.cumsum(sizes)[:-1]) if sizes else []
 
 
 def _within(inner: Array, outer: Array) -> bool:

@@ -59,6 +59,7 @@ class _Piece:
     rows: Array
     predictor: Predictor
     has_history: bool
+    positions: Array | None  # As in Matrices.
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,9 @@ class _Targets:
                 else:
                     weights = self.new.weights(rows[which]) if self.new and weighted else np.ones(len(which))
                     predictor = sources.histories[k].predictor(node, rows[which], some, sites, weights)
-                yield _Piece(node, rows[which], predictor, has_history=k != NO_HISTORY)
+                yield _Piece(
+                    node, rows[which], predictor, has_history=k != NO_HISTORY, positions=some.positions
+                )
 
     def _matrices(self, random: bool) -> tuple[Array, Matrices | None]:
         """Give the rows that have all the model's variables, and the design on them."""
@@ -248,6 +251,16 @@ def predict(request: Request, kind: str) -> pd.Series:
     record = request.record
     if kind == "subject":
         data_of(record, 'predict(type="subject")')  # A saved tree is refused before newdata is read.
+    if (
+        kind == "subject"
+        and request.newdata is not None
+        and request.history is None
+        and not record.design.random
+    ):
+        warn(
+            'The model has no random effects, so type="subject" gives the mean of the subgroup. To predict '
+            "from a subject's own visits, pass those as history."
+        )
     if kind in ("link", "node") and request.scale != "model":
         raise LongCARTError(f'type="{kind}" has no other scale. Leave out scale, or use type="response".')
     targets = _Targets(request)
@@ -306,7 +319,7 @@ def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
 
 def _noise(record: FittedTree, new: NewData, piece: _Piece) -> Array:
     """The variance of the errors of some new rows, each of a subject of their own."""
-    occasions = Occasions(np.arange(len(piece.rows)), new.weights(piece.rows))
+    occasions = Occasions(np.arange(len(piece.rows)), new.weights(piece.rows), piece.positions)
     return record.covariance.variances(record.source.estimates(piece.node), occasions)
 
 

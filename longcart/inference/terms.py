@@ -11,8 +11,8 @@ from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Design, width
 from longcart.inference import precision
 from longcart.inference.estimable import estimable_hypothesis, numbers_in
+from longcart.inference.wald import wald
 from longcart.inference.welch import AS_GOOD_AS_INFINITE, FTest, f_tail
-from longcart.models.estimates import Estimates
 
 
 def type_three(record: FittedTree, node: int) -> pd.DataFrame:
@@ -43,9 +43,9 @@ def _test_term(record: FittedTree, node: int, term: Block, name: str) -> FTest:
         return untested
 
     df = x.shape[1]
-    statistic, denominator = _wald(found, x, robust=record.settings.vcov == "robust")
+    statistic, denominator = wald(found, x, found.solution @ x, record.settings.vcov)
     if np.isnan(statistic):
-        warn(f"{where} has too few subjects or sites for a robust test of all of {name}, so it is NaN.")
+        warn(f"{where} has too few subjects or sites for a test of all of {name}, so it is NaN.")
     p_value = f_tail(statistic, df, denominator)
     if denominator > AS_GOOD_AS_INFINITE:  # The covariance is taken as known, and the test is a χ² test.
         statistic *= df
@@ -108,28 +108,6 @@ def _level_weights(coding: Array | None, size: int) -> Array:
     if size == len(coding) - 1:
         return np.vstack([-np.ones(size), np.eye(size)])
     return coding - coding.mean(axis=0)
-
-
-def _wald(found: Estimates, x: Array, robust: bool) -> tuple[float, float]:
-    """Give the F statistic of the (p, r) hypothesis xᵀβ = 0, and its denominator's degrees of freedom."""
-    r = x.shape[1]
-    vectors, roots, _ = np.linalg.svd(x.T @ found.cov_root, full_matrices=False)
-    if len(roots) < r or roots[-1] <= 1e-13 * roots[0]:
-        return np.nan, np.nan
-    t = vectors.T @ x.T @ found.solution / roots  # Of r uncorrelated combinations.
-    statistic = float((t**2).mean())
-    df = found.df_of(x @ vectors)
-    if df.min() > AS_GOOD_AS_INFINITE or r == 1:
-        return statistic, float(df.min())
-    if robust and found.freedom is not None:  # Hotelling's T², as in clubSandwich's HTZ test.
-        wishart = found.freedom.wishart(x) if found.freedom.is_known else float(df.min())
-        if not wishart > r - 1:
-            return np.nan, np.nan
-        return statistic * (wishart - r + 1) / wishart, wishart - r + 1
-    if df.min() <= 2:  # Fai and Cornelius match the mean of F, which then has none.
-        return statistic, 2.0
-    expected = (1 / (1 - 2 / df)).sum()  # E(Σt²)
-    return statistic, float(2 * expected / (expected - r))
 
 
 def intraclass_correlation(record: FittedTree, node: int) -> float:

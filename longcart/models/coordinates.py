@@ -57,6 +57,11 @@ def is_singular(factor: Array, groups: tuple[Array, ...]) -> bool:
     return bool(sds.min(initial=np.inf) < 1e-4)
 
 
+def snapped(factor: Array, residual_sd: float = 1.0) -> Array:
+    """Put a variance that has all but vanished on the boundary exactly, so that it is reported as 0."""
+    return factor * (np.abs(factor).max(axis=0, initial=0.0) > 1e-6 * residual_sd)
+
+
 def _members(groups: tuple[Array, ...]) -> Array:
     """List the random effects of all the groups, of which there may be none."""
     return np.concatenate([np.empty(0, dtype=int), *groups])

@@ -6,16 +6,20 @@ The information is block-diagonal. The responses' correlation enters through the
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy
 
 from longcart._common.arrays import Array, renumbered
 from longcart.models import contenders
-from longcart.models.base import BestCut, Fit, Predicted, Reporting, Scores, Tick, sum_likelihoods
+from longcart.models.base import BestCut, Fit, Model, Predicted, Reporting, Scores, Tick, sum_likelihoods
 from longcart.models.estimates import Estimates
 from longcart.models.sets import Sets
+
+
+class ResponseModel(Model[Any], contenders.Screenable[Any], Protocol):
+    """All that a model needs in order to be one response of several."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class StackedModel:
     Each part is both a Model and Screenable, and numbers its subjects in its own way.
     """
 
-    parts: tuple[Any, ...]
+    parts: tuple[ResponseModel, ...]
     places: Array  # (k, N) each subject's number in each part, or −1 if they lack that response
 
     def fit(self, sets: list[Array], near: StackedFit | None = None) -> list[StackedFit | None]:

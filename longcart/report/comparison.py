@@ -80,7 +80,7 @@ def _notes(test: Comparison) -> list[str]:
     elif len(test.large.leaves) > 1:
         remedy = "anova(nsim=999)" if test.permuted is None else "the permutation p-value"
         notes += caveat(record, "Pr(>Chisq) ignores", f"{remedy} allows for it")
-    if test.models[0].record.design.random_groups != record.design.random_groups:
+    if record.design.random and test.models[0].record.design.random_groups != record.design.random_groups:
         notes.append(
             "A variance of zero lies on the boundary, which makes this test of random effects conservative."
         )

@@ -3,6 +3,7 @@
 from longcart._common.column import DATE, DURATION
 from longcart._common.errors import count
 from longcart._version import __version__
+from longcart.fitted import review
 from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.report.tables.structure import ADJUSTMENTS, simulations
@@ -30,6 +31,7 @@ def describe(words: Wording) -> str:
         sentences += _other_responses(words)
         sentences += _testing(words)
         sentences += [_splitting(record), _pruning(record.selection.pruning), _size(record)]
+        sentences += [sentence for part in words.responses for sentence in _borrowing(part)]
     sentences += [_sample(part) for part in words.responses]
     sentences += [part.family.methods(part.inference) for part in record.responses]
     sentences += _selection(record)
@@ -46,10 +48,18 @@ def _model(words: Wording) -> str:
     record = words.record
     opening = "Each node held" if record.variables else "We fitted"
     event = f" (the event is {words.event})" if record.design.outcomes else ""
-    text = (
-        f"{opening} a {record.family.model_word} mixed model for {words.response}{event}, with "
-        f"{_fixed_effects(words)}, and {_random_effects(words)}."
-    )
+    if record.design.random:
+        text = (
+            f"{opening} a {record.family.model_word} mixed model for {words.response}{event}, with "
+            f"{_fixed_effects(words)}, and {_random_effects(words)}."
+        )
+    else:
+        text = (
+            f"{opening} a mixed model for repeated measures of {words.response}, with "
+            f"{_fixed_effects(words)}."
+        )
+    if record.design.covariance:
+        text += f" {record.covariance.describe(words.name)}"
     weights = record.settings.reading.weights
     if weights:
         text += f" Error variances were inversely proportional to {words.name(weights)}."
@@ -152,6 +162,8 @@ def _splitting(record: FittedTree) -> str:
         best = "the largest Wald statistic"
     elif record.selection.several:
         best = "the highest summed likelihood"
+    elif record.design.covariance:
+        best = "the highest likelihood given the node's covariance"
     else:
         best = "the highest likelihood"
     minbucket = control.minbucket or 1
@@ -184,6 +196,17 @@ def _pruning(pruning: Pruning) -> str:
 
 def _size(record: FittedTree) -> str:
     return f"It has {len(record.leaves)} subgroups." if record.root.children else "It has no split."
+
+
+def _borrowing(words: Wording) -> list[str]:
+    names = [words.node(leaf) for leaf in review.borrowers(words.record)]
+    if not names:
+        return []
+    of = f" of {words.response}" if words.record.selection.several else ""
+    return [
+        f"{_listed(names)} had too few subjects to estimate the covariance{of}, and kept that of the node "
+        "above, rescaled."
+    ]
 
 
 def _sample(words: Wording) -> str:

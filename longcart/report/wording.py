@@ -50,6 +50,11 @@ class Wording:
             return self.labels.level(known.name, known.label(value))
         return show(known.label(value))
 
+    def level_of(self, name: str, level: object) -> str:
+        """One value of a column, such as "Week 20", or "placebo" if it speaks for itself."""
+        text = self.labels.level(name, level)
+        return text if is_word(text) else f"{self.name(name)} {text}"
+
     @cached_property
     def response(self) -> str:
         return self.renamed(self.record.design.response_label)

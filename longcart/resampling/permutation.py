@@ -31,6 +31,7 @@ def null_statistics(record: FittedTree, data: SubjectData, nsim: int, run: Repli
         )
     regrower = Regrower.of(record, data, data.growth, data.fits[1].subjects)
     (root,) = regrower.model.fit([regrower.subjects])
+    assert root is not None  # These subjects have been fitted before.
     if record.is_selected:
         task = partial(_regrown, regrower, root, record.selection.pruning)
     else:  # These subjects did not choose the tree, so it stays as it is.

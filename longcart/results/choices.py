@@ -14,7 +14,8 @@ ValuesByName: TypeAlias = Mapping[str, object]  # One value or a list of values 
 # Fitting.
 Adjustment = Literal["hochberg", "holm", "bonferroni", "sidak", "none"]
 BaselineRule = Literal["strict", "first"]
-ErrorKind = Literal["auto", "model", "robust"]
+ErrorKind = Literal["auto", "model", "robust", "kenward-roger"]
+GeneralizedErrorKind = Literal["auto", "model", "robust"]
 InstabilityKind = Literal["auto", "classic", "robust"]
 ShowProgress: TypeAlias = Literal["auto"] | bool
 TimeUnit = Literal["days", "weeks", "months", "years"]

@@ -1,5 +1,6 @@
 """One mixed model."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, overload
 
 import numpy as np
@@ -12,6 +13,7 @@ from longcart.fitted.data import data_of
 from longcart.fitted.tree import FittedTree
 from longcart.inference import prediction
 from longcart.inference.nesting import Candidate
+from longcart.inference.residual_cov import residual_cov
 from longcart.inference.terms import intraclass_correlation, type_three
 from longcart.models.base import Likelihood
 from longcart.models.estimates import Estimates
@@ -143,8 +145,38 @@ class ModelResult(DataPlots, Result):
 
     @property
     def scale(self) -> float:
-        """The residual variance. For a negative binomial it is the size θ, and for other families it is 1."""
+        """The residual variance, or the mean of the visits' variances if each has its own.
+
+        For a negative binomial it is the size θ, and for other families it is 1.
+        """
         return self._estimates.scale
+
+    def residual_cov(self, times: Iterable[object] | None = None) -> pd.DataFrame:
+        """Give the covariance of one subject's errors, at a weight of 1.
+
+        It leaves out any random effects, whose covariance is `cov_re`. Without a covariance term in the
+        formula, the errors are independent.
+
+        Parameters
+        ----------
+        times : list, optional
+            The visits or times to give it for. By default they are all of the model's visits. With
+            ``sp_exp()`` they may be any numbers, and must be given unless the data have only a few times.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A square table, labelled by the times. An entry that the data do not settle is NaN.
+
+        Examples
+        --------
+        >>> import longcart
+        >>> data = longcart.datasets.simulate_paper_tree(seed=1)
+        >>> model = longcart.lmm("y ~ time * x1 + us(time | id)", data)
+        >>> model.residual_cov([0, 3]).round(1).to_numpy().tolist()
+        [[5.2, 3.9], [3.9, 5.1]]
+        """
+        return residual_cov(self._record, self._node, times)
 
     @property
     def cluster_variance(self) -> float:
@@ -313,11 +345,12 @@ class ModelResult(DataPlots, Result):
         >>> model.anova().to_frame()["statistic"].round().to_dict()
         {'years': 205.0}
 
-        This tests whether the random slope is needed.
+        This tests whether the errors are serially correlated.
 
-        >>> test = model.anova(longcart.lmm("log(bili) ~ years + (1 | id)", pbc))
+        >>> serial = longcart.lmm("log(bili) ~ years + (years | id) + sp_exp(years | id)", pbc)
+        >>> test = serial.anova(model)
         >>> round(test.statistic, 1), test.df
-        (721.8, 2)
+        (22.5, 1)
         """
         if other is not None:
             return AnovaResult(compare(self._candidate, other, df))

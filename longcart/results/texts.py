@@ -187,7 +187,7 @@ class TreeTexts:
             raise LongCARTError(
                 'columns, data, median, one_row and smd are for table("baseline"). Leave them out.'
             )
-        kind = check.choice("kind", kind, tables.KINDS)
+        check.choice("kind", kind, tables.KINDS)
         return tables.build(kind, Wording(self._record, labels), style, caption)
 
     def methods(self, *, labels: LabelsLike = None) -> Paragraph:

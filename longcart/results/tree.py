@@ -11,7 +11,6 @@ from longcart._common.arguments import Seed
 from longcart._common.errors import LongCARTError, count, examples, gathering, warn
 from longcart._common.limits import MAX_REPLICATES
 from longcart.fitted.data import growth_of, subjects_of
-from longcart.fitted.findings import SEVERAL_RESPONSES
 from longcart.fitted.selection import Pruning, Selection
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import steps
@@ -306,8 +305,9 @@ class TreeResult(TreeTexts, TreePlots, Result):
         time           2.35       2.56
         """
         if self._record.parts:
-            # The message ends in the call "response(name).", which is continued here.
-            raise LongCARTError(f"{SEVERAL_RESPONSES.removesuffix('.')}.model({node}).")
+            raise LongCARTError(
+                f"This tree has several responses. Choose one with response(name).model({node})."
+            )
         return ModelResult(self._record, self._record.node(node).id)
 
     def tests(self, node: int = 1) -> InstabilityResult:

@@ -14,7 +14,7 @@ from longcart.data.patvars import Variable
 from longcart.data.subjects import DAYS
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.selection import Selection
-from longcart.fitted.settings import Settings
+from longcart.fitted.settings import VCOVS, Settings
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Design, parts_of
 from longcart.formula.expression import Expression
@@ -84,6 +84,8 @@ def _check_response(record: FittedTree) -> None:
         len(record.design.random_terms) <= record.family.most_random_effects,
         "it has too many random effects",
     )
+    is_plain_gaussian = record.family.is_linear and not record.design.grouping.site
+    require(is_plain_gaussian or not record.design.covariance, "its model can have no covariance term")
     check_likelihood(record.likelihood)
     try:
         require(record.focus_columns or record.selection.focus is None, "its focus is empty")
@@ -133,7 +135,7 @@ def _check_settings(settings: Settings, selection: Selection) -> None:
     choices: dict[str, tuple[object, Collection[object]]] = {
         "test": (control.test, TESTS),
         "adjust": (control.adjust, ADJUSTMENTS),
-        "vcov": (settings.vcov, ("model", "robust")),
+        "vcov": (settings.vcov, VCOVS),
         "baseline": (reading.baseline, ("strict", "first")),
         "time_unit": (reading.time_unit, (None, *DAYS)),
         "rule": (pruning.rule, ("best", "1se")),
@@ -224,6 +226,7 @@ def _check_estimates(found: Estimates, design: Design, what: str) -> None:
     require(_bounded(found.cov_root, (p, *sources)), problem)
     require(_bounded(found.df, (p,), 0, np.inf, blanks=True), problem)
     require(_bounded(found.cov_re, (q, q), -_MAX_FLOAT, _MAX_FLOAT, blanks=True), problem)
+    _check_errors(found, design, problem)
     if found.cov_re_root is not None:
         require(_bounded(found.cov_re_root, (q, q, *sources), blanks=True), problem)
     variances = not (np.diag(found.cov_re) < 0).any() and found.scale > 0 and (found.site_variance or 0) >= 0
@@ -232,6 +235,22 @@ def _check_estimates(found: Estimates, design: Design, what: str) -> None:
         _check_aliasing(found.aliasing, p, problem)
     if found.freedom is not None:
         _check_freedom(found.freedom.summary(), p, problem)
+
+
+def _check_errors(found: Estimates, design: Design, problem: str) -> None:
+    term, errors = design.covariance, found.errors
+    require((term is None) == (errors is None), problem)
+    if term is None or errors is None:
+        return
+    if not term.is_scheduled:
+        require(errors.matrix is None and errors.decay is not None and 0 < errors.decay < _HUGE, problem)
+        return
+    matrix, n = errors.matrix, len(term.visits)
+    require(matrix is not None and _bounded(matrix, (n, n), -_MAX_FLOAT, _MAX_FLOAT, blanks=True), problem)
+    assert matrix is not None
+    require(
+        not (np.diag(matrix) <= 0).any() and np.allclose(matrix, matrix.T, 1e-9, 0, equal_nan=True), problem
+    )
 
 
 def _check_aliasing(aliasing: Aliasing, p: int, problem: str) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from longcart._common import limits
 from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER
 from longcart._common.errors import LongCARTError
+from longcart.formula.covariance import FORMS, CovarianceTerm
 from longcart.formula.design import Block, Design, Part, parts_of, width
 from longcart.formula.expression import Apply, Earlier, Expression, Functions, Read, Step
 from longcart.formula.functions import APPLIED
@@ -30,6 +31,7 @@ _FIELDS = {
     "response_levels": dict[str, tuple[Any, ...]],
     "group_means": dict[str, tuple[str, ...]],
     "lengths": tuple[str, ...],
+    "covariance": CovarianceTerm | None,
 }
 
 
@@ -68,8 +70,21 @@ def read_design(entry: dict[str, Any], functions: Functions) -> Design:
         factors={factor.text: factor for factor in factors},
         **{key: typed(kind, entry[key], key) for key, kind in _FIELDS.items()},
     )
+    _check_covariance(design)
     _check_terms(design)
     return design
+
+
+def _check_covariance(design: Design) -> None:
+    term = design.covariance
+    if term is None:
+        return
+    problem = "its covariance term is broken"
+    require(term.structure in FORMS and term.factor in design.factors, problem)
+    require(len(design.factors[term.factor].steps) == 1 and design.visit_column in design.inputs, problem)
+    n = len(term.visits)
+    require(len(set(term.visits)) == n <= term.form.most_visits and (n > 1) == term.is_scheduled, problem)
+    require(term.form.takes_effects or not design.random, problem)
 
 
 def _factor(saved: dict[str, Any], functions: Functions) -> Expression:
@@ -133,7 +148,8 @@ def _is_plain(value: object, depth: int) -> bool:
 def _check_terms(design: Design) -> None:
     mean = design.mean_blocks
     random = design.random_blocks
-    require(design.fixed and design.random and all(design.random), "its formula lacks its terms")
+    has_random_part = (design.random or design.covariance) and all(design.random)
+    require(design.fixed and has_random_part, "its formula lacks its terms")
     require(all(len(block) <= MAX_FACTORS for block in (*mean, *random)), "a term has too many parts")
     require(sum(map(width, mean)) <= limits.MAX_COLUMNS, "its formula has too many columns")
     require(sum(map(width, random)) <= limits.MAX_RANDOM_EFFECTS, "it has too many random effects")

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from longcart._common.errors import LongCARTError
 from longcart.data.dataset import Dropped
 from longcart.data.patvars import Variable
@@ -139,10 +141,14 @@ def _tree(content: dict[str, Any], functions: Functions) -> FittedTree:
 
 
 def _response(entry: dict[str, Any], selection: Selection, functions: Functions) -> FittedTree:
+    found = _by_node(selection.root, entry["nodes"], "estimates", Estimates)
+    for node, estimates in found.items():
+        if not estimates.cov_re.size:  # An empty matrix loses its shape in a file.
+            found[node] = replace(estimates, cov_re=np.empty((0, 0)))
     source = Archive(
         likelihoods=_by_node(selection.root, entry["nodes"], "likelihood", Likelihood),
         descriptions=_by_node(selection.root, entry["nodes"], "description", Description),
-        found=_by_node(selection.root, entry["nodes"], "estimates", Estimates),
+        found=found,
         typical=build(Typical, entry["typical"]),
         fingerprint=typed(str, entry["fingerprint"], "fingerprint"),
         notes=typed(tuple[NotedSubtree, ...], entry["notes"], "notes"),

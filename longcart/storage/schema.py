@@ -19,11 +19,12 @@ from longcart.fitted.course import Course
 from longcart.fitted.selection import Chooser, NotedSubtree, Pruning, Subtree
 from longcart.fitted.settings import Settings
 from longcart.fitted.support import Clash
+from longcart.formula.covariance import CovarianceTerm
 from longcart.formula.design import Part
 from longcart.formula.syntax import Grouping
 from longcart.instability.outcome import Tests
 from longcart.models.base import Likelihood
-from longcart.models.estimates import Aliasing, Estimates
+from longcart.models.estimates import Aliasing, ErrorCovariance, Estimates
 from longcart.models.freedom import Freedom, Sampling
 from longcart.tree.grow import GrowthSettings
 from longcart.tree.node import Gain, Split
@@ -35,7 +36,9 @@ KEYS: dict[type, str] = {
     Description: "time_range missing summaries quartiles",
     Dropped: "rows subjects missing",
     Estimates: "beta solution cov_root df cov_re scale loglik converged singular aliasing freedom "
-    "site_variance cov_re_root",
+    "site_variance cov_re_root errors",
+    ErrorCovariance: "matrix decay borrowed",
+    CovarianceTerm: "structure factor visits",
     Gain: "statistic df",
     Freedom: "root mean usual spread",
     Grouping: "subject within site",

@@ -59,7 +59,8 @@ def _response(
     nodes = [node | {"estimates": _estimates(node["estimates"])} for node in response["nodes"]]
     settings = response["settings"]
     return response | {
-        "design": response["design"] | {"response_levels": {}, "group_means": {}, "lengths": []},
+        "design": response["design"]
+        | {"response_levels": {}, "group_means": {}, "lengths": [], "covariance": None},
         "settings": settings | {"reading": settings["reading"] | {"zones": []}},
         "typical": _typical(response, baseline),
         "nodes": nodes,
@@ -70,7 +71,7 @@ def _response(
 
 def _estimates(estimates: dict[str, Any]) -> dict[str, Any]:
     freedom = estimates["freedom"]
-    return estimates | {"freedom": None if freedom is None else freedom | {"usual": None}}
+    return estimates | {"freedom": None if freedom is None else freedom | {"usual": None}, "errors": None}
 
 
 def _typical(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:

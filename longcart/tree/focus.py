@@ -7,7 +7,7 @@ import numpy as np
 from longcart._common.arrays import Array, first_lowest
 from longcart.instability.scan import Scan
 from longcart.instability.sites import Sites
-from longcart.models.base import TIE, BestCut, Model, Scores, Sharing
+from longcart.models.base import TIE, BestCut, Fit, Model, Scores, Sharing
 from longcart.models.sets import Sets
 from longcart.tree.baseline import Baseline
 from longcart.tree.cuts import Judge
@@ -75,13 +75,13 @@ def checked(
     """
     if sharing is not None and sharing.n_shared and root.children:
         by_leaf = [members[leaf.id] for leaf in root.leaves() if leaf.id in members]
-        model = _given_shared(model, sharing, by_leaf)
+        model = _given_shared(model, sharing, by_leaf, members[1])
 
     def gain_at(node: Node) -> Gain | None:
         left_id, right_id = child_ids(node.id)
         if left_id not in members or right_id not in members:
             return None
-        (fit,) = model.fit([members[node.id]])
+        fit = _fit_part(model, members[node.id], members[1])
         if fit is None:
             return None
         sites, arms = baseline.groups(fit.subjects)
@@ -97,9 +97,18 @@ def checked(
     return check(root)
 
 
-def _given_shared(model: Model, sharing: Sharing, by_leaf: list[Array]) -> Model:
+def _fit_part(model: Model, subjects: Array, everyone: Array) -> Fit | None:
+    """Fit some subjects on their own or, failing that, with what the model can borrow from everyone's fit."""
+    (fit,) = model.fit([subjects])
+    if fit is not None:
+        return fit
+    (whole,) = model.fit([everyone])
+    return None if whole is None else model.fit([subjects], whole)[0]
+
+
+def _given_shared(model: Model, sharing: Sharing, by_leaf: list[Array], everyone: Array) -> Model:
     """Give the model whose offset is the shared part as fitted to these leaves, or `model` if that fails."""
-    fits = model.fit(by_leaf)
+    fits = [_fit_part(model, subjects, everyone) for subjects in by_leaf]
     if not fits or any(fit is None for fit in fits):
         return model
     joint = sharing.fit_jointly(fits)

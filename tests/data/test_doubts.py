@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from longcart import LongCARTError, LongCARTWarning, lmm
 from longcart.data.text import natural_order
 from longcart.datasets import load_pbcseq
-from tests.cohorts import assert_same_tree, clinic, grow, quietly
+from tests.cohorts import assert_same_tree, clinic, despite_dropout, grow, quietly
 
 DATA = clinic()
 WEEKS = DATA.assign(t=DATA["t"].map({0: "Week 0", 1: "Week 2", 2: "Week 12", 3: "Week 24"}))
@@ -34,6 +34,7 @@ def test_codes_for_missing(column, code):
     assert any(f"'{column}' has the value {code} repeatedly" in str(w.message) for w in caught)
 
 
+@despite_dropout
 def test_true_nines_are_left_in_peace():
     assert lmm("y ~ age + t", DATA.assign(age=DATA["age"] + 20, t=3 * DATA["t"]), group="id").converged
     pbc = load_pbcseq()

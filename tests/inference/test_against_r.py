@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from longcart import LongCARTWarning, lmm
 from longcart.datasets import load_pbcseq
-from tests.cohorts import quietly
+from tests.cohorts import despite_dropout, quietly
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 FITS = json.loads((REFERENCE / "answers.json").read_text())["fits"]
@@ -36,6 +36,7 @@ def assert_agrees(ours, theirs):
 
 
 @each_fit
+@despite_dropout
 def test_emmeans(r):
     model, at = fit(r), {r["time"]: r["times"]}
     assert_agrees(model.means(at, r["arm"]).to_frame(), r["means"])
@@ -47,11 +48,13 @@ def test_emmeans(r):
 
 
 @each_fit
+@despite_dropout
 def test_lmertests_anova(r):
     assert_agrees(fit(r).anova().to_frame(), r["anova"])
 
 
 @each_fit
+@despite_dropout
 def test_clubsandwich(r):
     model = fit(r, vcov="robust")
     assert_agrees(model.tidy(), r["robust"])

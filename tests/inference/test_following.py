@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from longcart import LongCARTError, LongCARTWarning, glmm, lmm, load
 from longcart.datasets import load_pbcseq
-from tests.cohorts import grow, quietly, scheduled
+from tests.cohorts import despite_dropout, grow, quietly, scheduled
 
 
 def fit(formula, data, **options):
@@ -71,6 +71,7 @@ def test_a_column_with_two_values_follows_time():
     assert_allclose(curve.get_ydata(), estimates(model.means(by="t")))
 
 
+@despite_dropout
 def test_a_step_among_irregular_times():
     pbc = load_pbcseq().assign(post=lambda data: 1 * (data["years"] > 0))
     model = lmm("log(bili) ~ post", pbc, group="id", time="years")
@@ -118,6 +119,7 @@ def test_a_difference_that_the_model_cannot_have_is_warned_of():
         model.contrasts(["t", "arm"])
 
 
+@despite_dropout
 def test_covariates_that_merely_vary_do_not_follow():
     rng, pbc = np.random.default_rng(0), load_pbcseq()
     pbc["rare"] = 1 * (rng.random(len(pbc)) < 0.003)
@@ -207,6 +209,7 @@ def test_the_guesses_of_version_2_files_are_corrected_or_warned_of():
     assert_allclose(estimates(refitted.means(by="t")), [10, 4, 5.8], atol=0.2)
 
 
+@despite_dropout
 def test_a_column_that_nearly_follows_time_is_warned_of():
     pbc = load_pbcseq().assign(
         square=lambda d: (d["years"] ** 2).round(2), years=lambda d: d["years"].round(2)

@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 from longcart import LongCARTWarning, instability_test, lmm
 from longcart.instability import pvalues
 from tests import oracles
-from tests.cohorts import assert_same_tree, clinic, grow, messy, quietly
+from tests.cohorts import assert_same_tree, clinic, despite_dropout, grow, messy, quietly
 
 seeds = st.integers(0, 10**6)
 RANDOM = {"(1 | id)": ["1"], "(t | id)": ["1", "t"]}
@@ -160,13 +160,17 @@ def test_simulated_and_analytic_pvalues_grow_the_same_clear_tree():
     assert_same_tree(grow(clinic(), nsim=4999, seed=1), grow(clinic()))
 
 
+@despite_dropout
 def test_excess_spread_warns_once_at_the_callers_line_and_is_in_the_summary():
     data = messy(1, n=300, visits=(4, 7), sds=(1, 1))
     with pytest.warns(
         LongCARTWarning, match=r'Add a random slope, as in \(t \| id\), or pass test="robust"'
     ) as caught:
         fit = grow(data, patvars="x + arm")
-    assert len(caught) == 1
+    assert ["leave early" in str(one.message) for one in caught] == [
+        False,
+        True,
+    ]  # Its visits differ in number.
     assert caught[0].filename.endswith("cohorts.py")
     assert "finds splits too easily" in " ".join(fit.summary().to_text().split())
     assert "too easily" not in grow(data, "y ~ t + (t | id)", "x + arm").summary().to_text()
@@ -175,6 +179,7 @@ def test_excess_spread_warns_once_at_the_callers_line_and_is_in_the_summary():
             grow(data, patvars="x + arm", **options)
 
 
+@despite_dropout
 def test_one_overdispersed_coefficient_does_not_hide_a_change_in_another():
     data = messy(2, n=150, visits=(6, 9), sds=(0.3, 0), shift=0)
     wild = np.random.default_rng(0).normal(0, 3, 150)[data["id"]]

@@ -55,9 +55,9 @@ def test_overdispersed_counts_go_to_the_negative_binomial():
 
 def test_as_many_random_effects_as_visits():
     data = with_own_slopes(scheduled(range(2), n=100), "id", 1)
-    with says('(1 | id), with vcov="robust", and in a tree test="robust"'):
+    with says("write us(t | id) in their place"):
         grow(data, "y ~ t + (t | id)", "age")
-    tree = grow(data, "y ~ t + (1 | id)", "age", test="robust", vcov="robust")
+    tree = grow(data, "y ~ t + us(t | id)", "age")
     assert tree.model(1).bse["t"] == pytest.approx(error_of_mean_slope(data, "id"), rel=0.01)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import longcart
-from tests.cohorts import multicentre
+from tests.cohorts import multicentre, quietly
 
 FORMULA = "y ~ t * arm"
 SEVERAL = {"formula": [FORMULA, "count ~ t * arm"], "family": ["gaussian", "poisson"]}
@@ -23,6 +23,16 @@ OPTIONS = {
     "honest shared cluster": {"shared": "dose", "cluster": "site", "honest": 0.5},
     "nested": {"formula": FORMULA + " + (1 | site/id)", "reml": True},
     "weights": {"weights": "dose", "formula": FORMULA + " + (t | id)"},
+    "us": {"formula": FORMULA + " + us(t | id)", "reml": True, "vcov": "kenward-roger"},
+    "us shared cluster": {"formula": FORMULA + " + us(t | id)", "shared": "dose", "cluster": "site"},
+    "toeph honest focus": {"formula": FORMULA + " + toeph(t | id)", "focus": "t:arm", "honest": 0.5},
+    "serial weights": {
+        "formula": FORMULA + " + (1 | id) + sp_exp(t | id)",
+        "weights": "dose",
+        "vcov": "robust",
+    },
+    "kenward-roger shared": {"shared": "dose", "reml": True, "vcov": "kenward-roger"},
+    "several with ar1": SEVERAL | {"formula": [FORMULA + " + ar1(t | id)", "count ~ t * arm"]},
     "binomial": {"formula": "event ~ t * arm", "family": "binomial", "test": "classic"},
     "binomial shared": {"formula": "event ~ t * arm", "family": "binomial", "shared": "dose"},
     "poisson focus": {
@@ -38,10 +48,14 @@ REFUSED = {
     ("binomial", "new visit"): "kind",
     ("binomial shared", "new visit"): "kind",
     ("several", "model"): r"response\(name\)",
+    ("several with ar1", "model"): r"response\(name\)",
     ("several focus cluster", "model"): r"response\(name\)",
 }
 DATA = multicentre()
 NEW = multicentre(seed=1).head(40).assign(id=lambda data: data["id"] + 1000)
+
+
+EARLIER, LATER = NEW.query("t < 2"), NEW.query("t >= 2")
 
 
 @functools.cache
@@ -127,17 +141,19 @@ def figures(fit, path):
 
 
 def predictions(fit, path):
-    mean, sharper = fit.predict_interval(NEW), fit.predict_interval(NEW, history=NEW)
-    finite(mean, sharper, fit.predict(NEW, type="link"), fit.predict(DATA, type="subject"))
-    np.testing.assert_allclose(mean["estimate"], np.ravel(fit.predict(NEW).to_numpy().T))
-    np.testing.assert_allclose(sharper["estimate"], np.ravel(fit.predict(NEW, history=NEW).to_numpy().T))
+    mean, sharper = fit.predict_interval(LATER), fit.predict_interval(LATER, history=EARLIER)
+    finite(mean, sharper, fit.predict(LATER, type="link"), quietly(fit.predict, DATA, type="subject"))
+    np.testing.assert_allclose(mean["estimate"], np.ravel(fit.predict(LATER).to_numpy().T))
+    np.testing.assert_allclose(
+        sharper["estimate"], np.ravel(fit.predict(LATER, history=EARLIER).to_numpy().T)
+    )
     assert not np.allclose(mean["estimate"], sharper["estimate"])
 
 
 def new_visit(fit, path):
-    for history in (None, NEW):
+    for history in (None, EARLIER):
         mean, visit = (
-            fit.predict_interval(NEW, kind=k, history=history) for k in ("confidence", "prediction")
+            fit.predict_interval(LATER, kind=k, history=history) for k in ("confidence", "prediction")
         )
         assert (visit["std_error"].to_numpy() > mean["std_error"].to_numpy()).all()
 

@@ -8,7 +8,7 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.linalg import triangle
 from longcart.models.base import JointFit, Likelihood, Predicted, Reporting
-from longcart.models.coordinates import Coordinates, is_singular, random_to_user, restrict, whitening
+from longcart.models.coordinates import Coordinates, is_singular, random_to_user, restrict, snapped, whitening
 from longcart.models.estimates import Coefficients, Estimates, Variances, narrowed
 from longcart.models.freedom import Freedom, Sampling, UnitFreedom
 from longcart.models.gaussian import joint_sandwich
@@ -18,6 +18,7 @@ from longcart.models.gaussian.newton import random_gram
 from longcart.models.gaussian.products import Products
 from longcart.models.gaussian.site_spread import excess_by_site
 from longcart.models.layout import Layout
+from longcart.models.structured import reduced
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,16 @@ class GaussianSharing:
         best = search.best
         place, solution = self._solution(best)
         whiten = whitening(best.information, best.keep)
-        model_root = self.whole.unit * place.to_user @ whiten[best.keep]
-        cov_root, freedoms = _uncertainty(search, model_root, whiten, subjects, reporting)
+        to_user = self.whole.unit * place.to_user
+        if reporting.kenward_roger:
+            leaves = [
+                reduced.MixedLeaf(one.products, one.factor, one.groups, one.variance) for one in best.leaves
+            ]
+            cov_root, freedoms = reduced.kenward_roger(leaves, best.layout, best.keep, to_user)
+        else:
+            cov_root, freedoms = _uncertainty(
+                search, to_user @ whiten[best.keep], whiten, subjects, reporting
+            )
         loglik = self._loglik(best, subjects)
         if best.reml:  # The restricted likelihood is that of the user's own columns.
             loglik -= float(np.linalg.slogdet(place.columns[:, best.keep])[1])
@@ -148,7 +157,7 @@ class GaussianSharing:
         """Give the factor of a leaf's D for the user's random effects, in the response's own units."""
         whole = self.whole
         to_user = random_to_user(whole.random_basis, random_gram(leaf.products), whole.groups, leaf.groups)
-        return whole.unit * to_user @ leaf.factor
+        return whole.unit * to_user @ snapped(leaf.factor)
 
     def _variances(self, best: JointDeviance, leaf: Leaf, user_factor: Array) -> Variances:
         singular = is_singular(leaf.factor, leaf.groups)

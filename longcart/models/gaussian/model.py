@@ -24,7 +24,9 @@ from longcart.models.gaussian.newton import objective_for, optimise, random_gram
 from longcart.models.gaussian.products import Products, summarise
 from longcart.models.gaussian.profile import Objective, Profile, n_covariances, satterthwaite
 from longcart.models.gaussian.sandwich import Spectral, cr2
+from longcart.models.layout import Layout
 from longcart.models.sets import Sets
+from longcart.models.structured import reduced
 
 PER_ROW = float(np.log(2 * np.pi) + 1)  # What each row adds to −2·loglik, beyond the profiled deviance.
 WIDE = 24  # With more coefficients, screening the cuts costs less than solving them all.
@@ -207,7 +209,16 @@ class GaussianModel:
         self, profile: Profile, place: Coordinates, subjects: Array, reporting: Reporting
     ) -> tuple[Array, Sampling]:
         """Give a root of the covariance of the user's coefficients, and how that estimate varies."""
-        keep = profile.objective.keep
+        objective = profile.objective
+        keep = objective.keep
+        if reporting.kenward_roger:
+            leaf = reduced.MixedLeaf(
+                objective.products, profile.factor, objective.groups, profile.rss / objective.dof
+            )
+            root, (freedom,) = reduced.kenward_roger(
+                [leaf], Layout(1, len(keep), 0), keep, self.unit * place.to_user
+            )
+            return root, freedom
         whiten = whitening(profile.gls[:-1, :-1], keep)  # Whitened coefficients have the covariance σ²I.
         to_user = place.to_user @ whiten[keep]
         model_root = self.unit * np.sqrt(profile.rss / profile.objective.dof) * to_user

@@ -6,7 +6,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.linalg import diagonal, independent, packed_gram, residual, unpack
-from longcart.models.coordinates import ZERO_PER_ROW, within_groups
+from longcart.models.coordinates import ZERO_PER_ROW, snapped, within_groups
 from longcart.models.gaussian.products import Products, estimable, summed_gram
 from longcart.models.gaussian.profile import Objective, Profile, chart, n_covariances
 from longcart.models.steps import downhill
@@ -104,7 +104,7 @@ def descend(objective: Objective, start: Array) -> tuple[Profile, bool]:
         move = np.tensordot(step, local.axes, axes=1)
         rounding = 1e-13 * (objective.dof + abs(here.deviance))
         if gain < 1e-9 + rounding:  # One last step, which is kept unless it does clear harm.
-            last = Profile(objective, _snap(local.factor + move))
+            last = Profile(objective, snapped(local.factor + move))
             if last.deviance < here.deviance + 1e-8 + rounding:
                 return last, True
             return here, True
@@ -122,8 +122,3 @@ def _first_lower(here: Profile, factor: Array, move: Array) -> Profile | None:
         if there.deviance < here.deviance:
             return there
     return None
-
-
-def _snap(factor: Array) -> Array:
-    """Put a variance that has all but vanished on the boundary exactly."""
-    return factor * (np.abs(factor).max(axis=0) > 1e-6)

@@ -6,7 +6,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart.models.base import Predicted, Reporting
-from longcart.models.coordinates import Coordinates, is_singular, random_to_user
+from longcart.models.coordinates import Coordinates, is_singular, random_to_user, snapped
 from longcart.models.estimates import Coefficients, Estimates, Variances
 from longcart.models.generalized.parameters import Parameters
 from longcart.models.generalized.problem import Problem, ProblemSet
@@ -46,7 +46,7 @@ def estimate(
     for k, part in enumerate(problem.sets):
         at = part.parameters(peak.vector)
         to_effects = random_to_user(bases.random, part.random_gram, bases.groups, part.groups)
-        factor = to_effects @ at.factor
+        factor = to_effects @ snapped(at.factor)
         variances = Variances(
             cov_re=factor @ factor.T,
             scale=float(np.exp(at.log_dispersion)),

@@ -10,9 +10,9 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.linalg import regress, unpack
-from longcart.models.gaussian.products import ZERO_PER_ROW
+from longcart.models.coordinates import ZERO_PER_ROW
 from longcart.models.sets import Sets
-from longcart.models.structured.parameters import Parameters
+from longcart.models.structured.parameters import CovariancePoint
 from longcart.models.structured.patterns import Cohort
 from longcart.models.structured.whitened import Whitened
 
@@ -26,7 +26,7 @@ class SideTerms:
     values: Array  # (N, T + 2)
 
     @classmethod
-    def of(cls, cohort: Cohort, subjects: Array, parameters: Parameters) -> "SideTerms":
+    def of(cls, cohort: Cohort, subjects: Array, parameters: CovariancePoint) -> "SideTerms":
         c = cohort.shelves[0].w.shape[2]
         values = np.empty((len(subjects), c * (c + 1) // 2 + 2))
         for stack in cohort.stacks(subjects):

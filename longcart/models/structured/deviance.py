@@ -17,13 +17,13 @@ import scipy
 
 from longcart._common.arrays import Array
 from longcart.models.layout import Layout
-from longcart.models.structured.parameters import Parameters
+from longcart.models.structured.parameters import CovariancePoint
 from longcart.models.structured.patterns import Stack
 from longcart.models.structured.whitened import Whitened
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """The subjects of each leaf, and the coefficients that they can estimate."""
 
     leaves: list[list[Stack]]
@@ -39,7 +39,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Derivatives:
+class LocalShape:
     """In the coordinates of all the leaves, one leaf after another."""
 
     gradient: Array
@@ -51,7 +51,7 @@ class Derivatives:
 class Deviance:
     """log|V| + rᵀV⁻¹r, and log|XᵀV⁻¹X| for REML. Raises LinAlgError where V is no covariance matrix."""
 
-    def __init__(self, problem: Problem, parameters: list[Parameters]) -> None:
+    def __init__(self, problem: FitProblem, parameters: list[CovariancePoint]) -> None:
         self.problem, self.parameters = problem, parameters
         self.leaves = [
             [Whitened(stack, own) for stack in stacks]
@@ -75,11 +75,10 @@ class Deviance:
         if problem.reml:
             self.value += 2 * float(np.log(np.diag(root)).sum())
 
-    def moved(self, step: Array) -> "Deviance":
+    def after(self, step: Array) -> list[CovariancePoint]:
+        """Give each leaf's covariance after a step in all the coordinates."""
         steps = np.split(step, self.edges)
-        return Deviance(
-            self.problem, [own.moved(part) for own, part in zip(self.parameters, steps, strict=True)]
-        )
+        return [own.moved(part) for own, part in zip(self.parameters, steps, strict=True)]
 
     def by_reml(self) -> "Deviance":
         return Deviance(replace(self.problem, reml=True), self.parameters)
@@ -132,7 +131,7 @@ class Deviance:
         return np.concatenate(rows)
 
     @cached_property
-    def derivatives(self) -> Derivatives:
+    def derivatives(self) -> LocalShape:
         gradients, curvatures, expected, bends, pulls = zip(
             *map(self._of_leaf, range(len(self.leaves))), strict=True
         )
@@ -140,7 +139,7 @@ class Deviance:
         hessian = bend + scipy.linalg.block_diag(*curvatures) - 2 * pull @ pull.T
         if self.problem.reml:
             hessian -= self.loss_products()
-        return Derivatives(
+        return LocalShape(
             gradient=np.concatenate(gradients),
             hessian=(hessian + hessian.T) / 2,
             expected=scipy.linalg.block_diag(*expected),

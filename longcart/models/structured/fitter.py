@@ -8,15 +8,14 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.linalg import independent, residual_weights, sweep
-from longcart.models.coordinates import within_groups
-from longcart.models.gaussian.products import ZERO_PER_ROW
+from longcart.models.coordinates import ZERO_PER_ROW, within_groups
 from longcart.models.gaussian.profile import n_covariances
 from longcart.models.layout import Layout
 from longcart.models.structured import completion
-from longcart.models.structured.deviance import Deviance, Problem
-from longcart.models.structured.parameters import Evidence, LinearParameters, Parameters
+from longcart.models.structured.deviance import Deviance, FitProblem
+from longcart.models.structured.parameters import CovariancePoint, Evidence, LinearPoint
 from longcart.models.structured.patterns import Stack
-from longcart.models.structured.search import Peak, descend
+from longcart.models.structured.search import SearchEnd, descend
 from longcart.models.structured.structures import Structure
 
 FEW_SUBJECTS = 20  # Below this many for each parameter, the likelihood may have more than one peak.
@@ -72,8 +71,8 @@ class Fitter:
         return bool(self._independent[-1])
 
     @cached_property
-    def problem(self) -> Problem:
-        return Problem([self.stacks], Layout(1, len(self.gram) - 1, 0), self._independent[:-1])
+    def problem(self) -> FitProblem:
+        return FitProblem([self.stacks], Layout(1, len(self.gram) - 1, 0), self._independent[:-1])
 
     @cached_property
     def random_gram(self) -> Array:
@@ -118,7 +117,7 @@ class Fitter:
             of_errors = int(completion.informed(self.structure, self.together > 0).sum())
         return of_errors + n_covariances(self.groups)
 
-    def own(self, near: Parameters | None) -> Peak | Obstacle:
+    def own(self, near: CovariancePoint | None) -> SearchEnd | Obstacle:
         """Estimate the whole covariance, from a similar fit if there is one."""
         if not self.has_residuals:
             return Obstacle(Cause.NO_RESIDUALS)
@@ -136,14 +135,16 @@ class Fitter:
             return Obstacle(Cause.NO_PEAK, self._weakest_visit(best.best))
         return self.completed(best) or Obstacle(Cause.NOT_A_COVARIANCE)
 
-    def borrowed(self, parent: Parameters) -> Peak | Obstacle:
+    def borrowed(self, parent: CovariancePoint) -> SearchEnd | Obstacle:
         """Keep the shape of another covariance, and estimate only its scale."""
         if not self.has_residuals:
             return Obstacle(Cause.NO_RESIDUALS)
         ratio = Deviance(self.problem, [parent]).rss / self.n_obs
-        return Peak(Deviance(self.problem, [replace(parent.rescaled(ratio), borrowed=True)]), converged=True)
+        return SearchEnd(
+            Deviance(self.problem, [replace(parent.rescaled(ratio), borrowed=True)]), converged=True
+        )
 
-    def completed(self, peak: Peak) -> Peak | None:
+    def completed(self, peak: SearchEnd) -> SearchEnd | None:
         """Fill in what nobody bears on. None if the result is no covariance matrix of all the visits."""
         (found,) = peak.best.parameters
         if not self.n_visits or (self.together == self.together[0, 0]).all():
@@ -155,7 +156,7 @@ class Fitter:
             return peak
         return replace(peak, best=Deviance(self.problem, [replace(found, theta=theta)]))
 
-    def _may_have_rivals(self, peak: Peak) -> bool:
+    def _may_have_rivals(self, peak: SearchEnd) -> bool:
         """Random effects and serial correlation can each explain what the other does."""
         n_subjects = sum(int(stack.counts.sum()) for stack in self.stacks)
         if peak.unbounded:
@@ -167,7 +168,7 @@ class Fitter:
         if not self.groups and self.n_visits:
             return True
         generic = self._start(0.5, 0.6)
-        linear = LinearParameters(self.structure, generic.theta, generic.factor, self.groups, self.evidence)
+        linear = LinearPoint(self.structure, generic.theta, generic.factor, self.groups, self.evidence)
         gram = np.zeros((linear.n_coordinates, linear.n_coordinates))
         for stack in self.stacks:
             slopes = (linear.expand(stack.patterns).first * stack.patterns.pairs).reshape(len(gram), -1)
@@ -198,21 +199,21 @@ class Fitter:
         rho = products[0] / np.sqrt(products[1] * products[2] + 1e-300)
         return variances, float(np.clip(rho, 0.05, 0.995))
 
-    def _start(self, share: float, rho: float) -> Parameters:
+    def _start(self, share: float, rho: float) -> CovariancePoint:
         """The parameters at which the random effects have this share of the variance."""
         variances, q = self._moments[0], len(self.random_gram)
         factor = np.zeros((q, q))
         for group in self.groups:
             factor[group, group] = np.sqrt(share * variances.mean() / q)
         theta = self.structure.start((1 - share) * variances, rho)
-        return Parameters(self.structure, theta, factor, self.groups, self.evidence)
+        return CovariancePoint(self.structure, theta, factor, self.groups, self.evidence)
 
-    def _adapted(self, near: Parameters) -> Parameters:
+    def _adapted(self, near: CovariancePoint) -> CovariancePoint:
         """Another set's parameters, without the random effects that this one lacks."""
         allowed = np.zeros_like(near.factor)
         for group in self.groups:
             allowed[group[:, None], group] = 1.0
-        return Parameters(self.structure, near.theta, near.factor * allowed, self.groups, self.evidence)
+        return CovariancePoint(self.structure, near.theta, near.factor * allowed, self.groups, self.evidence)
 
     def _weakest_visit(self, here: Deviance) -> int | None:
         """The visit that has the least variance left, given those before it."""
@@ -223,7 +224,7 @@ class Fitter:
         return int(positions.flat[part.innovations.argmin()])
 
 
-def _better(first: Peak, second: Peak) -> Peak:
+def _better(first: SearchEnd, second: SearchEnd) -> SearchEnd:
     """The higher of two peaks. A search that ran off towards a singular matrix found none."""
     if second.unbounded:
         return first

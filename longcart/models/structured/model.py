@@ -17,10 +17,10 @@ from longcart.models.sets import Sets
 from longcart.models.structured.cuts import SideTerms
 from longcart.models.structured.deviance import Deviance
 from longcart.models.structured.fitter import Fitter, Obstacle
-from longcart.models.structured.parameters import Parameters
+from longcart.models.structured.parameters import CovariancePoint
 from longcart.models.structured.patterns import Cohort
 from longcart.models.structured.reported import Scaling, report
-from longcart.models.structured.search import Peak
+from longcart.models.structured.search import SearchEnd
 from longcart.models.structured.structures import STRUCTURES, Structure
 from longcart.models.structured.whitened import Whitened
 
@@ -32,7 +32,7 @@ class StructuredFit(Fit):
     """In the model's orthonormal columns."""
 
     keep: Array  # (p,) the columns of X that are not aliased
-    parameters: Parameters
+    parameters: CovariancePoint
     gls: Array  # (p + 1, p + 1) WᵀV⁻¹W
     residual: Array  # (−β, 1)
 
@@ -107,11 +107,11 @@ class StructuredModel:
         is_part = len(subjects) < len(near.subjects) or near.parameters.borrowed
         if len(subjects) > fitter.n_params or not is_part:
             found = fitter.own(near.parameters)
-            if isinstance(found, Peak):
+            if isinstance(found, SearchEnd):
                 return self._made(subjects, fitter, found)
         return self._made(subjects, fitter, fitter.borrowed(near.parameters))
 
-    def _made(self, subjects: Array, fitter: Fitter, found: Peak | Obstacle) -> StructuredFit | None:
+    def _made(self, subjects: Array, fitter: Fitter, found: SearchEnd | Obstacle) -> StructuredFit | None:
         if isinstance(found, Obstacle):
             return None
         best, keep = found.best, fitter.problem.keep
@@ -186,7 +186,7 @@ class StructuredModel:
 
     def estimates(self, fit: StructuredFit, reporting: Reporting) -> tuple[Estimates, Predicted]:
         fitter = self.fitter(fit.subjects)
-        peak = Peak(Deviance(fitter.problem, [fit.parameters]), fit.likelihood.converged)
+        peak = SearchEnd(Deviance(fitter.problem, [fit.parameters]), fit.likelihood.converged)
         return report(self.cohort, self.scaling, [fit.subjects], peak, reporting)[0]
 
     def sort_keys(self, subjects: Array) -> list[Array]:

@@ -21,7 +21,7 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Parameters:
+class CovariancePoint:
     """The coordinates are θ, and then those of D's factor, as in a Chart.
 
     A borrowed covariance has the shape of another node's, and its one coordinate is the log of its scale.
@@ -73,14 +73,14 @@ class Parameters:
             bend=bend,
         )
 
-    def moved(self, step: Array) -> "Parameters":
+    def moved(self, step: Array) -> "CovariancePoint":
         if self.borrowed:
             return self.rescaled(float(np.exp(step[0])))
         of_theta, of_factor = np.split(step, [self.structure.n_params])
         factor, axes = self._chart
         return replace(self, theta=self.theta + of_theta, factor=factor + np.tensordot(of_factor, axes, 1))
 
-    def rescaled(self, ratio: float) -> "Parameters":
+    def rescaled(self, ratio: float) -> "CovariancePoint":
         """Give the covariance that is `ratio` times as large."""
         return replace(
             self, theta=self.structure.rescaled(self.theta, ratio), factor=self.factor * ratio**0.5
@@ -93,7 +93,7 @@ class Parameters:
         return np.append(self.structure.longest_step(self.theta), np.full(n_covariances(self.groups), 2.0))
 
 
-class LinearParameters(Parameters):
+class LinearPoint(CovariancePoint):
     """The same covariance, expanded in the entries of D, so that a variance of 0 still counts as
     estimated."""
 

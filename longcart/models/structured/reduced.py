@@ -4,6 +4,8 @@ Turned by the Q of Zᵢ = QᵢRᵢ, a subject's V is σ²(I + RᵢDRᵢᵀ) on q
 cross-products of such a model are those of a small model with a covariance term, whose formulas then serve.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from longcart._common.arrays import Array, blocks
@@ -12,30 +14,38 @@ from longcart.models.freedom import Sampling
 from longcart.models.gaussian.products import Products
 from longcart.models.layout import Layout
 from longcart.models.structured import uncertainty
-from longcart.models.structured.deviance import Deviance, Problem
-from longcart.models.structured.parameters import Evidence, LinearParameters, Parameters
+from longcart.models.structured.deviance import Deviance, FitProblem
+from longcart.models.structured.parameters import CovariancePoint, Evidence, LinearPoint
 from longcart.models.structured.patterns import Patterns, Stack, gram_root
 from longcart.models.structured.structures import Scaled, Uncorrelated
 
 
-def parameters_of(factor: Array, groups: tuple[Array, ...], variance: float) -> Parameters:
-    """Give the covariance of a leaf whose D is σ² · factor factorᵀ."""
-    unused = Evidence(np.empty((0, 0)), np.empty((0, 0)))
-    return LinearParameters(
-        Scaled(Uncorrelated()), np.log([variance]), factor * variance**0.5, groups, unused
-    )
+@dataclass(frozen=True)
+class MixedLeaf:
+    """One leaf's subjects, at the covariance V = variance · (I + Z factor factorᵀ Zᵀ)."""
+
+    products: Products
+    factor: Array
+    groups: tuple[Array, ...]
+    variance: float
+
+    @property
+    def parameters(self) -> CovariancePoint:
+        unused = Evidence(np.empty((0, 0)), np.empty((0, 0)))
+        factor = self.factor * self.variance**0.5
+        return LinearPoint(Scaled(Uncorrelated()), np.log([self.variance]), factor, self.groups, unused)
 
 
-def adjusted(
-    leaves: list[Products], parameters: list[Parameters], layout: Layout, keep: Array, to_user: Array
+def kenward_roger(
+    leaves: list[MixedLeaf], layout: Layout, keep: Array, to_user: Array
 ) -> tuple[Array, list[Sampling]]:
     """Give a root of the adjusted covariance of REML estimates, and each leaf's distribution of it.
 
     `to_user` (P, kept) leads from the kept columns' coefficients to the user's.
     """
     width = len(layout.places[0])
-    problem = Problem([_stacks(products, width) for products in leaves], layout, keep, reml=True)
-    best = Deviance(problem, parameters)
+    problem = FitProblem([_stacks(leaf.products, width) for leaf in leaves], layout, keep, reml=True)
+    best = Deviance(problem, [leaf.parameters for leaf in leaves])
     directions, model_root = uncertainty.expected_directions(best), to_user @ best.whiten[keep]
     root = model_root @ uncertainty.kenward_roger(best, directions)
     return root, uncertainty.by_model(best, model_root, directions)

@@ -10,9 +10,9 @@ from longcart.models.coordinates import Coordinates, is_singular, random_to_user
 from longcart.models.estimates import Coefficients, ErrorCovariance, Estimates, Variances
 from longcart.models.structured import completion, uncertainty
 from longcart.models.structured.deviance import Deviance
-from longcart.models.structured.parameters import Parameters
+from longcart.models.structured.parameters import CovariancePoint
 from longcart.models.structured.patterns import Cohort
-from longcart.models.structured.search import Peak, descend
+from longcart.models.structured.search import SearchEnd, descend
 from longcart.models.structured.whitened import Whitened
 
 
@@ -44,7 +44,7 @@ def report(
     cohort: Cohort,
     scaling: Scaling,
     subjects: list[Array],
-    peak: Peak,
+    peak: SearchEnd,
     reporting: Reporting,
 ) -> list[tuple[Estimates, Predicted]]:
     """Give the estimates and the predicted random effects of each leaf of an ML fit."""
@@ -52,7 +52,7 @@ def report(
         start = peak.best.by_reml()
         peak = descend(start)
         if peak.unbounded:
-            peak = Peak(start, converged=False)
+            peak = SearchEnd(start, converged=False)
     best, layout, keep = peak.best, peak.best.problem.layout, peak.best.problem.keep
     place, solution = scaling.solution(layout.basis(scaling.basis), best.gls, keep, best.residual)
     model_root = scaling.basis[-1, -1] * place.to_user @ best.whiten[keep]
@@ -84,7 +84,7 @@ def report(
     return out
 
 
-def _variances(scaling: Scaling, own: Parameters, to_effects: Array) -> Variances:
+def _variances(scaling: Scaling, own: CovariancePoint, to_effects: Array) -> Variances:
     unit, seen = scaling.basis[-1, -1], own.evidence.seen
     if len(seen):
         matrix = own.structure.value(own.theta, np.arange(len(seen))[None])[0]
@@ -104,7 +104,7 @@ def _variances(scaling: Scaling, own: Parameters, to_effects: Array) -> Variance
     )
 
 
-def _to_effects(scaling: Scaling, own: Parameters) -> Array:
+def _to_effects(scaling: Scaling, own: CovariancePoint) -> Array:
     """(q, q) from the model's random effects to the user's."""
     if not scaling.groups:
         return np.empty((0, 0))
@@ -112,7 +112,7 @@ def _to_effects(scaling: Scaling, own: Parameters) -> Array:
     return scaling.basis[-1, -1] * to_user
 
 
-def _is_covariance(own: Parameters) -> bool:
+def _is_covariance(own: CovariancePoint) -> bool:
     """Whether the matrix is one over all the visits, and not only within each subject's."""
     seen = own.evidence.seen
     return not len(seen) or completion.completed(own.structure, own.theta, seen) is not None

@@ -1,12 +1,13 @@
 """The search for the covariance: Fisher scoring from afar, and Newton's method near the peak."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from longcart._common.arrays import Array
+from longcart.models.coordinates import snapped
 from longcart.models.steps import downhill
-from longcart.models.structured.deviance import Derivatives, Deviance
+from longcart.models.structured.deviance import Deviance, LocalShape
 
 MAX_STEPS, MOST_SCORING_STEPS, MOST_HALVINGS = 150, 12, 30
 NEAR = 2.0  # Newton's method takes over once scoring promises less than this fall in the deviance.
@@ -15,7 +16,7 @@ NO_VARIANCE = 1e-14  # The response has unit mean square, so a variance below th
 
 
 @dataclass(frozen=True)
-class Peak:
+class SearchEnd:
     """Where a search ended."""
 
     best: Deviance
@@ -23,12 +24,12 @@ class Peak:
     unbounded: bool = False  # The likelihood rose without end, towards a singular covariance.
 
 
-def descend(start: Deviance) -> Peak:
+def descend(start: Deviance) -> SearchEnd:
     """Find the peak that is reached from one start. It has converged only if the true Hessian says so."""
     here, is_near = start, False
     for steps in range(MAX_STEPS):
         if is_degenerate(here):
-            return Peak(here, converged=False, unbounded=True)
+            return SearchEnd(here, converged=False, unbounded=True)
         local = here.derivatives
         axes = even_axes(local)
         gradient = local.gradient @ axes
@@ -43,16 +44,18 @@ def descend(start: Deviance) -> Peak:
 
         noise = 1e-13 * (here.problem.dof + abs(here.value))
         if gain < 1e-9 + noise:
-            last = _try(here, step)
-            return Peak(last if last and last.value < here.value + 1e-8 + noise else here, converged=True)
+            last = _try(here, step, is_last=True)
+            return SearchEnd(
+                last if last and last.value < here.value + 1e-8 + noise else here, converged=True
+            )
         there = _line_search(here, step)
         if there is None:  # No step helps: either rounding hides a tiny gain, or the search is stuck.
-            return Peak(here, converged=gain < 1e-5)
+            return SearchEnd(here, converged=gain < 1e-5)
         here = there
-    return Peak(here, converged=False)
+    return SearchEnd(here, converged=False)
 
 
-def even_axes(local: Derivatives) -> Array:
+def even_axes(local: LocalShape) -> Array:
     """Give (r, k) directions along which the expected curvature is 1. Those that have none are left out.
 
     The curvature of the coordinates counts too, whatever its sign. It is all that is left at a boundary,
@@ -89,8 +92,12 @@ def _line_search(here: Deviance, step: Array) -> Deviance | None:
     return None
 
 
-def _try(here: Deviance, step: Array) -> Deviance | None:
+def _try(here: Deviance, step: Array, is_last: bool = False) -> Deviance | None:
+    parameters = here.after(step)
+    if is_last:
+        sd = np.sqrt(min(part.innovations.min() for leaf in here.leaves for part in leaf))
+        parameters = [replace(own, factor=snapped(own.factor, sd)) for own in parameters]
     try:
-        return here.moved(step)
+        return Deviance(here.problem, parameters)
     except np.linalg.LinAlgError:
         return None

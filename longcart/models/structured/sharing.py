@@ -8,10 +8,10 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart.models.base import JointFit, Likelihood
 from longcart.models.layout import Layout
-from longcart.models.structured.deviance import Deviance, Problem
+from longcart.models.structured.deviance import Deviance, FitProblem
 from longcart.models.structured.model import StructuredFit, StructuredModel
 from longcart.models.structured.reported import report
-from longcart.models.structured.search import Peak, descend
+from longcart.models.structured.search import SearchEnd, descend
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class StructuredSharing:
         fitters = [self.whole.fitter(members) for members in subjects]
         layout, n_obs = Layout(len(near), self.n_own, self.n_shared), sum(fitter.n_obs for fitter in fitters)
         keep = layout.estimable([fitter.gram for fitter in fitters], n_obs)
-        problem = Problem([fitter.stacks for fitter in fitters], layout, keep)
+        problem = FitProblem([fitter.stacks for fitter in fitters], layout, keep)
         peak = _search(problem, near)
         if peak.unbounded:
             return None
@@ -67,7 +67,7 @@ class StructuredSharing:
         )
 
 
-def _search(problem: Problem, near: list[StructuredFit]) -> Peak:
+def _search(problem: FitProblem, near: list[StructuredFit]) -> SearchEnd:
     """Start from the leaves' own fits, whose variances may still hold all that the shared terms explain."""
     parameters = [fit.parameters for fit in near]
     ratio = Deviance(problem, parameters).rss / problem.dof

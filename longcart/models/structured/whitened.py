@@ -10,7 +10,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.linalg import triangle
-from longcart.models.structured.parameters import Parameters
+from longcart.models.structured.parameters import CovariancePoint
 from longcart.models.structured.patterns import Stack
 from longcart.models.structured.structures import Expansion
 
@@ -18,7 +18,7 @@ from longcart.models.structured.structures import Expansion
 class Whitened:
     """Raises numpy.linalg.LinAlgError if some pattern's V is not positive definite."""
 
-    def __init__(self, stack: Stack, parameters: Parameters) -> None:
+    def __init__(self, stack: Stack, parameters: CovariancePoint) -> None:
         self.stack, self.parameters = stack, parameters
         pairs = stack.patterns.pairs
         self.covariance = np.where(pairs, parameters.value(stack.patterns), np.eye(pairs.shape[1]))

@@ -41,7 +41,7 @@ def _n_panels(found: Diagnostics) -> int:
 def _draw_one(panels: Iterator[Axes], words: Wording, found: Diagnostics) -> None:
     """Draw one set, taking as many panels as it needs."""
     typical = words.record.source.typical
-    residual = words.record.family.residual_word
+    residual = "Whitened residual" if words.record.design.covariance else words.record.family.residual_word
     ax = next(panels)
     _scatter(ax, found.fitted, found.residuals)
     ax.set(xlabel=style.literal(f"Fitted {words.response}", 28), ylabel=residual)

@@ -42,7 +42,7 @@ def _arguments(record: FittedTree) -> dict[str, object]:
         "vcov": None if settings.vcov == default_vcov else settings.vcov,
         "seed": _seed(record),
     }
-    if family is not None:  # The default test depends on the family.
+    if family is not None or record.design.covariance:  # The default test depends on these.
         arguments["test"] = selection.control.test
     return arguments
 

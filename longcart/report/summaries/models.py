@@ -42,7 +42,8 @@ def model(record: FittedTree, node: int, brief: bool = False) -> Table:
         notes += review.notes(record)
 
     kind = record.family.model_word
-    title = f"{kind[0].upper()}{kind[1:]} mixed model, fitted by {record.settings.method}"
+    purpose = "" if record.design.random else " for repeated measures"
+    title = f"{kind[0].upper()}{kind[1:]} mixed model{purpose}, fitted by {record.settings.method}"
     frame = frames.tidy(record, [node], 0.95, shared=True).drop(columns="node")
     return Table(Document(title, blocks, notes), frame)
 
@@ -56,7 +57,44 @@ def estimate_blocks(words: Wording, node: int, shared: bool = False) -> list[Cel
     """A node's coefficients, with the `shared` ones if asked, its variances, and remarks on its fit."""
     terms = slice(None) if shared else slice(len(words.terms))
     remarks = [Text(remark) for remark in _remarks(words.record, node)]
-    return [fixed_effects(words, node, terms), _random_effects(words, node), *remarks]
+    grids = [fixed_effects(words, node, terms)]
+    if words.record.design.random or not _shows_matrix(words.record):
+        grids.append(_random_effects(words, node))
+    if _shows_matrix(words.record):
+        grids.append(_errors_by_visit(words, node))
+    return [*grids, *remarks]
+
+
+def _shows_matrix(record: FittedTree) -> bool:
+    """Whether the errors' covariance is more than one variance and one correlation."""
+    term = record.design.covariance
+    return (
+        term is not None
+        and term.is_scheduled
+        and (term.form.has_own_variances or not term.form.correlation_words)
+    )
+
+
+def _errors_by_visit(words: Wording, node: int) -> CellGrid:
+    """A grid of each visit's SD, with the correlations unless a single one gives them all."""
+    record = words.record
+    term, column = record.design.covariance, str(record.design.visit_column)
+    assert term is not None
+    matrix = record.covariance.matrix(record.source.estimates(node), np.arange(len(term.visits)))
+    sd = np.sqrt(np.diag(matrix))
+    visits = [words.labels.level(column, visit) for visit in term.visits]
+    columns = [
+        CellColumn(f"Errors at {words.name(column)}", visits, numeric=False),
+        CellColumn(
+            "SD", [numbers.NOT_ESTIMABLE if np.isnan(value) else numbers.short(value) for value in sd]
+        ),
+    ]
+    if not term.form.correlation_words:
+        for j, visit in enumerate(visits[:-1]):
+            later = matrix[j + 1 :, j] / sd[j + 1 :] / sd[j]
+            cells = [numbers.NOT_ESTIMABLE if np.isnan(value) else numbers.fixed(value, 2) for value in later]
+            columns.append(CellColumn(f"Corr. {visit}", [""] * (j + 1) + cells))
+    return CellGrid(columns)
 
 
 def _remarks(record: FittedTree, node: int) -> list[str]:
@@ -113,7 +151,7 @@ def _random_effects(words: Wording, node: int) -> CellGrid:
         names.append(f"Intercept of {record.design.grouping.site}")
         variances.append(found.site_variance)
     for part in record.family.components(found, record.covariance):
-        if part.is_variance:
+        if part.is_variance and not _shows_matrix(record):
             names.append(part.name.removesuffix(" variance"))
             variances.append(part.value)
     shown = [numbers.NOT_ESTIMABLE if np.isnan(v) else numbers.short(v) for v in variances]

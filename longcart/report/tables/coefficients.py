@@ -124,10 +124,10 @@ def _term_cells(name: str, rows: pd.DataFrame, style: Style) -> TermCells:
 
 def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> list[CellColumn]:
     """What follows the coefficients, with a cell for each node."""
-    components = _variance_components(words.record, nodes, words.readable_random_terms)
+    components = _variance_components(words, nodes, words.readable_random_terms)
     lines = []
     for k, (head, values) in enumerate(components.items()):
-        if head.startswith("Corr"):
+        if head.startswith(("Corr", "Residual corr")):
             cells = [numbers.fixed(value, max(style.digits, 2)) for value in values]
         else:
             cells = [numbers.fixed(value, numbers.decimals([value], style.digits)) for value in values]
@@ -139,7 +139,7 @@ def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> list
 
 def _variances_and_sizes_frame(words: Wording, nodes: list[int]) -> pd.DataFrame:
     groups = {
-        "random": _variance_components(words.record, nodes, words.random_terms),
+        "random": _variance_components(words, nodes, words.random_terms),
         "size": _sizes(words.record, nodes),
     }
     rows = []
@@ -150,8 +150,9 @@ def _variances_and_sizes_frame(words: Wording, nodes: list[int]) -> pd.DataFrame
     return pd.DataFrame(rows)
 
 
-def _variance_components(record: FittedTree, nodes: list[int], names: list[str]) -> dict[str, list[float]]:
+def _variance_components(words: Wording, nodes: list[int], names: list[str]) -> dict[str, list[float]]:
     """Each variance and correlation in each node, given the `names` of the random effects."""
+    record = words.record
     found = [record.source.estimates(node) for node in nodes]
     components = {}
     for k, name in enumerate(names):
@@ -164,7 +165,10 @@ def _variance_components(record: FittedTree, nodes: list[int], names: list[str])
         components[f"Var({site})"] = [own.site_variance or 0.0 for own in found]
     of_family = [record.family.components(own, record.covariance) for own in found]
     for in_each_node in zip(*of_family, strict=True):
-        components[in_each_node[0].name] = [component.value for component in in_each_node]
+        name, at = in_each_node[0].name, in_each_node[0].at
+        if at is not None:
+            name += f", {words.level_of(*at)}"
+        components[name] = [component.value for component in in_each_node]
     return components
 
 
@@ -225,6 +229,11 @@ def _notes(words: Wording, style: Style) -> list[str]:
         singular = [name for name, own in zip(headings, found, strict=True) if own.singular]
         if singular:
             sentences.append(f"Singular fit{which}: {', '.join(singular)}.")
+        borrowing = [
+            name for name, own in zip(headings, found, strict=True) if own.errors and own.errors.borrowed
+        ]
+        if borrowing:
+            sentences.append(f"Too few subjects for a covariance of its own{which}: {', '.join(borrowing)}.")
         unconverged = [name for name, own in zip(headings, found, strict=True) if not own.converged]
         if unconverged:
             sentences.append(f"Did not converge{which}: {', '.join(unconverged)}.")

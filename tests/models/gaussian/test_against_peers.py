@@ -11,12 +11,13 @@ from numpy.testing import assert_allclose
 
 from longcart import lmm
 from longcart.datasets import load_pbcseq
-from tests.cohorts import messy
+from tests.cohorts import despite_dropout, messy
 
 R = json.loads((Path(__file__).parents[2] / "reference" / "lme4.json").read_text())
 
 
 @pytest.mark.parametrize("r", R["fits"], ids=lambda r: r["formula"] + ", REML" * r["reml"])
+@despite_dropout
 def test_agrees_with_lme4_and_lmertest(r):
     data = load_pbcseq() if r["data"] == "pbcseq" else pd.DataFrame(R["data"][r["data"]])
     model = lmm(r["formula"], data, reml=r["reml"])
