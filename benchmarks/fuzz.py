@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 import longcart
-from longcart.formula import categories, constants, functions, transforms
+from longcart.formula import categories, constants, contrasts, functions, transforms
 from tests.cohorts import clinic
 from tests.releases.program_0_1 import REFERENCE, bend, cohort
 
@@ -32,7 +32,7 @@ TABLES = (
     transforms.LEARNING,
     categories.LEARNING,
     constants.SUMMARIES,
-    categories.CONTRASTS,
+    contrasts.CONTRASTS,
 )
 CALLS = [name for table in TABLES for name in table if name[0].isalpha() and not name.startswith("np.")]
 CALLS += ["np.power", "np.where", "np.mean", "np.add", "dose.clip", "dose.astype", "arm.isin", "t.between"]
