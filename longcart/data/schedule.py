@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.column import CATEGORY, Column
+from longcart._common.column import CATEGORY, DATE, Column
 from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart.data.subjects import chronological
 from longcart.formula.covariance import CovarianceTerm
@@ -22,6 +22,12 @@ def with_term(design: Design, term: CovarianceTerm, columns: Mapping[str, Column
     names = design.reads([term.factor])
     if not names:
         raise LongCARTError(f"{term.spelt(design.group)} needs a column of the data before the bar.")
+    if term.is_scheduled and design.inputs[names[0]] == DATE:
+        raise LongCARTError(
+            f"{term.spelt(design.grouping.label)} needs the visit, but {names[0]!r} holds dates, which "
+            "count from each subject's own first row. Give it a column with the number of the visit, or use "
+            "sp_exp()."
+        )
     return replace(design, covariance=_with_visits(term, columns[names[0]], design.grouping.label))
 
 
@@ -41,6 +47,13 @@ def _with_visits(term: CovarianceTerm, column: Column, subject_name: str) -> Cov
     written = term.spelt(subject_name)
     if len(visits) > term.form.most_visits or (counts == 1).sum() > MOST_UNSHARED * counts.sum():
         raise _no_schedule(term, column, len(visits), subject_name)
+    is_twin = np.diff(distinct) < 1e-9 * np.ptp(distinct)
+    if is_twin.any():
+        twins = visits[is_twin.argmax() :][:2]
+        raise LongCARTError(
+            f"{column.name!r} has the values {twins[0]!r} and {twins[1]!r}, which {written} would take for "
+            "two visits. Round the column."
+        )
     if len(visits) < 2:
         raise LongCARTError(
             f"{written} needs at least two visits, but {column.name!r} is always {examples(visits)}. Name "

@@ -150,14 +150,16 @@ def note_numeric_categories(name: str, levels: Sequence[object]) -> None:
 def natural_order(levels: Sequence[object]) -> list[int] | None:
     """Give the places of visits such as "Week 12" and "Week 2" from first to last, if that is evident.
 
-    It is evident if the labels differ only in their number, or in their number and unit of time.
+    It is evident if the labels differ only in their number, or in their number and unit of time. Baseline
+    comes after any negative numbers. Screening has no evident place among those, nor has "Visit 1.10" beside
+    "Visit 1.8".
     """
-    keys = []  # Screening, then baseline, then the numbered visits by their number or their day.
-    wordings = set()
-    for level in levels:
-        label = folded(str(level))
+    labels = [folded(str(level)) for level in levels]
+    keys = []  # Each visit's number or day. Screening and baseline come just before 0.
+    wordings, decimals = set(), set()
+    for label in labels:
         if label in FIRST_VISITS:
-            keys.append((FIRST_VISITS.index(label), 0.0))
+            keys.append((0.0, FIRST_VISITS.index(label)))
             continue
         found = _NUMBERED_VISIT.fullmatch(label)
         if found is None:
@@ -165,7 +167,10 @@ def natural_order(levels: Sequence[object]) -> list[int] | None:
         before, number, after = found.groups()
         words = re.sub(r"[\W_]", "", before + after).removesuffix("s")
         wordings.add("" if words in DAYS_IN else words)
-        keys.append((len(FIRST_VISITS), float(number) * DAYS_IN.get(words, 1.0)))
-    if len(wordings) > 1 or len(set(keys)) < len(keys):
+        if words and words not in DAYS_IN and "." in number:
+            decimals.add(len(number.partition(".")[2]))
+        keys.append((float(number) * DAYS_IN.get(words, 1.0), len(FIRST_VISITS)))
+    is_screening_adrift = "screening" in labels and min(keys)[0] < 0
+    if len(wordings) > 1 or len(decimals) > 1 or is_screening_adrift or len(set(keys)) < len(keys):
         return None
     return sorted(range(len(keys)), key=keys.__getitem__)

@@ -91,6 +91,10 @@ def typical_values(
         in_order = ordered is not None
         columns[time] = ordered or columns[time]
 
+    visit = design.visit_column
+    if visit is not None and columns[visit].kind == CATEGORY:
+        columns[visit] = chronological(columns[visit]) or columns[visit]
+
     as_levels = design.categorical_inputs()
     values, levels, means = {}, {}, {}
     ticks: tuple[Any, ...] = ()

@@ -20,6 +20,7 @@ from longcart.data.subjects import chronological
 from longcart.fitted.aggregates import changes_within, evident_time
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
+from longcart.formula.covariance import FORMS
 from longcart.models.estimates import Estimates
 
 MANY = 0.1  # The share of subjects who leave early that deserves a look.
@@ -28,7 +29,7 @@ LEVEL = 0.002  # The chance of a false alarm, over all the correlations that are
 PLAIN = 0.15  # A smaller correlation is no plain misfit, however certain it is.
 LAST_STAGE = 4  # The visits from this one on, counted from 0, are looked at together.
 FEWEST = 20  # Subjects at a stage.
-SCHEDULE = 12  # With up to this many times, the advice is an unstructured covariance.
+SUBJECTS_PER_VISIT = 4  # With this many, the advice is an unstructured covariance.
 
 
 def concerns(record: FittedTree, data: FitData) -> list[str]:
@@ -76,7 +77,8 @@ def _remedy(record: FittedTree, rows: Rows, name: str, time: Array) -> str:
     subject = design.grouping.label
     time_text = name if name.isidentifier() else f"`{name}`"
     sites = f', and pass cluster="{design.grouping.site}"' if design.grouping.site else ""
-    if len(np.unique(time)) <= SCHEDULE or rows.columns[name].kind == CATEGORY:
+    most_visits = min(FORMS["us"].most_visits, max(len(rows.labels) // SUBJECTS_PER_VISIT, 4))
+    if len(np.unique(time)) <= most_visits or rows.columns[name].kind == CATEGORY:
         return f"Write us({time_text} | {subject}) in place of the random part{sites}."
     serial = f"({time_text} | {subject}) + sp_exp({time_text} | {subject})"
     if design.covariance is not None and len(design.random_terms) > 1:

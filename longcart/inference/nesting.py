@@ -54,7 +54,7 @@ def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
     _check_same_data(a, b)
     if not _is_nested(small, large) or large.likelihood.loglik < small.likelihood.loglik - 1e-4:
         raise LongCARTError(
-            "Neither model is a special case of the other, so a likelihood ratio test does not apply. "
+            "Neither model is evidently a special case of the other, so there is no likelihood ratio test. "
             "Compare their aic, with both fitted by ML and not with reml=True."
         )
     return small, large
@@ -113,10 +113,22 @@ def _errors_within(small: Candidate, large: Candidate) -> bool:
         is_within = a.covariance is None
     else:
         is_case = a.covariance.structure in (b.covariance.structure, *b.covariance.form.special_cases)
-        is_within = is_case and a.visit_column == b.visit_column
+        is_within = is_case and (a.visit_column == b.visit_column or _have_same_visits(small, large))
     # A leaf that keeps its parent's covariance can take no other, so it contains no other model's.
     is_own_subtree = a.covariance == b.covariance and len(small.leaves) < len(large.leaves)
     return is_within and (is_own_subtree or not review.borrowers(large.record))
+
+
+def _have_same_visits(small: Candidate, large: Candidate) -> bool:
+    """Tell whether two covariance terms read the same visits, such as their labels and their numbers."""
+    a, b = small.record.source, large.record.source
+    if not isinstance(a, FitData) or not isinstance(b, FitData) or not np.array_equal(a.rows.y, b.rows.y):
+        return False
+    inner, outer = (
+        np.unique(np.asarray(own.rows.matrices.positions), return_inverse=True)[1] for own in (a, b)
+    )
+    term = large.record.design.covariance
+    return term is not None and term.is_scheduled and np.array_equal(inner, outer)
 
 
 def _absorbs_effects(small: Design, large: Design) -> bool:

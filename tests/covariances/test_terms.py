@@ -24,6 +24,30 @@ def model(term, data=DATA, **options):
         ("sp_exp(t | id)", pd.concat([DATA, DATA.iloc[[5]]]), {}, "one row at each value"),
         ("us(dose | id)", DATA, {}, r"scheduled visits.*sp_exp\(dose \| id\)"),
         ("ar1(dose | id)", DATA.head(60), {}, r"many of them in a single row.*sp_exp"),
+        (
+            "ar1(v | id)",
+            DATA.assign(v=np.where(DATA["id"] % 2, DATA["t"] * 0.1, DATA["t"] / 10)),
+            {},
+            "Round the",
+        ),
+        (
+            "us(v | id)",
+            DATA.assign(v=pd.to_datetime(DATA["t"], unit="D")),
+            {"time_unit": "days"},
+            "holds dates",
+        ),
+        (
+            "ar1(v | id)",
+            DATA.assign(v=np.array(["Screening", "Day -7", "Baseline", "Day 7"])[DATA["t"]]),
+            {},
+            "order of",
+        ),
+        (
+            "ar1(v | id)",
+            DATA.assign(v=np.array(["V1.8", "V1.9", "V1.10", "V1.11"])[DATA["t"]]),
+            {},
+            "order of",
+        ),
         ("us(t | id) + ar1(t | id)", DATA, {}, "two covariance terms"),
         ("us(t | id) + (1 | id)", DATA, {}, "cannot be told from"),
         ("toep(t | id) + (t | id)", DATA, {}, "cannot be told from"),
@@ -66,7 +90,8 @@ def test_visits_are_put_in_order_whatever_their_labels_and_spacing():
     expected = model("ar1h(t | id)")
     labels = np.array(WEEKS)[DATA["t"]]
     words = pd.Categorical.from_codes(DATA["t"], ["pre", "mid", "end", "late"], ordered=True)
-    for visit in (labels, pd.Categorical(labels), words, DATA["t"] ** 3, (DATA["t"] + 8).astype(str)):
+    days = np.array(["Day -14", "Day -7", "Baseline", "Day 7"])[DATA["t"]]
+    for visit in (labels, days, pd.Categorical(labels), words, DATA["t"] ** 3, (DATA["t"] + 8).astype(str)):
         for term in ("ar1h(v | id)", "ar1h(factor(v) | id)"):
             found = quietly(model, term, DATA.assign(v=visit).sample(frac=1, random_state=1))
             assert_allclose(found.residual_cov(), expected.residual_cov(), rtol=1e-6)
@@ -82,6 +107,9 @@ def test_the_visit_is_the_time_unless_another_is_named():
     data = DATA.assign(v=np.array(WEEKS)[DATA["t"]], y0=DATA["x"])
     fit = longcart.lmm("y ~ y0 + v * arm + us(v | id)", data)
     assert fit.means(by="time").to_frame()["v"].tolist() == WEEKS
+    timed = longcart.lmm("y ~ v + us(v | id)", data, time="t")
+    assert timed.means(by="v").to_frame()["v"].tolist() == WEEKS
+    assert timed.anova(quietly(longcart.lmm, "y ~ v + ar1(t | id)", data)).df == 8
 
 
 def test_the_units_of_time_change_only_the_correlation_at_a_distance_of_one():

@@ -1,6 +1,6 @@
 """The model of a cohort with a covariance term, which can be fitted to any set of its subjects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -98,7 +98,15 @@ class StructuredModel:
 
         That is a set with no more subjects than the covariance has parameters, or with no maximum.
         """
-        return [self._fit(subjects, near) for subjects in sets]
+        fits = [self._fit(subjects, near) for subjects in sets]
+        borrowers = [k for k, fit in enumerate(fits) if fit is not None and fit.parameters.borrowed]
+        for place, k in enumerate(borrowers):
+            fit = fits[k]
+            assert fit is not None and near is not None
+            # The shape that they keep was estimated too, so its parameters are shared out among them.
+            share = len(range(near.likelihood.n_variances - 1)[place :: len(borrowers)])
+            fits[k] = replace(fit, likelihood=replace(fit.likelihood, n_variances=1 + share))
+        return fits
 
     def _fit(self, subjects: Array, near: StructuredFit | None) -> StructuredFit | None:
         fitter = self.fitter(subjects)

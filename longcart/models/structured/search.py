@@ -63,11 +63,11 @@ def even_axes(local: LocalShape) -> Array:
     """
     metric = local.expected
     if local.bend.any():
-        bend_size = np.sqrt(np.diag(metric) + np.abs(np.diag(local.bend)) + 1e-300)
+        bend_size = np.sqrt(np.abs(np.diag(metric)) + np.abs(np.diag(local.bend)) + 1e-300)
         values, vectors = np.linalg.eigh(local.bend / bend_size / bend_size[:, None])
         vectors *= bend_size[:, None]
         metric = metric + (vectors * np.abs(values)) @ vectors.T
-    size = np.sqrt(np.diag(metric))
+    size = np.sqrt(np.diag(metric).clip(0))
     size = np.where(size > 1e-7, size, np.inf)
     values, vectors = np.linalg.eigh(metric / size / size[:, None])
     curved = values > 1e-13 * values[-1]

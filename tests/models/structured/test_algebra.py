@@ -170,3 +170,39 @@ def test_a_variance_on_the_boundary_is_exactly_zero():
     )
     assert fit.singular
     assert fit.cov_re.iloc[0, 0] == 0
+
+
+def test_kenward_and_rogers_adjustment_of_a_structure_that_is_not_linear():
+    data = correlated(n=16, sds=(1,) * 5)
+    fit = model("ar1(t | id)", data, reml=True, vcov="kenward-roger", weights="dose")
+    x, y, weights = dense.columns(data), data["y"].to_numpy(), np.sqrt(np.outer(data["dose"], data["dose"]))
+    same, lag = (
+        np.equal.outer(*[data["id"].to_numpy()] * 2),
+        np.abs(np.subtract.outer(*[data["t"].to_numpy()] * 2)),
+    )
+
+    def covariance(theta):
+        return same * theta[0] * theta[1] ** lag / weights
+
+    def deviance(theta):
+        v = covariance(theta)
+        information = x.T @ np.linalg.solve(v, x)
+        residual = y - x @ np.linalg.solve(information, x.T @ np.linalg.solve(v, y))
+        return (
+            np.linalg.slogdet(v)[1]
+            + np.linalg.slogdet(information)[1]
+            + residual @ np.linalg.solve(v, residual)
+        )
+
+    theta, steps = np.array([fit.scale, fit.residual_cov().iloc[0, 1] / fit.scale]), 1e-4 * np.eye(2)
+    corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    hessian = [
+        [sum(i * j * deviance(theta + i * a + j * b) for i, j in corners) / 4e-8 for a in steps]
+        for b in steps
+    ]
+    w, precision = 2 * np.linalg.inv(hessian), np.linalg.inv(covariance(theta))
+    phi = np.linalg.inv(x.T @ precision @ x)
+    pulls = [(covariance(theta + a) - covariance(theta - a)) / 2e-4 @ precision @ x for a in steps]
+    rest = precision - precision @ x @ phi @ x.T @ precision
+    middle = sum(w[a, b] * pulls[a].T @ rest @ pulls[b] for a in range(2) for b in range(2))
+    assert_allclose(fit.cov_params(), phi + 2 * phi @ middle @ phi, rtol=1e-5)

@@ -100,9 +100,17 @@ def test_a_small_subgroup_keeps_its_parents_covariance(options, tmp_path):
     if not options:
         ratio = (small.residual_cov() / fit.model(1).residual_cov()).to_numpy()
         assert_allclose(ratio, ratio[0, 0])
-        assert [own.aic / 2 + own.llf, small.aic / 2 + small.llf] == pytest.approx([2 + 28, 2 + 1])
+        assert [own.aic / 2 + own.llf, small.aic / 2 + small.llf] == pytest.approx([2 + 28, 2 + 28])
         assert quietly(fit.refit, data).llf == pytest.approx(fit.llf)
     fit.save(tmp_path / "tree.json")
     for tree in (fit, longcart.load(tmp_path / "tree.json")):
         assert "Node 3 has too few subjects" in " ".join(str(tree.summary()).split())
         assert "rescaled" in tree.methods()
+
+
+def test_a_covariance_that_both_sides_keep_is_counted_once():
+    data = correlated(n=50, sds=(1,) * 7, seen=1.0).assign(noise=lambda d: d["id"] % 2)
+    fit = quietly(longcart.longcart, "y ~ t + us(t | id)", data, patvars="noise", alpha=0.999)
+    for tree in (fit, quietly(fit.refit, data)):
+        assert tree.anova().df == 2 + 1  # The coefficients, and a second scale.
+        assert tree.improvement == pytest.approx(tree.anova().statistic - 6)
