@@ -38,9 +38,9 @@ STRUCTURES = {
 # By nlme: the log-likelihood without and with serial correlation, the correlation at one year, and the slope.
 SERIAL = {"1": (-1886.819, -1604.201, 0.680, 0.09596), "years": (-1525.928, -1514.657, 0.173, 0.17059)}
 LME = """
-library(nlme); a <- commandArgs(TRUE); d <- read.csv(a[1])
-once <- function() system.time(lme(log(bili) ~ years, d, as.formula(a[2]), corCAR1(form = ~ years | id),
-method = "ML")) cat(median(replicate(6, once()[["elapsed"]])[-1]))
+library(nlme); a <- commandArgs(TRUE); d <- read.csv(a[1]); random <- as.formula(a[2])
+fit <- function() lme(log(bili) ~ years, d, random, corCAR1(form = ~ years | id), method = "ML")
+cat(median(replicate(6, system.time(fit())[["elapsed"]])[-1]))
 """
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.random import Generator
 
 import longcart
@@ -134,6 +135,35 @@ def family_run(rng: Generator, family: str, truth: str) -> bool:
     return nodes["variable"].dropna().to_dict() == {1: "x0", 2: "x1", 3: "x2"}
 
 
+def risk_run(rng: Generator, slope_sd: float) -> list[bool]:
+    """Whether the intervals for the population's risk difference and risk ratio at the last visit cover."""
+    n, time = 300, np.arange(4.0)
+    arm, (level, slope) = np.arange(n)[:, None] % 2, rng.normal(size=(2, n, 1))
+    eta = -1.5 + 1.5 * level + (0.1 + 0.3 * arm + slope_sd * slope) * time
+    people = pd.DataFrame({"id": range(n), "arm": arm.ravel()})
+    data = people.merge(pd.DataFrame({"time": time}), how="cross")
+    data["y"] = 1 * (rng.logistic(size=eta.shape) < eta).ravel()
+    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
+    spread = np.hypot(1.5, 3 * slope_sd) * nodes
+    control, treated = (
+        scipy.special.expit(-1.2 + 0.9 * k + spread) @ weights / weights.sum() for k in (0, 1)
+    )
+    covers = []
+    with experiments.recorded_warnings():
+        fit = longcart.glmm(
+            f"y ~ time * arm + ({'time' if slope_sd else 1} | id)", data, family="binomial", time="time"
+        )
+        for compare, truth in (("difference", treated - control), ("ratio", treated / control)):
+            asked = fit.contrasts("arm", {"time": 3}, scale="original", population=True, compare=compare)
+            covers.append(bool(asked.to_frame().eval(f"conf_low < {truth} < conf_high").item()))
+    return covers
+
+
+def risks(run: Runner) -> None:
+    rows = [[sd, *percents(run(RUNS, risk_run, sd)).split(", ")] for sd in (0.0, 0.5)]
+    show("Coverage for the population's risks", ["SD of slopes", "risk difference", "risk ratio"], rows)
+
+
 def families(run: Runner) -> None:
     truths = ("none", "slopes vary", "5 % events", "15 % events", "visits differ", "subgroups")
     rows = [
@@ -245,4 +275,4 @@ def intervals(run: Runner) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [intervals, focus, slope, sites, families, cuts, responses])
+    main(__doc__, [intervals, focus, slope, sites, families, risks, cuts, responses])

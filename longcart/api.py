@@ -12,6 +12,7 @@ from longcart._common.errors import LongCARTError, gathering, warn
 from longcart._common.progress import Progress
 from longcart.fitting import options, steps
 from longcart.fitting.prepared import read_data
+from longcart.inference.focus import focus_rows
 from longcart.inference.precision import note_missing_errors
 from longcart.results.choices import (
     Adjustment,
@@ -25,6 +26,7 @@ from longcart.results.choices import (
     Names,
     ShowProgress,
     TimeUnit,
+    ValuesByName,
 )
 from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
@@ -54,6 +56,7 @@ def longcart(
     honest: float | None = None,
     family: FamilyLike | Sequence[FamilyLike] = "gaussian",
     focus: Names | None = None,
+    focus_at: ValuesByName | None = None,
     shared: Names | None = None,
     cluster: str | None = None,
     weights: str | None = None,
@@ -128,6 +131,11 @@ def longcart(
     focus : str or list of str, optional
         Terms of the formula, such as ``"time:arm"``. Only a difference in these then makes a split, and the
         cut is made where they differ most. The other coefficients are still free to differ between subgroups.
+    focus_at : dict, optional
+        The values at which the focus is taken, such as ``{"month": 8}``. The focus is then the rows of
+        ``contrasts(focus, at=focus_at)``, whatever the coding. With ``focus="arm"`` that is the difference
+        between the arms at month 8. With ``focus="month:arm"`` and two months, it is their difference in
+        change.
     shared : str or list of str, optional
         Further terms, such as ``"age + sex"``, that have one coefficient in the whole tree, so that the
         splits are left for what they cannot explain. They may not also be in the formula, and need a single
@@ -206,11 +214,12 @@ def longcart(
             reml=reml,
             vcov=vcov,
             focus=focus,
+            focus_at=focus_at,
             shared=shared,
             honest=honest,
         )
         prepared = read_data(call, data, _required(patvars), _names_of_caller())
-        return TreeResult(steps.grow_tree(prepared, bar))
+        return TreeResult(steps.grow_tree(steps.ready_to_test(prepared, focus_rows), bar))
 
 
 def lmm(
@@ -387,6 +396,7 @@ def instability_test(
     time_unit: TimeUnit | None = None,
     family: FamilyLike | Sequence[FamilyLike] = "gaussian",
     focus: Names | None = None,
+    focus_at: ValuesByName | None = None,
     shared: Names | None = None,
     cluster: str | None = None,
     weights: str | None = None,
@@ -446,6 +456,11 @@ def instability_test(
     focus : str or list of str, optional
         Terms of the formula, such as ``"time:arm"``. Only a change in these is then tested, and the other
         coefficients are free to change.
+    focus_at : dict, optional
+        The values at which the focus is taken, such as ``{"month": 8}``. The focus is then the rows of
+        ``contrasts(focus, at=focus_at)``, whatever the coding. With ``focus="arm"`` that is the difference
+        between the arms at month 8. With ``focus="month:arm"`` and two months, it is their difference in
+        change.
     shared : str or list of str, optional
         Further terms, such as ``"age + sex"``, that are adjusted for but not tested. They may not also be in
         the formula, and need a single response.
@@ -489,10 +504,11 @@ def instability_test(
             seed=seed,
             vcov="model",
             focus=focus,
+            focus_at=focus_at,
             shared=shared,
         )
         prepared = read_data(call, data, _required(patvars), _names_of_caller())
-        return InstabilityResult(steps.fit_root(prepared), ROOT)
+        return InstabilityResult(steps.fit_root(steps.ready_to_test(prepared, focus_rows)), ROOT)
 
 
 def load(

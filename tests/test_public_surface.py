@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 import longcart
 from longcart.data.subjects import DAYS
 from longcart.families import FAMILIES
-from longcart.inference.effects import METHODS
+from longcart.inference.questions import METHODS
 from longcart.instability.outcome import TESTS
 from longcart.instability.pvalues import ADJUSTMENTS
 from longcart.report.table import Paragraph

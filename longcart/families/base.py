@@ -12,7 +12,7 @@ from longcart.data.dataset import Rows
 from longcart.data.response import Response
 from longcart.families.forecast import FollowUp, NewVisits, Predictor
 from longcart.families.links import Link
-from longcart.families.scales import Scale
+from longcart.families.scales import Measure, Scale
 from longcart.formula.design import Design
 from longcart.formula.factor import Value
 from longcart.models.base import Fit, Model, Sharing
@@ -99,6 +99,13 @@ class Family(ABC):
     @abstractmethod
     def original_scale(self, design: Design) -> Scale:
         """Give the scale that scale="original" asks for in means and contrasts."""
+
+    def measures(self) -> dict[str, Measure]:
+        """Give the ways to compare means that are averaged over the random effects, with the usual one first.
+
+        The usual one is also the scale of the intervals of such means. A linear family needs none.
+        """
+        return {}
 
     def mean(self, rows: Predictor) -> Array:
         """Give the mean of the response, averaged over the random effects."""

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError
@@ -102,3 +103,31 @@ def _shift(step: Step, text: str) -> tuple[float, str]:
             if isinstance(step.arguments[side], Earlier) and isinstance(step.arguments[other], int | float):
                 return float(step.arguments[other]), unquote(inner.arguments[side].text)
     return 0.0, unquote(inner.text)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The scale on which two means over a population are compared by their difference."""
+
+    of_mean: Callable[[Array], Array]
+    slope: Callable[[Array], Array]  # Its derivative.
+    to_mean: Callable[[Array], Array]  # Its inverse.
+    scale: Scale  # What a reader is shown of such a difference.
+
+    def slope_of_mean(self, value: Array) -> Array:
+        return 1 / self.slope(self.to_mean(value))
+
+
+def population_measures(noun: str, has_odds: bool) -> dict[str, Measure]:
+    """Make the choices of `compare`, with the default first. `noun` is such as "risk"."""
+    measures = {}
+    if has_odds:
+        measures["odds"] = Measure(
+            of_mean=scipy.special.logit,
+            slope=lambda mean: 1 / (mean * (1 - mean)),
+            to_mean=scipy.special.expit,
+            scale=ratios("marginal odds ratio"),
+        )
+    measures["ratio"] = Measure(np.log, np.reciprocal, np.exp, ratios(f"{noun} ratio"))
+    measures["difference"] = Measure(np.positive, np.ones_like, np.positive, Scale(name=f"{noun} difference"))
+    return measures

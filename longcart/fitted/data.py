@@ -13,6 +13,7 @@ from longcart.data.dataset import Rows
 from longcart.data.patvars import Variable
 from longcart.fitted.aggregates import Description, Typical, describe, range_of, typical_values
 from longcart.fitted.findings import NO_JOINT_FIT, SEVERAL_RESPONSES
+from longcart.fitted.frequencies import Frequencies, count_cells
 from longcart.fitted.tree import FittedTree
 from longcart.models.base import (
     Fit,
@@ -118,6 +119,9 @@ class FitData(SubjectData):
     def rows_of(self, node: int) -> Array:
         return np.flatnonzero(self.membership([node])[self.rows.subject])
 
+    def frequencies(self, node: int) -> Frequencies:
+        return count_cells(self.rows, self.rows_of(node), self.typical)
+
     def time_range(self, node: int) -> tuple[float, ...]:
         if node not in self._spans:
             self._spans[node] = range_of(self._times(node))
@@ -213,6 +217,9 @@ class StackedData(SubjectData):
     first: FitData
 
     def estimates(self, node: int) -> Estimates:
+        raise LongCARTError(SEVERAL_RESPONSES)
+
+    def frequencies(self, node: int) -> Frequencies:
         raise LongCARTError(SEVERAL_RESPONSES)
 
     def time_range(self, node: int) -> tuple[float, ...]:

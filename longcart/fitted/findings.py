@@ -67,7 +67,7 @@ def spread(
         harms.append("the classic test finds splits too easily")
         options.append('test="robust"')
     if intervals:
-        harms.append("the intervals are too narrow")
+        harms.append("some intervals are too narrow")
         options.append('vcov="robust"')
     remedy = _remedy_for_spread(rows, time, " and ".join(options))
     return (

@@ -6,7 +6,7 @@ Nothing here is kept, so the notes are always those of the present leaves and th
 import numpy as np
 
 from longcart._common.errors import count, examples
-from longcart.fitted import dropout, findings
+from longcart.fitted import dropout, findings, focus
 from longcart.fitted.data import FitData, JointData, SubjectData, data_of
 from longcart.fitted.tree import FittedTree
 from longcart.instability.spread import excess_spread
@@ -47,7 +47,7 @@ def concerns(record: FittedTree) -> list[str]:
             model, fits = _leaf_fits(part, data)
             if fits:
                 found += part.family.concerns_about_fits(part.design, model, fits)
-        found += _of_sites(part, data)
+        found += _of_sites(part, data) + focus.concerns(part)
         if part.family.is_linear:
             found += _unknown_covariances(part, data) + dropout.concerns(part, data)
     return list(dict.fromkeys(found))

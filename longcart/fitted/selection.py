@@ -1,6 +1,7 @@
 """What chose a tree's splits. None of it changes when the nodes' models are estimated on other data."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from longcart.data.patvars import Variable
 from longcart.models.base import Fit, Likelihood, Sharing, sum_likelihoods
@@ -15,6 +16,7 @@ class Criteria:
 
     control: GrowthSettings
     focus: str | None = None
+    focus_at: dict[str, tuple[Any, ...]] | None = None  # With it, the focus is a contrast at these values.
     honest: float | None = None
 
 

@@ -13,9 +13,10 @@ from longcart.data.patvars import Variable
 from longcart.families import scales
 from longcart.families.base import Family, Inference
 from longcart.fitted.aggregates import Description, Typical
+from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.selection import Pruning, Selection
 from longcart.fitted.settings import Settings
-from longcart.formula.building import focus_columns_of
+from longcart.formula.building import focus_columns_of, focus_variables_of
 from longcart.formula.design import Design
 from longcart.models.base import Likelihood
 from longcart.models.estimates import Estimates
@@ -30,6 +31,9 @@ class NodeSource(Protocol):
 
     def estimates(self, node: int) -> Estimates:
         """Give a node's estimates."""
+
+    def frequencies(self, node: int) -> Frequencies | None:
+        """Give the counts of a node's factors, or None if an older file lacks them."""
 
     def description(self, node: int) -> Description:
         """Summarise a node's subjects."""
@@ -139,7 +143,15 @@ class FittedTree:
 
     @cached_property
     def focus_columns(self) -> list[int]:
-        return focus_columns_of(self.design, self.selection.focus) if self.selection.focus else []
+        focus, design = self.selection.focus, self.design
+        if not focus:
+            return []
+        if self.selection.focus_at is None:
+            return focus_columns_of(design, focus)
+        compared, blocks = set(focus_variables_of(design, focus)), design.column_blocks[: len(design.terms)]
+        return [
+            j for j, block in enumerate(blocks) if compared <= set(design.reads([p.factor for p in block]))
+        ]
 
     @property
     def joint(self) -> bool:

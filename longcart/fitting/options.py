@@ -3,12 +3,17 @@
 Each combination either works or is refused here, with the alternative.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from longcart._common import arguments as check
 from longcart._common.errors import LongCARTError, count, examples, warn
-from longcart._common.limits import MAX_REPLICATES
+from longcart._common.limits import MAX_COLUMNS, MAX_REPLICATES
 from longcart.data.dataset import ReadingOptions
 from longcart.data.subjects import DAYS
 from longcart.families import DEFAULT, FAMILIES
@@ -56,6 +61,7 @@ def checked(
     reml: object = False,
     vcov: object = "auto",
     focus: object = None,
+    focus_at: object = None,
     shared: object = None,
     honest: object = None,
     n_points: object = None,
@@ -110,7 +116,9 @@ def checked(
     for one, kind in zip(formulas, families, strict=True):
         settings = replace(common, family=kind, reml=reml and kind.is_linear)
         responses.append((one.sharing(shared) if shared else one, settings))
-    return CheckedCall(Criteria(control=control, focus=focus, honest=honest), responses)
+    return CheckedCall(
+        Criteria(control=control, focus=focus, focus_at=_focus_at(focus_at, focus), honest=honest), responses
+    )
 
 
 def _vcov(value: object, reading: ReadingOptions) -> str:
@@ -149,6 +157,26 @@ def _terms(name: str, value: object) -> str | None:
             f"{name} must be terms as in a formula, such as 'time:arm' or 'age + sex', not {value!r}."
         )
     return value
+
+
+def _focus_at(value: object, focus: str | None) -> dict[str, tuple[Any, ...]] | None:
+    """Give the values at which the focus is taken, as plain labels that a file can hold."""
+    if value is None:
+        return None
+    if not focus:
+        raise LongCARTError('focus_at says where the focus is taken. Name that too, as in focus="arm".')
+    if not isinstance(value, Mapping) or not all(isinstance(name, str) for name in value):
+        raise LongCARTError(f"focus_at must be a dict such as {{'month': 8}}, not {value!r}.")
+    lists = {
+        name: values if pd.api.types.is_list_like(values) else [values] for name, values in value.items()
+    }
+    found = {name: list(islice(values, MAX_COLUMNS + 1)) for name, values in lists.items()}
+    if any(len(values) > MAX_COLUMNS for values in found.values()):
+        raise LongCARTError(f"focus_at gives a variable over {MAX_COLUMNS} values. Give it fewer.")
+    return {
+        name: tuple(one.item() if isinstance(one, np.generic) else one for one in values)
+        for name, values in found.items()
+    }
 
 
 def _families(family: object, n: int) -> list[Family]:

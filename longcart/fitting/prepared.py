@@ -19,7 +19,7 @@ from longcart.fitted.selection import Criteria
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import options
-from longcart.fitting.models import Focus, build
+from longcart.fitting.models import build
 from longcart.formula.design import Design
 from longcart.instability.pvalues import first_level
 from longcart.instability.scan import LEAST_IN_ARM
@@ -114,10 +114,7 @@ def read_data(
             return Patvars((), np.empty((0, len(visits.subjects)), np.int32), ())
         return read_patvars(patvars, frame, [rows.design for rows, _ in read], visits)
 
-    prepared = _prepared(frame, read, settings, call.criteria, get_patvars)
-    if patvars is not None:
-        _check_tests(prepared)
-    return prepared
+    return _prepared(frame, read, settings, call.criteria, get_patvars)
 
 
 def read_again(record: FittedTree, data: Any) -> PreparedData:
@@ -161,8 +158,8 @@ def _prepared(
         PreparedResponse(own, replace(one, reading=reading), build(own, one), place)
         for own, one, place in zip(rows, settings, places, strict=True)
     ]
-    models = _stacked([response.models for response in responses], places)
-    prepared = PreparedData(
+    models = stacked([response.models for response in responses], places)
+    return PreparedData(
         responses=responses,
         labels=visits.subjects.labels,
         variables=patvars.variables,
@@ -176,7 +173,6 @@ def _prepared(
         growing=models,
         criteria=criteria,
     )
-    return _focused(prepared, criteria.focus) if criteria.focus else prepared
 
 
 def _with_any_response(frame: Frame, rows: list[Rows]) -> tuple[Subjects, list[Array]]:
@@ -188,31 +184,7 @@ def _with_any_response(frame: Frame, rows: list[Rows]) -> tuple[Subjects, list[A
     return everyone.keep(present), [place[present] for place in places]
 
 
-def _focused(prepared: PreparedData, text: str) -> PreparedData:
-    """Add what a focus needs: the models that grow the tree, its coefficients' places there, and its arms."""
-    foci = [Focus.of(response.rows, text) for response in prepared.responses]
-    places = [response.place for response in prepared.responses]
-    growing = []
-    columns: list[int] = []
-    start = 0  # Of a response's coefficients among those of all.
-    for response, focus in zip(prepared.responses, foci, strict=True):
-        models = response.models
-        if focus.means is not None:
-            models = build(response.rows, replace(response.settings, vcov="model"), focus.means)
-        growing.append(models)
-        columns += [start + j for j in focus.columns]
-        start += models.n_columns
-
-    has_extra_columns = any(focus.means is not None for focus in foci)
-    return replace(
-        prepared,
-        baseline=replace(prepared.baseline, arms=_arms(foci, places)),
-        growing=_stacked(growing, places) if has_extra_columns else prepared.models,
-        criteria=replace(prepared.criteria, control=replace(prepared.control, focus=tuple(columns))),
-    )
-
-
-def _stacked(models: list[Models], places: list[Array]) -> Models:
+def stacked(models: list[Models], places: list[Array]) -> Models:
     """Make one model of all the responses' models."""
     if len(models) == 1:
         return models[0]
@@ -221,18 +193,6 @@ def _stacked(models: list[Models], places: list[Array]) -> Models:
         sharing=None,
         n_columns=sum(one.n_columns for one in models),
     )
-
-
-def _arms(foci: list[Focus], places: list[Array]) -> Array | None:
-    """Each subject's combination of the baseline factors in the focus."""
-    factors: dict[str, Array] = {}
-    for focus, place in zip(foci, places, strict=True):
-        for name, values in focus.arms.items():
-            factors[name] = np.where(place >= 0, values[place], factors.get(name, -1))
-    if not factors:
-        return None
-    _, combination = np.unique(np.array(list(factors.values())), axis=1, return_inverse=True)
-    return combination.ravel()
 
 
 def _too_few_sites(design: Design, settings: list[Settings], n: int, least: int) -> LongCARTError:
@@ -256,7 +216,7 @@ def _too_few_sites(design: Design, settings: list[Settings], n: int, least: int)
     )
 
 
-def _check_tests(prepared: PreparedData) -> None:
+def check_tests(prepared: PreparedData) -> None:
     """Refuse what could never give a split."""
     control, baseline = prepared.control, prepared.baseline
     n_tested = len(control.focus) or prepared.growing.n_columns

@@ -13,7 +13,8 @@ from longcart.fitted.data import Growth
 from longcart.fitted.selection import Chooser, JointSubtrees, Selection
 from longcart.fitted.tree import FittedTree
 from longcart.fitting.assembly import assemble
-from longcart.fitting.prepared import PreparedData, PreparedResponse, read_again
+from longcart.fitting.focus import FocusRows, focused
+from longcart.fitting.prepared import PreparedData, PreparedResponse, check_tests, read_again
 from longcart.instability.spread import excess_spread
 from longcart.models.base import Fit, Model
 from longcart.tree import alternation
@@ -21,6 +22,13 @@ from longcart.tree import node as why
 from longcart.tree.focus import checked
 from longcart.tree.grow import node_tests
 from longcart.tree.node import Node
+
+
+def ready_to_test(prepared: PreparedData, focus_rows: FocusRows) -> PreparedData:
+    """Add what a focus needs, and refuse what could never give a split."""
+    prepared = focused(prepared, focus_rows)
+    check_tests(prepared)
+    return prepared
 
 
 def fit_root(prepared: PreparedData) -> FittedTree:
@@ -53,9 +61,9 @@ def grow_tree(prepared: PreparedData, progress: Progress) -> FittedTree:
     return _finish(prepared, grown, held_out)
 
 
-def refit(record: FittedTree, data: Any) -> FittedTree:
+def refit(record: FittedTree, data: Any, focus_rows: FocusRows) -> FittedTree:
     """Estimate a tree's nodes on other data, with its splits held fixed."""
-    prepared = read_again(record, data)
+    prepared = focused(read_again(record, data), focus_rows)
     root, fits, unfit = _fit_fixed(prepared, record.root, prepared.subjects(seeded=False))
     if unfit:
         raise LongCARTError(
@@ -98,6 +106,7 @@ def _finish(prepared: PreparedData, grown: alternation.Grown, held_out: Array | 
     selection = Selection(
         control=prepared.control,
         focus=prepared.criteria.focus,
+        focus_at=prepared.criteria.focus_at,
         honest=prepared.criteria.honest,
         root=root,
         variables=prepared.variables,
@@ -181,17 +190,18 @@ def _fit_nodes(
     prepared: PreparedData, model: Model, root: Node, subjects: Array
 ) -> tuple[dict[int, Fit], set[int]]:
     """Fit a model in each node of a tree. Returns the fits, and the splits with a side that has none."""
+    values = prepared.baseline.split_values(root)
+    members = {node.id: own for node, own, _ in root.descend(values, subjects)}
     fits = {1: prepared.root_fit(model, subjects)}
     unfit = set()
-    for node, members, _ in root.descend(prepared.baseline.split_values(root), subjects):
-        parent = node.id // 2
-        if parent not in fits:  # This is the root, or lies below a node that failed.
+    for node in root.walk():
+        if node.id not in fits:  # It failed, or lies below a node that did.
             continue
+        children = [child.id for child in node.children if len(members[child.id]) > 1]
         # A covariance that a node is too small for is its parent's. Other fits do without such a start.
-        near = fits[parent] if prepared.has_covariance_term else None
-        fit = model.fit([members], near)[0] if len(members) > 1 else None
-        if fit is None:
-            unfit.add(parent)
-        else:
-            fits[node.id] = fit
+        near = fits[node.id] if prepared.has_covariance_term else None
+        found = model.fit([members[child] for child in children], near) if children else []
+        fits |= {child: fit for child, fit in zip(children, found, strict=True) if fit is not None}
+        if any(child.id not in fits for child in node.children):
+            unfit.add(node.id)
     return fits, unfit

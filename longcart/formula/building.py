@@ -89,6 +89,28 @@ def focus_columns_of(design: Design, focus: str) -> list[int]:
     return sorted(chosen)
 
 
+def focus_variables_of(design: Design, focus: str) -> list[str]:
+    """List the columns of the data that a focus compares, where it is a contrast, as in "month:arm"."""
+    in_mean = design.needs(random=False)
+    known = {term_key((name,)): [name] for name in design.reads(in_mean)}
+    known |= {term_key((text,)): design.reads([text]) for text in in_mean}
+    terms = expand("0 + " + focus)
+    if len(terms) != 1 or not terms[0]:
+        raise LongCARTError(
+            f"With focus_at, focus must be one variable, such as 'arm', or one product, such as 'time:arm', "
+            f"and not {focus!r}. For the effect at several visits, give a list of them in focus_at."
+        )
+    names: list[str] = []
+    for factor in terms[0]:
+        if term_key((factor,)) not in known:
+            raise LongCARTError(
+                f"focus names {factor!r}, which is not a variable of {design.formula!r}. Its variables are "
+                f"{examples(design.reads(in_mean), 12)}."
+            )
+        names += known[term_key((factor,))]
+    return list(dict.fromkeys(names))
+
+
 def _term_name(term: Term) -> str:
     return ":".join(term) or "1"
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, examples
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
+from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices, Undefined
 from longcart.inference import following
@@ -49,16 +50,54 @@ def levels_of(record: FittedTree, name: str) -> list[Any]:
     return []
 
 
-def reference_grid(record: FittedTree, axes: Axes, contrasted: Collection[str] = ()) -> Grid:
-    """Build the model's columns at each combination of the values on the axes.
+@dataclass(frozen=True)
+class Cells:
+    """A grid before it is averaged. Its last axis runs over the combinations of the levels to average
+    over."""
 
-    As in emmeans, other numbers are held at their means, and other factors, or numbers with two values, are
-    averaged. A column that time determines goes along with time. Where the data do not settle it, the
-    result is NaN, unless it drops out of a difference across the `contrasted` variables.
+    outline: Grid  # All but the columns and the offset, which is 0, or NaN where it is not known.
+    matrices: Matrices  # On all the cells, in order.
+    shares: Array  # (A,) the weight of each combination
+
+    def averaged(self, values: Array | float) -> Array:
+        """Average (..., cells) values over the combinations, and give them the shape of the grid."""
+        shape = (*self.outline.offset.shape, len(self.shares))
+        if np.ndim(values) == 0:
+            return np.full(shape[:-1], values, dtype=float)
+        by_cell = np.reshape(values, (*np.shape(values)[:-1], *shape))
+        if (self.shares == self.shares[0]).all():
+            return by_cell.mean(axis=-1)
+        occurs = self.shares > 0  # What nobody has plays no part, even if it cannot be estimated.
+        return by_cell[..., occurs] @ self.shares[occurs]
+
+
+def reference_grid(
+    record: FittedTree, axes: Axes, contrasted: Collection[str] = (), counts: Frequencies | None = None
+) -> Grid:
+    """Build the model's columns at each combination of the values on the axes, as `cells_of` sets them."""
+    cells = cells_of(record, axes, contrasted, counts)
+    offset = cells.outline.offset + cells.averaged(cells.matrices.offset)
+    return replace(cells.outline, x=cells.averaged(cells.matrices.x), offset=offset)
+
+
+def cells_of(
+    record: FittedTree,
+    axes: Axes,
+    contrasted: Collection[str],
+    counts: Frequencies | None,
+    random: bool = False,
+) -> Cells:
+    """Set the variables that are not on the axes.
+
+    As in emmeans, other numbers are held at their means. Other factors, or numbers with two values, are
+    averaged: equally, or by their `counts`. A column that time determines goes along with time. Where the
+    data do not settle it, the result is NaN, unless it drops out of a difference across the `contrasted`
+    variables.
     """
-    typical = record.source.typical
+    typical, design = record.source.typical, record.design
+    in_mean = design.reads(design.needs(random=False))
     held, averaged, followed = {}, {}, []
-    for name in record.design.reads(record.design.needs(random=False)):
+    for name in design.reads(design.needs(random)):
         if name in axes:
             continue
         levels = levels_of(record, name)
@@ -66,7 +105,9 @@ def reference_grid(record: FittedTree, axes: Axes, contrasted: Collection[str] =
             followed.append(name)
         elif name in typical.means:
             held[name] = typical.means[name]
-        elif levels:
+        elif len(levels) == 1:
+            held[name] = levels[0]
+        elif levels and (name in in_mean or counts is None):
             averaged[name] = levels
         elif name in typical.values:
             held[name] = typical.values[name]
@@ -74,19 +115,18 @@ def reference_grid(record: FittedTree, axes: Axes, contrasted: Collection[str] =
             raise LongCARTError(f"This file does not hold the mean of {name!r}. Give its values in at.")
 
     every = axes | averaged  # The levels to average over change fastest, and so end up on the last axis.
-    shape = tuple(map(len, axes.values()))
     size = math.prod(map(len, every.values()))
     if size > MAX_ROWS:
         raise LongCARTError(
             f"Averaging over {examples(averaged, 8)} would make a grid of {size:,} rows, and the limit is "
             f"{MAX_ROWS:,}. Fix some of them in at."
         )
-    matrices = matrices_at(record, every, held, random=False)
-    x = matrices.x.reshape(len(matrices.x), *shape, -1).mean(axis=-1)
-    offset = np.broadcast_to(matrices.offset, size).reshape(*shape, -1).mean(axis=-1)
+    sizes = [len(levels) for levels in averaged.values()]
+    n = math.prod(sizes)
+    shares = np.full(n, 1 / n) if counts is None else counts.shares(list(averaged), sizes)
 
     bearing = following.bearing_on(record, contrasted)
-    unknown = {}
+    offset, unknown = np.zeros(tuple(map(len, axes.values()))), {}
     for name in followed:
         times = axes[str(typical.time)]
         _, known = following.values_at(record, name, times)
@@ -94,7 +134,10 @@ def reference_grid(record: FittedTree, axes: Axes, contrasted: Collection[str] =
             unknown[name] = [time for time, is_known in zip(times, known, strict=True) if not is_known]
             along_time = [-1 if axis == typical.time else 1 for axis in axes]
             offset = np.where(known.reshape(along_time), offset, np.nan)
-    return Grid(axes, x, offset, held, averaged=list(averaged), followed=followed, unknown=unknown)
+    outline = Grid(
+        axes, np.empty(0), offset, held, averaged=list(averaged), followed=followed, unknown=unknown
+    )
+    return Cells(outline, matrices_at(record, every, held, random), shares)
 
 
 def note_doubts(record: FittedTree, grid: Grid, contrasted: Collection[str] = ()) -> None:

@@ -10,31 +10,37 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, examples, warn
+from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.tree import FittedTree
 from longcart.inference import following
 from longcart.inference.grid import Axes, Grid, reference_grid
 
 STEP = 1e-5  # As a share of the range of time.
 REACH = 3  # Steps on each side.
+STAIR_POINTS = 41  # Times at which the terms are looked at for steps.
 MOST_WARNINGS = 5  # Of jumps and corners.
 
 
-def slope_grid(record: FittedTree, axes: Axes) -> Grid:
+def slope_grid(record: FittedTree, axes: Axes, counts: Frequencies | None = None) -> Grid:
     """Give a grid whose columns are the derivatives in time of the model's own."""
     typical = record.source.typical
     time, (start, end) = _time_axis(record)
     centre = typical.means.get(time, (start + end) / 2)
     times = np.array(axes.get(time, [centre]), dtype=float)
-    grid = reference_grid(record, axes | {time: times.tolist()}, [time])
+    grid = reference_grid(record, axes | {time: times.tolist()}, [time], counts)
     stencil = times + STEP * (end - start) * np.arange(-REACH, REACH + 1)[:, None]
-    columns = np.array([_columns_at(record, grid, time, row) for row in stencil])  # (7, p + 1, times, rest)
+    columns = np.array(
+        [_columns_at(record, grid, time, row, counts) for row in stencil]
+    )  # (7, p + 1, times, rest)
 
-    overall = _columns_at(record, grid, time, np.linspace(start, end, 9))
+    overall = _columns_at(record, grid, time, np.linspace(start, end, 9), counts)
     slack = _slack(columns, overall) / (end - start)
     slopes, broken = _derivatives(columns, stencil[:, None, :, None], slack, (start, end))
 
     lost = np.asarray(np.isnan(slopes).any(axis=(0, 2)))
     _explain(record, grid, stencil, lost, broken)
+    if not lost.all():
+        _note_staircases(record, grid, time, (start, end))
 
     # Back to the grid's own shape, where the last of the p + 1 columns is the offset.
     others = [len(values) for name, values in grid.axes.items() if name != time]
@@ -71,14 +77,14 @@ def _time_axis(record: FittedTree) -> tuple[str, tuple[float, ...]]:
     return time, span
 
 
-def _columns_at(record: FittedTree, grid: Grid, time: str, times: Array) -> Array:
+def _columns_at(record: FittedTree, grid: Grid, time: str, times: Array, counts: Frequencies | None) -> Array:
     """The columns and the offset, as (p + 1, times, other points), with NaN where they have no value."""
     try:
-        moved = reference_grid(record, grid.axes | {time: times.tolist()}, [time])
+        moved = reference_grid(record, grid.axes | {time: times.tolist()}, [time], counts)
     except LongCARTError:  # The grid itself could be computed, so the fault lies with some of these times.
         if len(times) == 1:
             return np.full((len(grid.x) + 1, 1, grid.offset.size // len(grid.axes[time])), np.nan)
-        halves = [_columns_at(record, grid, time, half) for half in np.array_split(times, 2)]
+        halves = [_columns_at(record, grid, time, half, counts) for half in np.array_split(times, 2)]
         return np.concatenate(halves, axis=1)
     columns = np.concatenate([moved.x, moved.offset[None]])
     columns[:, np.isnan(moved.offset)] = np.nan
@@ -151,3 +157,23 @@ def _explain(record: FittedTree, grid: Grid, stencil: Array, lost: Array, broken
                 f"The model has no slope at {where}, as it has a corner there or is infinitely steep, so the "
                 "result is NaN. Ask for a time on either side of it."
             )
+
+
+def _note_staircases(record: FittedTree, grid: Grid, time: str, span: tuple[float, float]) -> None:
+    """Warn of a term that follows time in steps, as a rounded copy of it does. Between steps it is flat."""
+    start, end = span
+    times = start + (end - start) * (np.arange(STAIR_POINTS) + 0.382) / STAIR_POINTS
+    here, beside = (
+        _columns_at(record, grid, time, times + step, None)[:-1] for step in (0, STEP * (end - start))
+    )
+    terms = [":".join(part.factor for part in block) for block in record.design.column_blocks]
+    for term, values, near in zip(terms, here, beside, strict=True):
+        is_known = ~np.isnan(values + near)
+        n_values = max(len(np.unique(own[known])) for own, known in zip(values.T, is_known.T, strict=True))
+        if n_values > 2 and np.mean(values[is_known] == near[is_known]) > 0.9:
+            warn(
+                f"The term {term!r} changes with {time!r} only in steps, as a rounded time does, and the "
+                "slope leaves those out. Name the model's own time column in time=, or use "
+                f"contrasts({time!r}, at=...)."
+            )
+            return

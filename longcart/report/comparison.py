@@ -5,8 +5,9 @@ import pandas as pd
 from longcart._common.errors import count
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
-from longcart.report import numbers
+from longcart.report import focus, numbers
 from longcart.report.document import CellColumn, CellGrid, Document, Text
+from longcart.report.wording import Wording
 
 
 def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
@@ -47,7 +48,7 @@ def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
         details = f"{count(test.nsim, 'permutation')}, {how}; seed {test.seed}"
         blocks.append(Text(f"Permutation p-value: {test.permuted:.4g} ({details})"))
     if test.of_focus:
-        title = f"Wald test of the focus, {record.selection.focus}"
+        title = f"Wald test of the focus: {focus.in_words(Wording(record))}"
     else:
         title = "Likelihood ratio test (ML)"
     return Document(title, blocks, _notes(test)), frame

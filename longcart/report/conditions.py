@@ -31,9 +31,12 @@ def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
         held = ", ".join(f"{words.name(name)} = {_value(value)}" for name, value in grid.held.items())
         remarks.notes.append(f"For {words.response}, held at {held}." if several else f"Held at {held}.")
     if grid.averaged:
-        remarks.notes.append(
-            f"Averaged equally over the levels of {', '.join(map(words.name, grid.averaged))}."
-        )
+        names = ", ".join(map(words.name, grid.averaged))
+        if found.question.weights == "equal":
+            remarks.notes.append(f"Averaged equally over the levels of {names}.")
+        else:
+            where = "" if found.nodes == [1] else " in each subgroup"
+            remarks.notes.append(f"Averaged over the levels of {names}, by their frequencies{where}.")
     if grid.followed:
         time = words.name(str(found.record.source.typical.time))
         remarks.notes.append(f"Set by {time}, as in the data: {', '.join(map(words.name, grid.followed))}.")
@@ -79,9 +82,9 @@ def _add_bands(remarks: Remarks, found: Effects, words: Wording) -> None:
 def exposure(found: Effects) -> float | None:
     """Give the exposure for which the means of a count are, or NaN if that differs from row to row."""
     record = found.record
-    if found.kind != "means" or not record.design.offsets or not record.family.has_exposure:
+    if found.exposures is None or not record.design.offsets or not record.family.has_exposure:
         return None
-    offsets = found.grid.offset[~np.isnan(found.grid.offset)]
+    offsets = found.exposures[~np.isnan(found.exposures)]
     return float(np.exp(offsets[0])) if len(offsets) and np.ptp(offsets) < 1e-12 else np.nan
 
 

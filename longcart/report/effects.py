@@ -1,12 +1,13 @@
 """Means, slopes and contrasts as tables."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from longcart.fitted import findings, review
 from longcart.fitted.tree import FittedTree
+from longcart.inference import heterogeneity as tests_of
 from longcart.inference.effects import NODE, Difference, Effects, labelled
 from longcart.inference.grid import Axes, crossed
 from longcart.inference.terms import lacks_a_margin
@@ -30,7 +31,7 @@ def quantity(found: Effects, words: Wording) -> str:
         response = found.record.family.link.quantity.format(response)
     if kind == "difference":
         preposition = "in"
-    elif found.scale.is_ratio:
+    elif found.scale.is_ratio or kind.endswith("difference"):
         preposition = "for"
     else:
         preposition = "of"
@@ -120,7 +121,12 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
             advice += review.narrow_intervals(found.record)
         if (np.isnan(found.std_error) & ~np.isnan(found.estimate)).any():
             sentences.append(findings.no_error(found.record.site))
-    if first.adjust != "none":
+    if first.adjust in ("tukey", "dunnett"):
+        sentences.append(
+            f"P-values and intervals have {first.adjust.capitalize()}'s adjustment, within each set of "
+            "contrasts."
+        )
+    elif first.adjust != "none":
         intervals = "Šidák" if first.adjust == "sidak" else "Bonferroni"
         sentences.append(
             f"P-values have the {ADJUSTMENTS[first.adjust]} adjustment, and intervals {intervals}'s, within "
@@ -133,35 +139,46 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
         sentences += caveat(
             first.record, "The intervals and p-values ignore", "honest estimates allow for it"
         )
-    rules = rule_notes(Wording(first.record, labels), nodes)
+    rules = rule_notes(Wording(first.record, labels), [node for node in nodes if node != 1])
     return conditions.Remarks([*rules, paragraph(sentences)], list(dict.fromkeys(advice)))
 
 
 def _nodes(found: Effects) -> list[int]:
     """The nodes that a table mentions, alone or on either side of a contrast."""
-    nodes = []
+    nodes: list[Any] = []
     for node in found.nodes:
         nodes += [node.earlier, node.later] if isinstance(node, Difference) else [node]
     return list(dict.fromkeys(nodes))
 
 
-def heterogeneity(results: list[Effects], labels: LabelsLike) -> Built:
-    """Tabulate the tests that each quantity is the same in every subgroup."""
+def heterogeneity(results: list[Effects], labels: LabelsLike, by: object) -> Built:
+    """Tabulate the tests that each quantity is the same in every subgroup, or at every value of a
+    variable."""
     grids, parts = [], []
     for found in results:
-        tests = found.heterogeneity()
-        stubs = _stubs(Wording(found.record, labels), found.grid.axes)
+        name = tests_of.axis_named(found, by)
+        axes, tests = tests_of.heterogeneity(found, name)
+        stubs = _stubs(Wording(found.record, labels), axes)
         # Grids that are stacked must have the same columns.
         columns = _test_columns(tests, "F", denominator=len(results) > 1 or _has_denominator(tests))
         grids.append(CellGrid([*stubs, *columns], stubs=len(stubs)))
-        parts.append(_beside_axes(found, found.grid.axes, tests))
+        parts.append(_beside_axes(found, axes, tests))
     record = results[0].record
-    remarks = ["Welch's test of the hypothesis that a quantity is the same in every subgroup."]
-    remarks += caveat(
-        record, "These p-values are too small, as they ignore", "grow the tree with honest=0.5 to test this"
-    )
-    grid = _together(grids, results, labels)
-    document = Document("Heterogeneity between subgroups", [grid], [" ".join(remarks)])
+    if name == NODE:
+        title = "Heterogeneity between subgroups"
+        remarks = ["Welch's test of the hypothesis that a quantity is the same in every subgroup."]
+        remarks += caveat(
+            record,
+            "These p-values are too small, as they ignore",
+            "grow the tree with honest=0.5 to test this",
+        )
+    else:
+        label = Wording(record, labels).name(name)
+        title = f"Heterogeneity by {label}"
+        remarks = [f"Wald test of the hypothesis that a quantity is the same at every value of {label}."]
+        if results[0].nodes != [1]:
+            remarks += caveat(record, "The subgroups' p-values ignore", "honest estimates allow for it")
+    document = Document(title, [_together(grids, results, labels)], [" ".join(remarks)])
     return document, by_response([found.record for found in results], parts)
 
 

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from longcart._common.arrays import Array
+from longcart.fitted.focus import focus_blocks
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT
-from longcart.report import numbers
+from longcart.inference.focus import factor_at_every_visit, shown_contrasts
+from longcart.report import focus, numbers
 from longcart.report.wording import Wording
 
 MOST_EFFECTS = 4
@@ -84,12 +86,21 @@ def focus_effects(
 ) -> list[FocusEffect]:
     """The focus's coefficients in a node, as ratios if the link has them, with the leaves' decimals."""
     record = words.record
-    ratio = record.family.link.ratio
-    names = words.readable_terms if readable else words.terms
-    values = {k: _with_limits(record, k, level) for k in {node, *record.leaves}}
-    _, lows, highs = np.stack(list(values.values()), axis=-1)  # Each is (p, nodes).
+    ratio, nodes = record.family.link.ratio, list(dict.fromkeys([*record.leaves, node]))
+    if record.selection.focus_at is None and not factor_at_every_visit(record):
+        terms, blocks = words.readable_terms if readable else words.terms, record.design.column_blocks
+        names = {
+            j: terms[j] + focus.place_of(words, blocks[j], on_its_own=True) for j in _shown_focus(record)
+        }
+        values = {k: _with_limits(record, k, level) for k in nodes}
+    else:
+        found = shown_contrasts(record, record.leaves if node in record.leaves else [node], level)
+        names = dict(enumerate(focus.contrast_names(words, found)))
+        limits = found.statistics()[["estimate", "conf_low", "conf_high"]].to_numpy()
+        values = dict(zip(found.nodes, limits.reshape(-1, len(names), 3).swapaxes(1, 2), strict=True))
+    _, lows, highs = np.stack(list(values.values()), axis=-1)  # Each is (effects, nodes).
     effects = []
-    for j in _shown_focus(record):
+    for j in names:
         places = numbers.interval_places(lows[j], highs[j], digits)
         estimate, low, high = values[node][:, j]
         text = numbers.with_interval(estimate, low, high, places, of_ratios=ratio is not None)
@@ -101,7 +112,7 @@ def focus_effects(
 def _shown_focus(record: FittedTree) -> list[int]:
     """The places of the focus's coefficients. Many by visit give way to those of the last visit."""
     columns = record.focus_columns
-    if len(columns) <= MOST_EFFECTS or not record.source.typical.ticks:
+    if len(columns) <= MOST_EFFECTS or not record.source.typical.ticks or len(focus_blocks(record)) > 1:
         return columns
     last_visit = f"[T.{record.source.typical.ticks[-1]}]"
     return [j for j in columns if last_visit in record.design.terms[j]] or columns

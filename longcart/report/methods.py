@@ -6,8 +6,9 @@ from longcart._version import __version__
 from longcart.fitted import review
 from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
+from longcart.report import focus
 from longcart.report.tables.structure import ADJUSTMENTS, simulations
-from longcart.report.wording import Wording
+from longcart.report.wording import Wording, listed
 from longcart.tree.grow import GrowthSettings
 
 CITATION = (
@@ -37,11 +38,6 @@ def describe(words: Wording) -> str:
     sentences += _selection(record)
     sentences.append(f"We used the Python package longcart, version {__version__}.")
     return " ".join(dict.fromkeys(sentences))  # Several responses may give the same sentence.
-
-
-def _listed(items: list[str]) -> str:
-    """Join items as "a, b and c"."""
-    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)
 
 
 def _model(words: Wording) -> str:
@@ -74,9 +70,9 @@ def _fixed_effects(words: Wording) -> str:
     elif len(terms) == 1:
         text = f"a fixed effect of {terms[0]}"
     else:
-        text = f"fixed effects of {_listed(terms)}"
+        text = f"fixed effects of {listed(terms)}"
     if design.offsets:
-        text += f", the offset {_listed(list(design.offsets))}"
+        text += f", the offset {listed(list(design.offsets))}"
     return text
 
 
@@ -84,7 +80,7 @@ def _random_effects(words: Wording) -> str:
     design = words.record.design
     blocks = [block for group in design.random for block in group]
     effects = [f"slope for {words.term_name(block)}" if block else "intercept" for block in blocks]
-    text = f"a random {_listed(effects)} for each subject"
+    text = f"a random {listed(effects)} for each subject"
     if len(design.random) > 1:
         text += " (in independent groups)"
     if design.grouping.site:
@@ -97,7 +93,7 @@ def _sharing(words: Wording) -> list[str]:
     if not terms:
         return []
     return [
-        f"All subgroups shared their coefficients for {_listed(terms)}, which were estimated in alternation "
+        f"All subgroups shared their coefficients for {listed(terms)}, which were estimated in alternation "
         "with the tree."
     ]
 
@@ -114,7 +110,7 @@ def _clock(words: Wording) -> list[str]:
         clocks = [str(reading.time)]
     sentences = []
     if clocks:
-        names = _listed([words.name(name) for name in clocks])
+        names = listed([words.name(name) for name in clocks])
         sentences.append(f"We counted {names} in {reading.time_unit} since each subject's first visit.")
     if design.lengths:
         sentences.append(f"The exposure was measured in {reading.time_unit}.")
@@ -124,17 +120,17 @@ def _clock(words: Wording) -> list[str]:
 def _other_responses(words: Wording) -> list[str]:
     if not words.record.is_one_of_several:
         return []
-    names = _listed([words.renamed(label) for label in words.record.selection.several])
+    names = listed([words.renamed(label) for label in words.record.selection.several])
     return [f"The splits were chosen by {names} together, each with a mixed model of its own."]
 
 
 def _testing(words: Wording) -> list[str]:
     record = words.record
     control = record.selection.control
-    names = _listed([words.variable(k) for k in range(len(record.variables))])
+    names = listed([words.variable(k) for k in range(len(record.variables))])
     tests = "robust (sandwich) score tests" if control.test == "robust" else "score tests"
     if record.selection.focus:
-        target = f"the coefficients of {words.focus_name} alone"
+        target = f"{focus.in_words(words)}, and that alone,"
     elif record.selection.several:
         target = "the coefficients of all the responses together"
     else:
@@ -204,7 +200,7 @@ def _borrowing(words: Wording) -> list[str]:
         return []
     of = f" of {words.response}" if words.record.selection.several else ""
     return [
-        f"{_listed(names)} had too few subjects to estimate the covariance{of}, and kept that of the node "
+        f"{listed(names)} had too few subjects to estimate the covariance{of}, and kept that of the node "
         "above, rescaled."
     ]
 

@@ -3,7 +3,6 @@
 import re
 from functools import cached_property, partial
 
-from longcart._common.arrays import Array
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Part
 from longcart.formula.expression import Apply
@@ -97,26 +96,6 @@ class Wording:
         """The response, with its event if that needs saying, as in "status = ill"."""
         return f"{self.response} = {self.event}" if self.has_named_event else self.response
 
-    @property
-    def focus_name(self) -> str:
-        """The terms of the focus, joined by "and"."""
-        blocks = self.record.design.column_blocks
-        return " and ".join(dict.fromkeys(self.term_name(blocks[j]) for j in self.record.focus_columns))
-
-    def tested_terms(self, keep: Array, focus: tuple[int, ...]) -> list[str]:
-        """The names of the coefficients that a test reads.
-
-        `keep` (p,) marks those of the model that grew the tree, and `focus` holds places in it.
-        """
-        names = []
-        for part in self.responses:
-            prefix = f"{part.response}: " if self.record.parts else ""
-            columns = part.record.focus_columns or range(len(part.terms))
-            names += [prefix + part.readable_terms[j] for j in columns]
-        if focus:
-            keep = keep[list(focus)]
-        return [name for name, kept in zip(names, keep, strict=True) if kept]
-
     def term_name(self, block: Block) -> str:
         """The name of a whole term, such as "Week × Arm"."""
         names = []
@@ -186,3 +165,8 @@ class Wording:
 def is_word(level: str) -> bool:
     """Whether a level looks like a word, such as "placebo", and not a code, such as "f" or "20"."""
     return len(level) > 2 and level[0].isalpha()
+
+
+def listed(items: list[str]) -> str:
+    """Join items as "a, b and c"."""
+    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)

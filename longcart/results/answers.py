@@ -1,6 +1,7 @@
 """The questions that both a tree and a single model answer: means, slopes, contrasts and predictions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Literal, get_args, overload
 
@@ -9,12 +10,13 @@ import pandas as pd
 from longcart._common import arguments as check
 from longcart._common.errors import gathering
 from longcart.fitted.tree import FittedTree
-from longcart.inference import effects, prediction
-from longcart.instability.pvalues import ADJUSTMENTS
+from longcart.inference import effects, prediction, questions
 from longcart.report import frames
 from longcart.report.labels import LabelsLike
 from longcart.results.choices import (
-    Adjustment,
+    Averaging,
+    ComparisonKind,
+    ContrastAdjustment,
     ContrastMethod,
     DataLike,
     IntervalKind,
@@ -49,13 +51,17 @@ class Answers:
         by: Names | None = None,
         *,
         scale: ScaleName = "model",
+        population: bool = False,
+        weights: Averaging = "equal",
+        overall: bool = False,
         level: float = 0.95,
         labels: LabelsLike = None,
         digits: int = 2,
     ) -> EffectsResult:
         """Estimate means in each subgroup, as R's emmeans does.
 
-        For a binary response or counts, they are the means of a subject whose random effects are zero.
+        For a binary response or counts, they are the means of a subject whose random effects are zero, unless
+        you ask for those of the ``population``.
 
         Parameters
         ----------
@@ -65,10 +71,19 @@ class Answers:
         by : str or list of str, optional
             The variables to show at each of their levels. Of the variables that no argument names, a number
             is held at its mean in the whole cohort. A factor, or a number with two values, is averaged
-            equally over its levels.
+            over its levels.
         scale : {"model", "original"}, default "model"
             The scale of the means. ``"original"`` undoes the link, or a log or square root of the response.
             The result is then not an arithmetic mean, and the table's note says what it is.
+        population : bool, default False
+            Whether a binary or count mean is averaged over the random effects and the other factors on the
+            scale of the response, so that it can be compared with observed shares. It needs
+            ``scale="original"``.
+        weights : {"equal", "proportional"}, default "equal"
+            How the factors that no argument names are averaged: equally over their levels, or by their
+            frequencies among the rows of each subgroup, as in emmeans.
+        overall : bool, default False
+            Whether to add the rows of the whole cohort, which is node 1 and is named "All".
         level : float, default 0.95
             The level of the confidence intervals, between 0 and 1.
         labels : dict, optional
@@ -97,20 +112,18 @@ class Answers:
         2     3     0      3.17      2.85       3.49
         3     3     3     14.67     14.35      15.00
         """
-        compute = partial(
-            effects.means,
-            at=at,
-            by=by,
-            scale=check.choice("scale", scale, SCALES),
-            level=check.share("level", level, 0.95),
+        question = effects.Question(
+            at=at, by=by, scale=scale, level=level, weights=weights, population=population, overall=overall
         )
-        return self._effects(compute, labels, digits)
+        return self._effects(questions.means, question, labels, digits)
 
     def slopes(
         self,
         at: ValuesByName | None = None,
         by: Names | None = None,
         *,
+        weights: Averaging = "equal",
+        overall: bool = False,
         level: float = 0.95,
         labels: LabelsLike = None,
         digits: int = 2,
@@ -127,7 +140,12 @@ class Answers:
         by : str or list of str, optional
             The variables to show at each of their levels. Of the variables that no argument names, a number
             is held at its mean in the whole cohort. A factor, or a number with two values, is averaged
-            equally over its levels.
+            over its levels.
+        weights : {"equal", "proportional"}, default "equal"
+            How the factors that no argument names are averaged: equally over their levels, or by their
+            frequencies among the rows of each subgroup, as in emmeans.
+        overall : bool, default False
+            Whether to add the rows of the whole cohort, which is node 1 and is named "All".
         level : float, default 0.95
             The level of the confidence intervals, between 0 and 1.
         labels : dict, optional
@@ -153,8 +171,8 @@ class Answers:
         0     2      2.65      2.57       2.74
         1     3      3.83      3.77       3.90
         """
-        compute = partial(effects.slopes, at=at, by=by, level=check.share("level", level, 0.95))
-        return self._effects(compute, labels, digits)
+        question = effects.Question(at=at, by=by, level=level, weights=weights, overall=overall)
+        return self._effects(questions.slopes, question, labels, digits)
 
     def contrasts(
         self,
@@ -164,8 +182,12 @@ class Answers:
         *,
         method: ContrastMethod = "reference",
         reference: object = None,
-        adjust: Adjustment = "none",
+        adjust: ContrastAdjustment = "none",
         scale: ScaleName = "model",
+        population: bool = False,
+        compare: ComparisonKind | None = None,
+        weights: Averaging = "equal",
+        overall: bool = False,
         level: float = 0.95,
         labels: LabelsLike = None,
         digits: int = 2,
@@ -184,7 +206,7 @@ class Answers:
         by : str or list of str, optional
             The variables to show at each of their levels. Of the variables that no argument names, a number
             is held at its mean in the whole cohort. A factor, or a number with two values, is averaged
-            equally over its levels.
+            over its levels.
         method : {"reference", "pairwise", "consecutive"}, default "reference"
             Which differences to take: each value less the reference, each less every earlier one, or each
             less the one before it.
@@ -192,12 +214,25 @@ class Answers:
             The value that the others are compared with, such as ``"placebo"``. If ``of`` names several
             variables, give a dict such as ``{"arm": "placebo"}``. By default it is the first value, whatever
             reference level the formula has. It is only for ``method="reference"``.
-        adjust : {"none", "holm", "hochberg", "bonferroni", "sidak"}, default "none"
-            How p-values are adjusted, among the contrasts that share a subgroup and their other variables.
-            The intervals are then widened too, by Šidák's method for ``"sidak"`` and otherwise by
-            Bonferroni's.
+        adjust : {"none", "tukey", "dunnett", "holm", "hochberg", "bonferroni", "sidak"}, default "none"
+            How p-values and intervals are adjusted, among the contrasts that share a subgroup and their other
+            variables. ``"tukey"`` is for ``method="pairwise"``. ``"dunnett"`` is for ``method="reference"``,
+            and uses the estimates' own correlations. Holm's and Hochberg's methods get Bonferroni's
+            intervals.
         scale : {"model", "original"}, default "model"
             The scale of the contrasts. ``"original"`` turns differences of logs or logits into ratios.
+        population : bool, default False
+            Whether to compare binary or count means that are averaged over the random effects, as `means`
+            gives them. It needs ``scale="original"``. Otherwise ratios compare subjects with the same random
+            effects.
+        compare : {"difference", "ratio", "odds"}, optional
+            How such means are compared: by their difference, such as a risk difference, by their ratio, or by
+            the ratio of their odds. The default is the odds for a binary response, and the ratio for counts.
+        weights : {"equal", "proportional"}, default "equal"
+            How the factors that no argument names are averaged: equally over their levels, or by their
+            frequencies among the rows of each subgroup, as in emmeans.
+        overall : bool, default False
+            Whether to add the rows of the whole cohort, which is node 1 and is named "All".
         level : float, default 0.95
             The level of the confidence intervals, between 0 and 1.
         labels : dict, optional
@@ -237,18 +272,23 @@ class Answers:
             node   time  estimate  std_error
         0  3 - 2  3 - 0      3.55       0.17
         """
-        compute = partial(
-            effects.contrasts,
-            of=of,
+        question = effects.Question(
             at=at,
             by=by,
-            method=check.choice("method", method, effects.METHODS),
-            adjust=check.choice("adjust", adjust, ADJUSTMENTS),
-            scale=check.choice("scale", scale, SCALES),
-            level=check.share("level", level, 0.95),
-            reference=reference,
+            scale=scale,
+            level=level,
+            weights=weights,
+            population=population,
+            overall=overall,
+            compare=compare,
         )
-        return self._effects(compute, labels, digits)
+        comparing = questions.Comparing(
+            of=of,
+            method=check.choice("method", method, questions.METHODS),
+            reference=reference,
+            adjust=check.choice("adjust", adjust, effects.ADJUSTMENTS),
+        )
+        return self._effects(partial(questions.contrasts, comparing=comparing), question, labels, digits)
 
     @overload
     def predict(
@@ -409,9 +449,22 @@ class Answers:
         )
 
     def _effects(
-        self, compute: Callable[[FittedTree, list[int]], effects.Effects], labels: LabelsLike, digits: int
+        self,
+        answer: Callable[[FittedTree, list[int], effects.Question], effects.Effects],
+        question: effects.Question,
+        labels: LabelsLike,
+        digits: int,
     ) -> EffectsResult:
-        """Call `compute` with each response's record and the leaves, and put the results in one table."""
+        """Check a question, answer it for each response's leaves, and put the results in one table."""
+        question = replace(
+            question,
+            scale=check.choice("scale", question.scale, SCALES),
+            level=check.share("level", question.level, 0.95),
+            weights=check.choice("weights", question.weights, get_args(Averaging)),
+            population=check.flag("population", question.population),
+            overall=check.flag("overall", question.overall),
+            compare=check.choice("compare", question.compare, (None, *get_args(ComparisonKind))),
+        )
         with gathering():
-            by_response = [compute(record, self._leaves) for record in self._record.responses]
+            by_response = [answer(record, self._leaves, question) for record in self._record.responses]
             return EffectsResult(by_response, labels, digits)

@@ -34,6 +34,9 @@ GeneralizedLike: TypeAlias = GeneralizedName | StatsmodelsFamily | type[Statsmod
 FamilyLike: TypeAlias = FamilyName | StatsmodelsFamily | type[StatsmodelsFamily]
 
 # Asking a result.
+Averaging = Literal["equal", "proportional"]
+ComparisonKind = Literal["difference", "ratio", "odds"]
+ContrastAdjustment = Literal[Adjustment, "tukey", "dunnett"]
 ContrastMethod = Literal["reference", "pairwise", "consecutive"]
 CountedParameters = Literal["all", "fixed"]
 IntervalKind = Literal["confidence", "prediction"]

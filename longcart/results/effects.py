@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from longcart._common import arguments as check
+from longcart._common.errors import gathering
 from longcart.inference.effects import Effects
 from longcart.report import effects
 from longcart.report.labels import LabelsLike
@@ -50,12 +51,19 @@ class EffectsResult(Table):
         self._digits = check.whole("digits", digits, 0, 12)
         super().__init__(*effects.table(results, labels, self._digits))
 
-    def heterogeneity(self) -> Table:
-        """Test whether each quantity is the same in all subgroups, by Welch's test.
+    def heterogeneity(self, by: str | None = None) -> Table:
+        """Test whether each quantity is the same in all subgroups, or at all values of a variable.
 
         A tree is grown to make its subgroups differ, so the test keeps its level only if the tree is honest
         or was refitted to other subjects. It needs a tree with a split, and a result that does not already
-        compare the subgroups.
+        compare the subgroups. Any rows of the whole cohort are left out of it.
+
+        Parameters
+        ----------
+        by : str, optional
+            A variable that the table shows at several values, to test across in place of the subgroups. That
+            is the test of a prespecified subgroup, and it needs no tree. The formula must have the variable's
+            interaction with what is estimated.
 
         Returns
         -------
@@ -71,7 +79,8 @@ class EffectsResult(Table):
            statistic  df  df_denominator  p_value
         0      283.0   1           334.5      0.0
         """
-        return Table(*effects.heterogeneity(self._results, self._labels))
+        with gathering():
+            return Table(*effects.heterogeneity(self._results, self._labels, by))
 
     def plot(
         self,

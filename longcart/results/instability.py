@@ -11,6 +11,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.instability.pvalues import first_level
 from longcart.instability.trace import trace
 from longcart.report import frames, summaries
+from longcart.report.focus import tested_terms
 from longcart.report.labels import LabelsLike
 from longcart.report.table import Table
 from longcart.report.wording import Wording
@@ -163,7 +164,7 @@ class InstabilityResult(Result):
 
         words = Wording(record, labels)
         values = data.baseline.scales[place][process.codes]
-        terms = words.tested_terms(scores.keep, control.focus)
+        terms = tested_terms(words, scores.keep, control.focus)
         return figure.draw(words, place, values, process, terms, len(tested), ax)
 
     def _view(self) -> Table:

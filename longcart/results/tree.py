@@ -15,6 +15,7 @@ from longcart.fitted.selection import Pruning, Selection
 from longcart.fitted.tree import FittedTree
 from longcart.fitting import steps
 from longcart.inference import prediction
+from longcart.inference.focus import focus_rows
 from longcart.inference.importance import importance
 from longcart.inference.nesting import Candidate
 from longcart.inference.precision import note_missing_errors
@@ -73,6 +74,9 @@ class TreeResult(TreeTexts, TreePlots, Result):
 
         - ``leaf`` says whether the node is a leaf, and ``rule`` says who is in it.
         - ``n_subjects``, ``n_obs`` and ``loglik`` are the counts and the ML log-likelihood of its model.
+        Below
+          the root of a tree with shared terms or sites' intercepts, it is that of the node's subjects on
+          their own, with the shared terms held fixed and no such intercepts.
         - A split has its ``variable``, its ``cutoff`` and its adjusted ``pvalue``. Values up to the cutoff go
           to the left.
         - ``improvement`` is a split's fall in deviance, or with a focus its Wald statistic. Unlike the tree's
@@ -673,7 +677,7 @@ class TreeResult(TreeTexts, TreePlots, Result):
         7          3.19  3.93
         """
         with gathering():
-            return TreeResult(steps.refit(self._record, data))
+            return TreeResult(steps.refit(self._record, data, focus_rows))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tree to a JSON file, with no subject's rows or id.

@@ -13,6 +13,7 @@ from longcart.data.frame import is_zone
 from longcart.data.patvars import Variable
 from longcart.data.subjects import DAYS
 from longcart.fitted.aggregates import Description, Typical
+from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.selection import Selection
 from longcart.fitted.settings import VCOVS, Settings
 from longcart.fitted.tree import FittedTree
@@ -74,6 +75,7 @@ def _check_response(record: FittedTree) -> None:
     found = {node: record.source.estimates(node) for node in record.nodes}
     for node, estimates in found.items():
         _check_estimates(estimates, record.design, f"the estimates of node {node}")
+        _check_frequencies(record.source.frequencies(node), record, f"the counts of node {node} are broken")
     widths = {found[leaf].cov_root.shape for leaf in record.leaves}
     require(len(widths) == 1 or not record.nodes_covary, "its leaves' covariances do not match")
     require(
@@ -251,6 +253,21 @@ def _check_errors(found: Estimates, design: Design, problem: str) -> None:
     require(
         not (np.diag(matrix) <= 0).any() and np.allclose(matrix, matrix.T, 1e-9, 0, equal_nan=True), problem
     )
+
+
+def _check_frequencies(counts: Frequencies | None, record: FittedTree, problem: str) -> None:
+    if counts is None:
+        return
+    typical, n = record.source.typical, counts.rows.size
+    in_mean = record.design.reads(record.design.needs(random=False))
+    factors = {name for name in in_mean if name in typical.levels and name not in typical.means}
+    require(factors <= set(counts.names) <= set(typical.levels), problem)
+    require(set(counts.constant) <= set(counts.names) and len(counts.cells) == len(counts.names), problem)
+    require(all(_are_counts(own, n) for own in (counts.rows, counts.visits, counts.subjects)), problem)
+    require(counts.rows.any(), problem)
+    for name, cells in zip(counts.names, counts.cells, strict=True):
+        highest = len(typical.levels[name]) - 1 if name in factors else len(typical.levels[name])
+        require(_are_counts(cells, n) and cells.max() <= highest, problem)
 
 
 def _check_aliasing(aliasing: Aliasing, p: int, problem: str) -> None:

@@ -13,6 +13,7 @@ from longcart.data.dataset import Dropped
 from longcart.data.patvars import Variable
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.findings import SEVERAL_RESPONSES
+from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.selection import Chooser, JointSubtrees, NotedSubtree, Pruning, Selection, Subtree
 from longcart.fitted.settings import Settings
 from longcart.fitted.tree import FittedTree
@@ -43,6 +44,10 @@ class Archive:
     fingerprint: str
     notes: tuple[NotedSubtree, ...] = ()  # The notes for the present leaves come first.
     joint: dict[tuple[int, ...], Likelihood] = field(default_factory=dict)  # By leaves, if fitted together.
+    counts: dict[int, Frequencies | None] = field(default_factory=dict)
+
+    def frequencies(self, node: int) -> Frequencies | None:
+        return self.counts.get(node)
 
     def likelihood(self, node: int) -> Likelihood:
         return self.likelihoods[node]
@@ -153,6 +158,10 @@ def _response(entry: dict[str, Any], selection: Selection, functions: Functions)
         fingerprint=typed(str, entry["fingerprint"], "fingerprint"),
         notes=typed(tuple[NotedSubtree, ...], entry["notes"], "notes"),
         joint=_subtrees(entry["joint"]),
+        counts={
+            node: typed(Frequencies | None, saved["frequencies"], "frequencies")
+            for node, saved in zip(found, entry["nodes"], strict=True)
+        },
     )
     return FittedTree(
         selection=selection,
@@ -176,6 +185,7 @@ def _selection(content: dict[str, Any]) -> Selection:
         variables=typed(tuple[Variable, ...], content["variables"], "variables"),
         control=build(GrowthSettings, entry["control"]),
         focus=typed(str | None, entry["focus"], "focus"),
+        focus_at=typed(dict[str, tuple[Any, ...]] | None, entry["focus_at"], "focus_at"),
         honest=typed(float | None, entry["honest"], "honest"),
         responses=typed(tuple[Chooser, ...], entry["responses"], "responses"),
         pruning=build(Pruning, entry["pruning"]),

@@ -16,6 +16,7 @@ from longcart.families import FAMILIES
 from longcart.families.base import Family
 from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.course import Course
+from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.selection import Chooser, NotedSubtree, Pruning, Subtree
 from longcart.fitted.settings import Settings
 from longcart.fitted.support import Clash
@@ -39,6 +40,7 @@ KEYS: dict[type, str] = {
     "site_variance cov_re_root errors",
     ErrorCovariance: "matrix decay borrowed",
     CovarianceTerm: "structure factor visits",
+    Frequencies: "names constant cells rows visits subjects",
     Gain: "statistic df",
     Freedom: "root mean usual spread",
     Grouping: "subject within site",

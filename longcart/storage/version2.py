@@ -42,6 +42,7 @@ def _selection(content: dict[str, Any]) -> dict[str, Any]:
     return {
         "control": settings["control"],
         "focus": settings["focus"],
+        "focus_at": None,
         "honest": settings["honest"],
         "responses": [
             {"label": label} | known.get(label, {"formula": f"{label} ~ ...", "family": "..."})
@@ -56,7 +57,9 @@ def _selection(content: dict[str, Any]) -> dict[str, Any]:
 def _response(
     response: dict[str, Any], baseline: set[str], notes: list[str], leaves: list[int]
 ) -> dict[str, Any]:
-    nodes = [node | {"estimates": _estimates(node["estimates"])} for node in response["nodes"]]
+    nodes = [
+        node | {"estimates": _estimates(node["estimates"]), "frequencies": None} for node in response["nodes"]
+    ]
     settings = response["settings"]
     return response | {
         "design": response["design"]

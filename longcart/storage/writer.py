@@ -46,7 +46,7 @@ def save(record: FittedTree, path: str | os.PathLike[str]) -> None:
 
 
 def _selection(selection: Selection) -> dict[str, Any]:
-    keys = ("control", "focus", "honest", "responses", "pruning", "notes")
+    keys = ("control", "focus", "focus_at", "honest", "responses", "pruning", "notes")
     return {key: fields(getattr(selection, key)) for key in keys} | {"joint": fields(selection.subtrees())}
 
 
@@ -94,7 +94,8 @@ def _response(record: FittedTree) -> dict[str, Any]:
         "joint": fields(_joint(record)) if record.joint else [],
         "notes": fields(_notes(record)),
         "nodes": [
-            _subjects(record, node) | {"estimates": fields(found)}
+            _subjects(record, node)
+            | {"estimates": fields(found), "frequencies": fields(source.frequencies(node))}
             for node, found in _estimates(record).items()
         ],
     }

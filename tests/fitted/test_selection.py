@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import longcart
 from longcart import LongCARTWarning, lmm, load
 from tests.cohorts import clinic, events, grow, multicentre, quietly
 
@@ -99,7 +100,7 @@ def test_the_methods_give_the_unit_of_time_and_a_size_that_was_chosen():
 def test_a_single_model_says_when_its_intervals_are_too_narrow():
     model = lmm("y ~ t", clinic(), group="id", time="t")
     for shown in (model, model.summary(), model.slopes()):
-        assert "the intervals are too narrow" in words(shown)
+        assert "some intervals are too narrow" in words(shown)
     assert "too narrow" not in words(lmm("y ~ t + (t | id)", clinic()).summary())
 
 
@@ -107,3 +108,9 @@ def test_a_likelihood_ratio_does_not_pass_for_robust():
     small, large = (lmm(formula, clinic(), group="id", vcov="robust") for formula in ("y ~ t", "y ~ t * arm"))
     with pytest.warns(LongCARTWarning, match="assumes that the random effects are right"):
         large.anova(small)
+
+
+def test_gains_that_leave_out_the_sites_say_so():
+    fit = quietly(longcart.longcart, "y ~ t + (1 | site/id)", multicentre(), patvars="sex")
+    for shown in (fit.table("splits"), fit.summary(), fit.model(2).summary()):
+        assert "without the sites' intercepts" in " ".join(str(shown).split())

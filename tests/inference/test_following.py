@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+import longcart
 from longcart import LongCARTError, LongCARTWarning, glmm, lmm, load
 from longcart.datasets import load_pbcseq
 from tests.cohorts import despite_dropout, grow, quietly, scheduled
@@ -269,3 +270,12 @@ def test_a_value_that_the_subgroup_excludes_is_warned_of():
     with pytest.warns(LongCARTWarning, match="Nobody in node 3 has age = 35"):
         tree.means({"age": 35})
     assert len(estimates(tree.slopes())) == 2
+
+
+@pytest.mark.parametrize("term", ["rounded", "round(years, 1)", "years + I(rounded^2)", "floor(years)"])
+@pytest.mark.filterwarnings("ignore::longcart.LongCARTWarning")
+def test_a_slope_through_a_rounded_time_is_warned_of(term):
+    pbc = longcart.datasets.load_pbcseq().assign(rounded=lambda d: d["years"].round(1))
+    model = quietly(longcart.lmm, f"log(bili) ~ {term} + (years | id)", pbc, time="years")
+    with pytest.warns(longcart.LongCARTWarning, match="only in steps"):
+        model.slopes({"years": [1, 2, 5]})

@@ -175,7 +175,7 @@ def test_excess_spread_warns_once_at_the_callers_line_and_is_in_the_summary():
     assert "finds splits too easily" in " ".join(fit.summary().to_text().split())
     assert "too easily" not in grow(data, "y ~ t + (t | id)", "x + arm").summary().to_text()
     for options in ({"test": "robust"}, {"nsim": 4999, "seed": 1}):
-        with pytest.warns(LongCARTWarning, match="expects, so the intervals are too narrow.*vcov="):
+        with pytest.warns(LongCARTWarning, match="expects, so some intervals are too narrow.*vcov="):
             grow(data, patvars="x + arm", **options)
 
 

@@ -17,6 +17,13 @@ OPTIONS = {
     "robust errors": {"vcov": "robust", "reml": True},
     "focus": {"focus": "t:arm"},
     "honest focus": {"focus": "t:arm", "honest": 0.5, "nsim": 499},
+    "focus at": {
+        "formula": FORMULA + " + us(t | id)",
+        "focus": "arm",
+        "focus_at": {"t": 3},
+        "shared": "dose",
+    },
+    "several focus at": SEVERAL | {"focus": "t:arm", "focus_at": {"t": [0, 3]}, "honest": 0.5},
     "shared": {"shared": "dose + age"},
     "honest shared": {"shared": "dose", "honest": 0.5, "focus": "t:arm"},
     "cluster": {"cluster": "site", "honest": 0.5},
@@ -48,6 +55,7 @@ REFUSED = {
     ("binomial", "new visit"): "kind",
     ("binomial shared", "new visit"): "kind",
     ("several", "model"): r"response\(name\)",
+    ("several focus at", "model"): r"response\(name\)",
     ("several with ar1", "model"): r"response\(name\)",
     ("several focus cluster", "model"): r"response\(name\)",
 }
@@ -133,6 +141,16 @@ def answers(fit, path):
     assert effect.plot().lines
 
 
+def questions(fit, path):
+    asked = {"scale": "original", "population": True, "weights": "proportional", "overall": True}
+    means = fit.means({"t": [0, 3]}, **asked)
+    change = fit.contrasts("t", {"t": [0, 1, 3]}, "arm", compare="difference", adjust="dunnett", **asked)
+    finite(*(one.to_frame()[["estimate", "conf_low", "conf_high"]] for one in (means, change)))
+    finite(change.heterogeneity("arm").to_frame()["p_value"], change.heterogeneity().to_frame()["p_value"])
+    assert set(change.to_frame()["node"]) == {1, 2, 3}
+    assert change.plot().lines
+
+
 def figures(fit, path):
     assert len(fit.plot().axes[0].child_axes) in (2, 4)
     assert fit.plot_profiles(by="arm", observed=True, subjects=True).axes[0].lines
@@ -187,6 +205,7 @@ def saving(fit, path):
     for member in (
         lambda f: f.predict_interval(NEW),
         lambda f: f.slopes(by="arm").to_frame(),
+        lambda f: f.means({"t": 3}, scale="original", population=True, weights="proportional").to_frame(),
         lambda f: f.shared,
         lambda f: f.prune_path(),
     ):
@@ -201,6 +220,7 @@ MEMBERS = [
     agreement,
     model,
     answers,
+    questions,
     figures,
     predictions,
     new_visit,

@@ -86,9 +86,12 @@ def test_anova_against_a_nested_model(other, df):
     [
         (lambda: lmm("y ~ t", DATA[4:], group="id"), "different rows"),
         (lambda: lmm("log(y) ~ t", DATA, group="id"), "different rows or responses"),
-        (lambda: lmm("y ~ t + dose", DATA, group="id"), "Neither model is a special case"),
-        (lambda: lmm("y ~ t + (t | id)", DATA), "Neither model is a special case"),
-        (lambda: quietly(grow, DATA, patvars="arm", alpha=0.999), "Neither model is a special case"),
+        (lambda: lmm("y ~ t + dose", DATA, group="id"), "Neither model is evidently a special case"),
+        (lambda: lmm("y ~ t + (t | id)", DATA), "Neither model is evidently a special case"),
+        (
+            lambda: quietly(grow, DATA, patvars="arm", alpha=0.999),
+            "Neither model is evidently a special case",
+        ),
         (lambda: "y ~ t", "other must be"),
     ],
 )

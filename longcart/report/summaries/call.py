@@ -36,6 +36,9 @@ def _arguments(record: FittedTree) -> dict[str, object]:
         "honest": selection.honest,
         "family": family,
         "focus": selection.focus,
+        "focus_at": None
+        if selection.focus_at is None
+        else {name: list(values) for name, values in selection.focus_at.items()},
         "shared": settings.shared,
         "cluster": reading.cluster,
         "weights": reading.weights,

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from longcart.fitted.tree import FittedTree
-from longcart.report import frames, numbers, rules
+from longcart.report import focus, frames, numbers, rules
 from longcart.report.document import CellColumn, CellGrid, Document, Text
 from longcart.report.table import Table
 from longcart.report.tables.structure import statistic_columns, testing_note
@@ -16,10 +16,9 @@ def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
     if node > 1:
         title += f" in node {node}: {rules.rule(Wording(record), node)}"
 
-    focus = record.selection.focus
-    tested = f"the coefficients of {focus}" if focus else "the coefficients"
+    tested = f"{focus.in_words(Wording(record))} is" if record.selection.focus else "the coefficients are"
     blocks: list[CellGrid | Text] = [
-        Text(f"Null hypothesis: {tested} are the same at every value of the variable.")
+        Text(f"Null hypothesis: {tested} the same at every value of the variable.")
     ]
     frame = frames.tests(record, node)
     if len(frame):
@@ -32,7 +31,7 @@ def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
         blocks.append(Text("Continuous variables, by coefficient", "heading"))
         blocks.append(_component_grid(components, by="term"))
 
-    notes = [testing_note(record)]
+    notes = [testing_note(Wording(record))]
     skipped = frames.skipped(record, node)
     for why in dict.fromkeys(skipped):
         notes.append(f"Not tested ({why}): {', '.join(skipped.index[skipped == why])}.")

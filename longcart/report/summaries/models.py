@@ -13,6 +13,7 @@ from longcart.report.summaries.sample import sample_lines, size_of
 from longcart.report.table import Table
 from longcart.report.tables.coefficients import correlations
 from longcart.report.tables.shared import inference_note
+from longcart.report.tables.structure import apart_from_joint_fit
 from longcart.report.wording import Wording
 
 
@@ -30,6 +31,11 @@ def model(record: FittedTree, node: int, brief: bool = False) -> Table:
     blocks.append(Text(f"Log-likelihood: {fit.loglik:.2f}; AIC: {fit.aic:.2f}; BIC: {fit.bic:.2f}"))
 
     notes = []
+    if node > 1 and record.joint:
+        notes.append(
+            f"The log-likelihood, AIC and BIC are those of this node's subjects on their own, "
+            f"{apart_from_joint_fit(record)}. The estimates come from the fit of the whole tree."
+        )
     if brief:
         blocks.append(Text(equations.equation(words, node)))
     else:

@@ -13,7 +13,7 @@ from longcart.report.summaries.models import estimate_blocks, fixed_effects, nee
 from longcart.report.summaries.sample import sample_lines, size_of
 from longcart.report.table import Table
 from longcart.report.tables.shared import inference_note
-from longcart.report.tables.structure import drivers, split_grid, testing_note
+from longcart.report.tables.structure import drivers, gain_notes, split_grid, testing_note
 from longcart.report.wording import Wording
 
 
@@ -37,7 +37,7 @@ def _growth(words: Wording) -> list[Text]:
         names = [words.name(variable.name) for variable in record.variables if variable.kind == kind]
         if names:
             lines.append(Text(f"{kind.capitalize()} variables: {', '.join(names)}"))
-    lines.append(Text(testing_note(record)))
+    lines.append(Text(testing_note(words)))
     if record.selection.pruning.overall is not None:
         lines.append(Text(_pruning(record)))
     if record.is_one_of_several:
@@ -114,6 +114,7 @@ def _notes(record: FittedTree) -> list[str]:
     on_inference = [inference_note(part) for part in record.responses if needs_inference_note(part)]
     return [
         *dict.fromkeys(on_inference),
+        *gain_notes(record),
         *caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it"),
         *review.notes(record),
     ]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
-from longcart.report import equations, frames, numbers, rules
+from longcart.report import equations, focus, frames, numbers, rules
 from longcart.report.comparison import caveat, no_chi_square
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.tables.shared import Built, Style, leaf_columns
@@ -30,12 +30,27 @@ def simulations(control: GrowthSettings) -> str:
     return f"{control.nsim:,} {draws} (seed {control.seed})"
 
 
-def testing_note(record: FittedTree) -> str:
+def gain_notes(record: FittedTree) -> list[str]:
+    """Say why the splits' gains do not add up to the whole tree's, if the leaves are fitted together."""
+    if not record.joint or record.selection.focus or not record.root.children:
+        return []
+    return [f"A split's fall in deviance is that found during growth, {apart_from_joint_fit(record)}."]
+
+
+def apart_from_joint_fit(record: FittedTree) -> str:
+    parts = ["with the shared terms held fixed"] if record.design.shared else []
+    if record.design.grouping.site:
+        parts.append("without the sites' intercepts")
+    return " and ".join(parts)
+
+
+def testing_note(words: Wording) -> str:
     """Say which instability tests were used."""
+    record = words.record
     control = record.selection.control
     tests = f"{control.test.capitalize()} instability tests"
     if record.selection.focus:
-        tests += f" of {record.selection.focus}"
+        tests += f" of {focus.in_words(words)}"
     if record.site:
         tests += f" by {record.site}"
     if control.nsim:
@@ -167,7 +182,7 @@ def splits_table(words: Wording, style: Style) -> Built:
         opening = "Node k has the children 2k (left) and 2k + 1 (right)."
     else:
         opening = "The tree has no split."
-    notes = [f"{opening} {testing_note(record)}", *style.key]
+    notes = [" ".join([opening, testing_note(words), *gain_notes(record)]), *style.key]
     grids = [split_grid(words, style.digits, style.p), *drivers(words, style.p)]
     return Document("Splits of the tree", grids, notes), frame
 
@@ -189,7 +204,7 @@ def tests_table(words: Wording, style: Style) -> Built:
     else:
         largest = "the largest χ² over its cuts"
     note = (
-        f"{testing_note(record)} The statistic is χ² for a nominal or ordinal variable, and for a "
+        f"{testing_note(words)} The statistic is χ² for a nominal or ordinal variable, and for a "
         f"continuous one {largest}."
     )
     return Document("Instability tests in each node", [grid], [note, *style.key]), frame

@@ -1,0 +1,79 @@
+"""What a focus on a term means where a higher term contains it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from longcart._common.errors import examples
+from longcart.fitted.tree import FittedTree
+from longcart.formula.design import Block, Design, Part
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """Where a factor of a higher term stands when a lower term is read on its own."""
+
+    factor: str
+    column: str | None  # The factor's column, if it is that column as it stands or as labels.
+    value: object  # The column's value there, or None if the factor's columns are merely 0.
+    is_average: bool = False  # Whether its coding is 0 at the average of its levels.
+
+
+def focus_blocks(record: FittedTree) -> list[Block]:
+    """List the terms of the focus, each once."""
+    blocks = record.design.column_blocks
+    return list({id(blocks[j]): blocks[j] for j in record.focus_columns}.values())
+
+
+def anchors(record: FittedTree, term: Block, on_its_own: bool = False) -> list[Anchor]:
+    """List where a term of the focus is read, given the higher terms that contain it.
+
+    Those that are part of the focus too count only for the term's coefficient `on_its_own`.
+    """
+    own = _factors(term)
+    in_focus = [] if on_its_own else [_factors(block) for block in focus_blocks(record)]
+    found: dict[str, Anchor] = {}
+    for block in record.design.mean_blocks:
+        if own < _factors(block) and _factors(block) not in in_focus:
+            found |= {part.factor: anchor_of(record.design, part) for part in block if part.factor not in own}
+    return list(found.values())
+
+
+def anchor_of(design: Design, part: Part) -> Anchor:
+    factor = design.factors[part.factor]
+    column = factor.columns()[0] if factor.is_plain() else None
+    if part.coding is None:
+        return Anchor(part.factor, column, 0 if column else None)
+    zero = np.flatnonzero(~part.coding.any(axis=1))
+    if len(zero) == 1 and np.isin(part.coding, (0, 1)).all():
+        return Anchor(part.factor, column, part.levels[zero[0]])
+    return Anchor(part.factor, column, None, is_average=np.allclose(part.coding.sum(axis=0), 0))
+
+
+def concerns(record: FittedTree) -> list[str]:
+    """Warn of a focus term that lies inside a higher one, and so means the effect at one place only."""
+    if not record.selection.focus or record.selection.focus_at is not None:
+        return []
+    for term in filter(None, focus_blocks(record)):
+        found = anchors(record, term)
+        if found:
+            name, other = ":".join(part.factor for part in term), found[0].factor
+            columns = record.design.reads([anchor.factor for anchor in found])
+            return [
+                f"The focus {name!r} lies inside a higher term, so it is the effect "
+                f"{' and '.join(map(_where, found))} alone. To choose where, give {examples(columns)} in "
+                f"focus_at. For the effect everywhere, add {f'{other}:{name}'!r} to the focus."
+            ]
+    return []
+
+
+def _where(anchor: Anchor) -> str:
+    if anchor.is_average:
+        return f"at the average over {anchor.factor}"
+    if anchor.value is None:
+        return f"where {anchor.factor} is 0"
+    return f"at {anchor.column or anchor.factor} = {anchor.value!r}"
+
+
+def _factors(block: Block) -> frozenset[str]:
+    return frozenset(part.factor for part in block)

@@ -1,0 +1,82 @@
+"""Tests that a quantity is the same in every subgroup, or at every value of a variable of its table."""
+
+import numpy as np
+import pandas as pd
+
+from longcart._common.arrays import Array
+from longcart._common.errors import LongCARTError, examples, warn
+from longcart.inference import welch
+from longcart.inference.effects import NODE, Effects
+from longcart.inference.grid import Axes
+from longcart.inference.wald import wald
+
+
+def heterogeneity(found: Effects, by: str) -> tuple[Axes, pd.DataFrame]:
+    """Give the other axes, and an F test across `by` at each of their combinations."""
+    axes = {name: values for name, values in found.axes.items() if name != by}
+    tests = _across_nodes(found) if by == NODE else _across_variable(found, by)
+    return axes, pd.DataFrame(tests, columns=list(welch.FTest._fields))
+
+
+def axis_named(found: Effects, by: object) -> str:
+    """Give the axis that a user's `by` means."""
+    if by is None or by == NODE:
+        return NODE
+    name = found.record.source.typical.time if by == "time" and by not in found.grid.axes else by
+    known = [
+        name for name, values in found.grid.axes.items() if len(values) > 1 and name not in found.contrasted
+    ]
+    if not isinstance(name, str) or name not in known:
+        others = f" This table has {examples(known, 8)}." if known else ""
+        raise LongCARTError(
+            f"by must name one variable that the table shows at several values, and not {by!r}.{others} To "
+            "add one, name it in the by of means(), slopes() or contrasts()."
+        )
+    return name
+
+
+def _across_nodes(found: Effects) -> list[welch.FTest]:
+    """Welch's tests among the subgroups that can estimate each quantity. The whole cohort is not one."""
+    if NODE in found.contrasted or len(found.nodes) - found.has_overall < 2:
+        raise LongCARTError(
+            "heterogeneity() compares a quantity across subgroups, so it needs a tree with a split, and a "
+            'result that is not already of="node". To compare across a variable of the table, pass by.'
+        )
+    own = slice(1, None) if found.has_overall else slice(None)
+    return [
+        welch.equality_test(
+            found.estimate[own, k], found.std_error[own, k], found.df[own, k], found.root[own, k]
+        )
+        for k in range(found.estimate.shape[1])
+    ]
+
+
+def _across_variable(found: Effects, by: str) -> list[welch.FTest]:
+    """Wald tests within each node, whose quantities all come from one model."""
+    if NODE in found.contrasted:
+        raise LongCARTError(f'A result of="node" has no test across {by!r}. Add {by!r} to of instead.')
+    shape = [len(values) for values in found.grid.axes.values()]
+    axis = list(found.grid.axes).index(by)
+    sets = np.moveaxis(np.arange(found.estimate.shape[1]).reshape(shape), axis, -1).reshape(-1, shape[axis])
+    return [_within_node(found, k, points, by) for k in range(len(found.nodes)) for points in sets]
+
+
+def _within_node(found: Effects, k: int, points: Array, by: str) -> welch.FTest:
+    points = points[~np.isnan(found.std_error[k, points])]
+    if len(points) < 2:
+        return welch.FTest()
+    root = np.diff(found.root[k, points], axis=0)
+    vectors, sizes, _ = np.linalg.svd(root, full_matrices=False)
+    independent = sizes > 1e-7 * found.std_error[k, points].max()
+    if not independent.any():
+        warn(
+            f"The model makes this quantity the same at every value of {by!r}, so there is nothing to test. "
+            f"Add its interaction with {by!r} to the formula."
+        )
+        return welch.FTest()
+    # A model may allow fewer differences than there are values, as a straight line does.
+    turn = np.eye(len(root)) if independent.sum() == len(root) else vectors[:, independent]
+    x, values = np.diff(found.x[k][:, points], axis=1) @ turn, np.diff(found.estimate[k, points]) @ turn
+    estimates = found.record.source.estimates(found.nodes[k])
+    statistic, denominator = wald(estimates, x, values, found.record.settings.vcov, turn.T @ root)
+    return welch.FTest(statistic, len(values), denominator, welch.f_tail(statistic, len(values), denominator))

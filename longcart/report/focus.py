@@ -1,0 +1,125 @@
+"""A focus in words, such as "the effect of Arm at Month 8"."""
+
+from itertools import compress
+
+from longcart._common.arrays import Array
+from longcart.fitted.focus import Anchor, anchor_of, anchors, focus_blocks
+from longcart.formula.design import Block
+from longcart.inference.effects import Difference, Effects
+from longcart.inference.focus import independent_rows, shown_contrasts
+from longcart.inference.grid import crossed
+from longcart.report.wording import Wording, listed
+
+
+def in_words(words: Wording) -> str:
+    """Describe the focus. With several responses, it is as the first one has it."""
+    words = words.responses[0]
+    if words.record.selection.focus_at is not None:
+        return _contrast(words, shown_contrasts(words.record, [1]))
+    terms = focus_blocks(words.record)
+    lower = [term for term in terms if term and any(_adds_time(words, term, other) for other in terms)]
+    merged = [other for other in terms if any(_adds_time(words, term, other) for term in lower)]
+    phrases = [
+        _term(words, term, throughout=any(term is own for own in lower))
+        for term in terms
+        if not any(term is own for own in merged)
+    ]
+    return listed(list(dict.fromkeys(phrases)))
+
+
+def contrast_names(words: Wording, found: Effects) -> list[str]:
+    """Name each row of a focus that is a contrast, such as "drug vs placebo at Month 8"."""
+    names = []
+    for point in crossed(found.grid.axes).astype(object).to_dict("records"):
+        values = {str(name): value for name, value in point.items()}
+        compared = [
+            _pair(words, name, value) for name, value in values.items() if isinstance(value, Difference)
+        ]
+        places = [
+            words.level_of(name, value) for name, value in values.items() if not isinstance(value, Difference)
+        ]
+        names.append(" at ".join(filter(None, [", ".join(compared), listed(places)])))
+    return names
+
+
+def tested_terms(words: Wording, keep: Array, focus: tuple[int, ...]) -> list[str]:
+    """Name the coefficients that a test reads.
+
+    `keep` (p,) marks those of the model that grew the tree, and `focus` holds places in it.
+    """
+    names = []
+    for part in words.responses:
+        prefix = f"{part.response}: " if words.record.parts else ""
+        if part.record.selection.focus_at is None:
+            own = [part.readable_terms[j] for j in part.record.focus_columns or range(len(part.terms))]
+        else:
+            found = shown_contrasts(part.record, [1])
+            own = list(compress(contrast_names(part, found), independent_rows(found)))
+        names += [prefix + name for name in own]
+    return list(compress(names, keep[list(focus)] if focus else keep))
+
+
+def place_of(words: Wording, term: Block, on_its_own: bool = False) -> str:
+    """Say where a term of the focus is read, as " at Month 2", or nothing if it holds everywhere."""
+    found = [_anchor(words, anchor) for anchor in anchors(words.record, term, on_its_own)]
+    return f" {listed(found)}" if found else ""
+
+
+def _pair(words: Wording, name: str, pair: Difference) -> str:
+    return f"{words.level_of(name, pair.later)} vs {words.labels.level(name, pair.earlier)}"
+
+
+def _contrast(words: Wording, found: Effects) -> str:
+    time, axes = words.record.source.typical.time, found.grid.axes
+    causes = [words.name(name) for name in found.contrasted if name != time]
+    text = f"the effect of {causes[0]}" if len(causes) == 1 else f"the interaction of {listed(causes)}"
+    if time in found.contrasted:
+        later = _values(words, time, [pair.later for pair in axes[time]])
+        change = f"the change from {words.level_of(time, axes[time][0].earlier)} to {later}"
+        text = f"{text} on {change}" if causes else change
+    places = [_values(words, name, values) for name, values in axes.items() if name not in found.contrasted]
+    return f"{text} at {listed(places)}" if places else text
+
+
+def _values(words: Wording, name: str, values: list[object]) -> str:
+    first, *others = values
+    return listed([words.level_of(name, first), *(words.labels.level(name, value) for value in others)])
+
+
+def _is_time(words: Wording, factor: str) -> bool:
+    return words.record.design.reads([factor]) == [words.record.source.typical.time]
+
+
+def _adds_time(words: Wording, term: Block, other: Block) -> bool:
+    """Whether the other term is this one times a factor of time."""
+    own, more = ({part.factor for part in block} for block in (term, other))
+    return own < more and all(_is_time(words, factor) for factor in more - own)
+
+
+def _term(words: Wording, term: Block, throughout: bool) -> str:
+    """Describe one term. `throughout` means that its product with time is in the focus too."""
+    time = words.name(str(words.record.source.typical.time))
+    in_time = [part for part in term if _is_time(words, part.factor)]
+    causes = [words.term_name((part,)) for part in term if not _is_time(words, part.factor)]
+    effect = f"the effect of {causes[0]}" if len(causes) == 1 else f"the interaction of {listed(causes)}"
+    if not term:
+        text = "the level"
+    elif not in_time:
+        text = f"{effect} at every {time}" if throughout else effect
+    else:
+        start = anchor_of(words.record.design, in_time[0])
+        has_start = in_time[0].coding is not None and start.value is not None and start.column is not None
+        when = f"after {words.level_of(str(start.column), start.value)}" if has_start else f"with {time}"
+        text = f"how {effect} changes {when}" if causes else f"the change {when}"
+    return text + place_of(words, term)
+
+
+def _anchor(words: Wording, anchor: Anchor) -> str:
+    name = words.name(anchor.column) if anchor.column else words.factor_name(anchor.factor)
+    if anchor.is_average:
+        return f"averaged over {name}"
+    if anchor.value is None:
+        return f"where {name} is 0"
+    return (
+        f"at {words.level_of(anchor.column, anchor.value)}" if anchor.column else f"at {name} {anchor.value}"
+    )
