@@ -9,8 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from longcart._common.arrays import Array
-from longcart.models.estimates import Estimates
+from longcart.models.estimates import Estimates, Variances
 
+FittedVariances = Estimates | Variances  # For what needs no coefficients.
 Namer = Callable[[str], str]  # From a column's name to the user's label for it.
 
 
@@ -37,11 +38,11 @@ class Covariance(ABC):
     """The form of R. Its parameters are in each node's Estimates."""
 
     @abstractmethod
-    def variances(self, found: Estimates, rows: Occasions) -> Array:
+    def variances(self, found: FittedVariances, rows: Occasions) -> Array:
         """Give the variance of each row's error."""
 
     @abstractmethod
-    def whiten(self, found: Estimates, rows: Occasions, columns: Array) -> Array:
+    def whiten(self, found: FittedVariances, rows: Occasions, columns: Array) -> Array:
         """Give L⁻¹ times (k, n) columns, subject by subject, where LLᵀ = R. Errors become standard normal."""
 
     @abstractmethod

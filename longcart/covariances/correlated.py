@@ -8,7 +8,7 @@ import numpy as np
 
 from longcart._common.arrays import Array, blocks
 from longcart._common.errors import LongCARTError, examples, warn
-from longcart.covariances.base import Component, Covariance, Namer, Occasions
+from longcart.covariances.base import Component, Covariance, FittedVariances, Namer, Occasions
 from longcart.formula.covariance import CovarianceTerm
 from longcart.models.estimates import ErrorCovariance, Estimates
 
@@ -21,15 +21,15 @@ class Correlated(Covariance):
     column: str
 
     @abstractmethod
-    def between(self, found: Estimates, first: Array, second: Array) -> Array:
+    def between(self, found: FittedVariances, first: Array, second: Array) -> Array:
         """Give the covariances at unit weight between positions, which broadcast."""
 
-    def variances(self, found: Estimates, rows: Occasions) -> Array:
+    def variances(self, found: FittedVariances, rows: Occasions) -> Array:
         if not self.term.form.has_own_variances:
             return found.scale / rows.weights
         return self._known(self.between(found, _positions(rows), _positions(rows))) / rows.weights
 
-    def whiten(self, found: Estimates, rows: Occasions, columns: Array) -> Array:
+    def whiten(self, found: FittedVariances, rows: Occasions, columns: Array) -> Array:
         out = np.empty(columns.shape)
         for own in _by_subject(rows, len(columns)):
             root = self._root(found, _positions(rows)[own])
@@ -61,7 +61,7 @@ class Correlated(Covariance):
     def common_variance(self, found: Estimates) -> float:
         return np.nan if self.term.form.has_own_variances else found.scale
 
-    def _root(self, found: Estimates, positions: Array) -> Array:
+    def _root(self, found: FittedVariances, positions: Array) -> Array:
         """The lower Cholesky factors at (n, m) positions. One with an unknown entry is all NaN."""
         matrices = self.between(found, positions[:, :, None], positions[:, None, :])
         is_known = np.isfinite(matrices).all(axis=(1, 2))
@@ -84,7 +84,7 @@ class Correlated(Covariance):
 class OverVisits(Correlated):
     """Any of the structures over scheduled visits. Each node keeps its whole fitted matrix."""
 
-    def between(self, found: Estimates, first: Array, second: Array) -> Array:
+    def between(self, found: FittedVariances, first: Array, second: Array) -> Array:
         if min(first.min(initial=0), second.min(initial=0)) < 0:
             raise LongCARTError(
                 f"Some rows have a value of {self.column!r} that is not one of the model's visits "
@@ -94,7 +94,7 @@ class OverVisits(Correlated):
         return self._whole(found)[first, second]
 
     @staticmethod
-    def _whole(found: Estimates) -> Array:
+    def _whole(found: FittedVariances) -> Array:
         matrix = errors_of(found).matrix
         assert matrix is not None
         return matrix
@@ -143,11 +143,11 @@ class OverVisits(Correlated):
 class OverTime(Correlated):
     """The correlation exp(−decay · |s − t|) at any two times."""
 
-    def between(self, found: Estimates, first: Array, second: Array) -> Array:
+    def between(self, found: FittedVariances, first: Array, second: Array) -> Array:
         return found.scale * np.exp(-self.decay(found) * np.abs(first - second))
 
     @staticmethod
-    def decay(found: Estimates) -> float:
+    def decay(found: FittedVariances) -> float:
         decay = errors_of(found).decay
         assert decay is not None
         return decay
@@ -167,7 +167,7 @@ class OverTime(Correlated):
         )
 
 
-def errors_of(found: Estimates) -> ErrorCovariance:
+def errors_of(found: FittedVariances) -> ErrorCovariance:
     assert found.errors is not None
     return found.errors
 

@@ -3,17 +3,17 @@
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart.covariances.base import Component, Covariance, Namer, Occasions
+from longcart.covariances.base import Component, Covariance, FittedVariances, Namer, Occasions
 from longcart.models.estimates import Estimates
 
 
 class Independent(Covariance):
     """R = σ² / weights, on the diagonal."""
 
-    def variances(self, found: Estimates, rows: Occasions) -> Array:
+    def variances(self, found: FittedVariances, rows: Occasions) -> Array:
         return found.scale / rows.weights
 
-    def whiten(self, found: Estimates, rows: Occasions, columns: Array) -> Array:
+    def whiten(self, found: FittedVariances, rows: Occasions, columns: Array) -> Array:
         return columns / np.sqrt(self.variances(found, rows))
 
     def carry(

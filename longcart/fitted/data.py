@@ -25,7 +25,8 @@ from longcart.models.base import (
     Sharing,
     sum_likelihoods,
 )
-from longcart.models.estimates import Estimates
+from longcart.models.estimates import Estimates, Variances
+from longcart.models.gaussian.model import GaussianFit, GaussianModel
 from longcart.tree.alternation import known
 from longcart.tree.baseline import Baseline
 from longcart.tree.node import is_below
@@ -90,11 +91,13 @@ class FitData(SubjectData):
     def estimates(self, node: int) -> Estimates:
         return self._estimate(node)[0]
 
-    def plain_estimates(self, node: int) -> Estimates:
-        """Give a node's coefficients and variances for a check, without the cost of any further errors."""
-        if self.reporting.reml or self.reporting.robust:
-            return self._by_ml.estimates(node)
-        return self.estimates(node)
+    def bare_estimates(self, node: int) -> tuple[Array, Estimates | Variances]:
+        """Give a node's ML coefficients and variances for a check, at as little cost as may be."""
+        fit = self.fits[node]
+        if type(self) is FitData and isinstance(self.model, GaussianModel) and isinstance(fit, GaussianFit):
+            return self.model.bare_estimates(fit)
+        found = (self._by_ml if self.reporting.reml or self.reporting.robust else self).estimates(node)
+        return found.solution, found
 
     @cached_property
     def _by_ml(self) -> Self:

@@ -74,9 +74,8 @@ class TreeResult(TreeTexts, TreePlots, Result):
 
         - ``leaf`` says whether the node is a leaf, and ``rule`` says who is in it.
         - ``n_subjects``, ``n_obs`` and ``loglik`` are the counts and the ML log-likelihood of its model.
-        Below
-          the root of a tree with shared terms or sites' intercepts, it is that of the node's subjects on
-          their own, with the shared terms held fixed and no such intercepts.
+          Below the root of a tree with shared terms or sites' intercepts, it is that of the node's subjects
+          on their own, with the shared terms held fixed and no such intercepts.
         - A split has its ``variable``, its ``cutoff`` and its adjusted ``pvalue``. Values up to the cutoff go
           to the left.
         - ``improvement`` is a split's fall in deviance, or with a focus its Wald statistic. Unlike the tree's

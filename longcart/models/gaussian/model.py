@@ -205,6 +205,13 @@ class GaussianModel:
         pull = objective.products.pull(profile.factor, residual_weights(profile.swept))
         return estimates, Predicted(factor @ profile.factor.T @ pull)
 
+    def bare_estimates(self, fit: GaussianFit) -> tuple[Array, Variances]:
+        """Give the ML coefficients and variances alone, which is several times as fast as `estimates`."""
+        variance = float(self.unit**2 * sweep(fit.gls.copy(), fit.keep)[-1, -1] / fit.likelihood.n_obs)
+        factor = np.linalg.solve(self.random_basis, fit.factor)
+        variances = Variances(cov_re=variance * factor @ factor.T, scale=variance, singular=False)
+        return self.coefficients(fit.gls, fit.keep), variances
+
     def _uncertainty(
         self, profile: Profile, place: Coordinates, subjects: Array, reporting: Reporting
     ) -> tuple[Array, Sampling]:
