@@ -1,4 +1,4 @@
-"""The subgroups' baseline characteristics, and how far apart those are."""
+"""The baseline characteristics of subgroups or arms, and how far apart those are."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -7,24 +7,19 @@ from typing import Any
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.column import NUMBER, Column
-from longcart._common.errors import LongCARTError, count, examples, silence, warn
+from longcart._common.errors import LongCARTError
 from longcart._common.kinds import CONTINUOUS
-from longcart.data import text
-from longcart.data.column import AS_LABELS, TWO_CODES, read
-from longcart.data.dataset import Rows
 from longcart.data.frame import Frame
-from longcart.data.patvars import Variable, Visits, as_variable, parse_patvars
-from longcart.data.subjects import Subjects, chronological, read_subjects
+from longcart.data.patvars import Variable, parse_patvars
 from longcart.fitted.aggregates import Description, describe
-from longcart.fitted.data import SubjectData, data_of, subjects_of
-from longcart.fitted.dependence import FEW_VALUES
 from longcart.fitted.tree import FittedTree
+from longcart.formula.design import parts_of
+from longcart.inference.cohort import Roster, of_fit, of_table
 
 
 @dataclass(frozen=True)
 class Characteristic:
-    """One variable. The last axis of each array is the node."""
+    """One variable. The last axis of each array is the group of subjects."""
 
     variable: Variable
     missing: Array
@@ -32,13 +27,13 @@ class Characteristic:
     quartiles: Array | None
     changes: bool = False  # Whether it changes within subjects, so that this is its first value.
 
-    def largest_difference(self, nodes: slice) -> float:
-        """Give the largest standardised difference between two of these nodes.
+    def largest_difference(self, groups: slice) -> float:
+        """Give the largest standardised difference between two of these groups.
 
         For categories it is Yang and Dalton's.
         """
-        moments = []  # Each node's mean vector and covariance matrix.
-        for summary in self.summary[:, nodes].T.astype(float):
+        moments = []  # Each group's mean vector and covariance matrix.
+        for summary in self.summary[:, groups].T.astype(float):
             if self.variable.kind == CONTINUOUS:
                 if not np.isnan(summary).any():
                     mean, sd = summary
@@ -68,63 +63,86 @@ def characteristics(
     found = [_gathered(variable, k, described) for k, variable in enumerate(record.variables)]
     if columns is None:
         if table is not None:
-            raise LongCARTError("data is where further columns come from. Name them in columns.")
+            raise LongCARTError(
+                "data is where further columns come from. Name them in columns, or pass by to describe the "
+                "arms."
+            )
         return found
 
-    data = subjects_of(record, "A further column of the baseline table")
+    cohort = of_fit(record, table, "A further column of the baseline table")
+    groups = [cohort.members(node) for node in nodes]
     patvars = [variable.name for variable in record.variables]
-    frame = Frame({} if table is None else table)
-    for name, as_factor in parse_patvars(columns, frame).items():
-        if name in patvars:
-            continue
-        if table is None:
-            column, visits = _from_fit(record, name)
-        else:
-            column, visits = _from_table(record, frame, name, as_factor)
-        is_factor_in_model = any(name in part.design.categorical_inputs() for part in record.responses)
-        found.append(_of_column(data, nodes, column, visits, as_factor or is_factor_in_model))
+    for name, as_factor in _named(cohort, columns).items():
+        if name not in patvars:
+            found.append(_of_column(cohort, groups, name, as_factor))
     return found
 
 
-def _of_column(
-    data: SubjectData, nodes: list[int], column: Column, visits: Visits, as_factor: bool
-) -> Characteristic:
-    """Describe a column that is given by visit, from each subject's value at baseline."""
-    lowest = visits.subjects.lowest(column.values)
-    highest = visits.subjects.highest(column.values)
-    changes = bool((lowest < highest).any())
-    if changes:
-        column = _first(column, visits)
-    with silence():
-        variable, codes, scale = as_variable(column, as_factor, visits)
+@dataclass(frozen=True)
+class Breakdown:
+    """Some subjects' characteristics: all together, at each level of a variable, and without it."""
 
-    # A missing value has the code −1, and a subject without this column the place −1. Both find the NaN.
-    by_subject = np.append(scale, np.nan)[codes]
-    values = np.append(by_subject, np.nan)[visits.subjects.labels.get_indexer(data.labels)]
-    described = [describe((variable,), [values[data.fits[node].subjects]], np.empty(0)) for node in nodes]
-    return replace(_gathered(variable, 0, described), changes=changes)
+    cohort: Roster
+    levels: tuple[Any, ...]
+    sizes: list[int]  # There is one for those who lack the variable only if some do.
+    found: list[Characteristic]
+    changing: list[str]  # The model's covariates that were passed over, as they change within subjects.
 
 
-def _first(column: Column, visits: Visits) -> Column:
-    """Keep only the values at each subject's first visit. A later value is no baseline."""
-    order = None if visits.time is None else chronological(visits.time)
-    if order is None:
-        raise LongCARTError(
-            f"{column.name!r} changes within subjects, and which visit is first is not known. Pass time= "
-            "when you fit."
-        )
-    starts = visits.subjects.lowest(order.values)
-    earliest = np.nanmin(starts)
-    late = int(np.count_nonzero(starts > earliest))
-    few_start_late = 0 < late < len(starts) / 2
-    if few_start_late and len(np.unique(order.values)) <= FEW_VALUES:  # They missed a scheduled visit.
-        warn(
-            f"The data has no row at {order.name} = {examples([order.show(earliest)])} for "
-            f"{count(late, 'subject')}, so their {column.name!r} is that of a later visit. To count them as "
-            "missing, add a column that holds the value at baseline alone, and pass the table as data=."
-        )
-    first = order.values == visits.subjects.spread(starts)
-    return column.holding(np.where(first, column.values, np.nan))
+def breakdown(record: FittedTree, node: int | None, by: str | None, columns: object, table: Any) -> Breakdown:
+    """Describe the subjects of a tree, or of the single model of a `node`, by the levels of a variable.
+
+    With a `table`, they are everyone in it, unless the node is a subgroup.
+    """
+    if table is not None and node in (None, 1):
+        cohort = of_table(record, table)
+    elif node in (None, 1):
+        cohort = of_fit(record, None, "Without data=, this table")
+    else:
+        cohort = of_fit(record, table, "The baseline table of one subgroup")
+    everyone = cohort.members(node or 1)
+    groups, levels = [everyone], []
+    if by is not None:
+        cohort.require_held(by)
+        division = cohort.divided(by)
+        codes = division.codes[everyone]
+        groups += [everyone[codes == code] for code in np.unique(codes)]
+        levels = [level for code, level in enumerate(division.levels) if code in codes]
+
+    names = {} if columns is None else _named(cohort, columns)
+    changing = []
+    if node is None:
+        names = {variable.name: False for variable in record.variables} | names
+    elif columns is None:
+        covariates = _covariates(record)
+        changing = [name for name in covariates if cohort.changes(name)]
+        names = {name: False for name in covariates if name not in changing}
+    found = []
+    for name, as_factor in names.items():
+        if name != by:  # The headings and the row of subjects describe that one.
+            cohort.require_held(name)
+            found.append(_of_column(cohort, groups, name, as_factor))
+    return Breakdown(cohort, tuple(levels), [len(group) for group in groups], found, changing)
+
+
+def _covariates(record: FittedTree) -> list[str]:
+    """List the columns in the terms of the mean, other than time, what follows it, and means of a column."""
+    design, typical = record.design, record.source.typical
+    in_terms = design.reads([part.factor for part in parts_of(design.mean_blocks)])
+    others = {typical.time, *typical.follows, *design.group_means}
+    return [name for name in in_terms if name not in others]
+
+
+def _named(cohort: Roster, columns: object) -> dict[str, bool]:
+    """Give the columns that the user names, and whether each was wrapped in C()."""
+    return parse_patvars(columns, Frame({}) if cohort.frame is None else cohort.frame)
+
+
+def _of_column(cohort: Roster, groups: list[Array], name: str, as_factor: bool) -> Characteristic:
+    """Describe a column in each group, from each subject's value at baseline."""
+    measured = cohort.measured(name, as_factor)
+    described = [describe((measured.variable,), [measured.values[group]], np.empty(0)) for group in groups]
+    return replace(_gathered(measured.variable, 0, described), changes=measured.changes)
 
 
 def _gathered(variable: Variable, k: int, described: list[Description]) -> Characteristic:
@@ -136,43 +154,3 @@ def _gathered(variable: Variable, k: int, described: list[Description]) -> Chara
         summary=np.array([node.summaries[k] for node in described]).T,
         quartiles=np.array([node.quartiles[k] for node in described]).T if has_quartiles else None,
     )
-
-
-def _from_fit(record: FittedTree, name: str) -> tuple[Column, Visits]:
-    """Give one of the model's columns, or its response, on all the rows of the fit's subjects."""
-    for part in record.responses:
-        data = data_of(part, "")
-        rows, time = data.rows, data.typical.time
-        if name in (*rows.columns, *rows.response_columns, part.design.response_label):
-            subjects = Subjects(rows.labels, np.append(rows.subject, rows.spare.subject))
-            order = None if time is None else _on_all_rows(rows, time)
-            return _on_all_rows(rows, name), Visits(subjects, order, "first")
-    raise LongCARTError(
-        f"The fit holds only the columns of its model, and {name!r} is not one. Pass the table as data=."
-    )
-
-
-def _on_all_rows(rows: Rows, name: str) -> Column:
-    """Give a column on the rows used, followed by the dropped rows of the same subjects."""
-    column = (rows.columns | rows.response_columns).get(name)
-    if column is None:  # A response that is computed, such as log(y), is known on the rows used alone.
-        return Column(name, NUMBER, np.append(rows.observed, np.full(len(rows.spare.subject), np.nan)))
-    spare = rows.spare.columns[name]
-    if not column.levels:
-        return column.holding(np.append(column.values, spare.values))
-    places = spare.places(column.levels)
-    return column.holding(np.append(column.values, np.where(places < 0, np.nan, places)))
-
-
-def _from_table(record: FittedTree, frame: Frame, name: str, as_factor: bool) -> tuple[Column, Visits]:
-    """Read a column from a table that has all the fit's subjects."""
-    subjects = read_subjects(frame, record.design.grouping)
-    time = record.source.typical.time
-    if (subjects.labels.get_indexer(subjects_of(record, "").labels) < 0).any():
-        raise LongCARTError(
-            f"data lacks some of the fit's values of {record.design.group!r}. Pass the table that was fitted."
-        )
-    column = read(name, frame.series(name, "columns:"), AS_LABELS if as_factor else text.FEW, as_typed=True)
-    with silence():
-        order = read(time, frame.series(time, "time"), TWO_CODES) if time and time in frame else None
-    return column, Visits(subjects, order, "first")

@@ -70,8 +70,14 @@ def _pieces(text: str, room: int) -> list[str]:
     return pieces
 
 
+class Centred(CellColumn):
+    """Numbers of different kinds, which are centred under their header and not lined up at their points."""
+
+
 def pads(column: CellColumn, measure: Measure) -> list[tuple[float, float]]:
     """The space before and after each cell that lines up the decimal points. Intervals get none."""
+    if isinstance(column, Centred):
+        return [(0.0, 0.0)] * len(column.cells)
     before, after = {}, {}  # The widths on each side of the point, by row.
     for row, cell in enumerate(column.cells):
         number = _AT_THE_POINT.fullmatch(cell)

@@ -45,8 +45,9 @@ PruningRule = Literal["best", "1se"]
 ScaleName = Literal["model", "original"]
 
 # Tables and figures.
+ModelTableKind = Literal["coefficients", "baseline", "visits"]
 SpreadKind = Literal["ci", "se"]
-TableKind = Literal["coefficients", "subgroups", "splits", "tests", "baseline", "comparison"]
+TableKind = Literal["coefficients", "subgroups", "splits", "tests", "baseline", "visits", "comparison"]
 TreeStyle = Literal["auto", "full", "compact"]
 
 # Planning.

@@ -1,7 +1,7 @@
 """One mixed model."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, get_args, overload
 
 import numpy as np
 import pandas as pd
@@ -17,13 +17,21 @@ from longcart.inference.residual_cov import residual_cov
 from longcart.inference.terms import intraclass_correlation, type_three
 from longcart.models.base import Likelihood
 from longcart.models.estimates import Estimates
-from longcart.report import effects, frames, methods, summaries
+from longcart.report import effects, frames, methods, summaries, tables
 from longcart.report.labels import LabelsLike
 from longcart.report.table import Paragraph, Table
 from longcart.report.wording import Wording
 from longcart.results.anova import AnovaResult, compare
 from longcart.results.base import Result
-from longcart.results.choices import CountedParameters, DataLike, PredictionKind, ScaleName
+from longcart.results.choices import (
+    CountedParameters,
+    DataLike,
+    ModelTableKind,
+    Names,
+    PredictionKind,
+    ScaleName,
+    SpreadKind,
+)
 from longcart.results.plots import DataPlots
 from longcart.tree.node import Node
 
@@ -309,6 +317,99 @@ class ModelResult(DataPlots, Result):
         Residual        0.03797  0.1949
         """
         return summaries.model(self._record, self._node)
+
+    def table(
+        self,
+        kind: ModelTableKind = "coefficients",
+        digits: int = 2,
+        labels: LabelsLike = None,
+        level: float = 0.95,
+        stars: bool = False,
+        caption: str | None = None,
+        *,
+        spread: SpreadKind = "ci",
+        by: str | None = None,
+        columns: Names | None = None,
+        data: DataLike = None,
+        median: bool = False,
+        one_row: bool = False,
+        smd: bool = False,
+    ) -> Table:
+        """Make a table for a manuscript.
+
+        Parameters
+        ----------
+        kind : {"coefficients", "baseline", "visits"}, default "coefficients"
+            What the table shows.
+
+            - ``"coefficients"`` has the estimates, with intervals, p-values, variances and counts.
+            - ``"baseline"`` is Table 1, which describes the subjects.
+            - ``"visits"`` counts the subjects who have a response in the fit at each scheduled visit.
+        digits : int, default 2
+            The number of decimals to print, from 0 to 12. Numbers that are too small for it get more.
+        labels : dict, optional
+            The names that a reader should see: for variables and terms, as in ``{"wtkg": "Weight"}``, and for
+            levels, as in ``{"arm": {0: "Placebo"}}``. Keys that match nothing are ignored.
+        level : float, default 0.95
+            The level of the confidence intervals, between 0 and 1.
+        stars : bool, default False
+            Whether to mark p-values below 0.05, 0.01 and 0.001 with one, two and three stars.
+        caption : str, optional
+            A caption in place of the table's own. It is plain text, and cannot hold markup.
+        spread : {"ci", "se"}, default "ci"
+            Whether coefficients come with confidence intervals or with standard errors.
+        by : str, optional
+            A baseline column with up to 20 values, such as the arm. Each of its levels gets a column in the
+            baseline table or the table of visits, and so do any subjects who lack it.
+        columns : str or list of str, optional
+            The columns to describe in the baseline table. By default they are the model's covariates that
+            change within no subject. A column that changes gives its value at each subject's first visit.
+        data : DataFrame, polars or pyarrow table, or dict of columns, optional
+            The data that ``columns`` and ``by`` come from, if the fit does not hold them. The baseline table
+            then covers everyone in the data, with or without a response, unless this is the model of a
+            subgroup.
+        median : bool, default False
+            Whether the baseline table gives medians and quartiles in place of means and SDs.
+        one_row : bool, default False
+            Whether the baseline table gives a variable with two levels a single row.
+        smd : bool, default False
+            Whether the baseline table adds the largest standardised difference between two levels of ``by``.
+
+        Returns
+        -------
+        Table
+            The table, which prints, converts to LaTeX, Markdown or HTML, and can be saved for Word.
+
+        Examples
+        --------
+        >>> import longcart
+        >>> pbc = longcart.datasets.load_pbcseq()
+        >>> model = longcart.lmm("log(bili) ~ years * trt + age + (years | id)", pbc, time="years")
+        >>> print(model.table("baseline", digits=1, by="trt"))
+        Baseline characteristics, by trt
+        <BLANKLINE>
+                                All        trt 0        trt 1
+        --------------  -----------  -----------  -----------
+        Subjects            312          154          158
+        age, mean (SD)  50.0 (10.6)  48.6 (10.0)  51.4 (11.0)
+        <BLANKLINE>
+        The table covers the 312 subjects in the analysis. Percentages are of the subjects who have the
+        variable.
+        """
+        style = tables.Style(
+            digits=check.whole("digits", digits, 0, 12),
+            level=check.share("level", level, 0.95),
+            stars=check.flag("stars", stars),
+            spread=check.choice("spread", spread, get_args(SpreadKind)),
+            by=check.column_name("by", by),
+            columns=columns,
+            data=data,
+            median=check.flag("median", median),
+            one_row=check.flag("one_row", one_row),
+            smd=check.flag("smd", smd),
+            node=self._node,
+        )
+        return tables.build(kind, Wording(self._record, labels), style, caption)
 
     @overload
     def anova(self, other: None = None, *, df: CountedParameters = "all") -> Table: ...

@@ -83,12 +83,14 @@ def test_every_printed_number_is_true(y_unit, t_unit, age_unit):
     fit = grow(data, patvars="age + sex", maxdepth=1, vcov="robust", test="robust")
     truths = [*estimates(fit), *others(fit, data)]
     for shown in (
-        *map(fit.table, tables.KINDS),
+        *(fit.table(kind) for kind in tables.KINDS if kind != "visits"),
         fit.table(spread="se"),
         fit.summary(),
         fit.model(2).summary(),
     ):
         assert_true(str(shown), truths)
+    times = [(time, data["t"].max()) for time in data["t"].unique()]
+    assert_true(str(fit.table("visits")), [*truths, *times, (100, np.inf)])
     assert_true(repr(fit), truths)
     assert_true(str(fit.slopes()), truths)
     for kind, term in (("estimate", "t"), ("conf_low", "Intercept")):  # Nothing true is left out, either.

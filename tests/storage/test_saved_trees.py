@@ -102,7 +102,9 @@ def test_version_1_still_opens():
         atol=1e-7,
     )
     assert_allclose(fit.refit(pbc).tidy().iloc[:, 2:], fit.tidy().iloc[:, 2:], rtol=1e-3, atol=1e-6)
-    assert all(len(fit.table(kind).to_frame()) for kind in tables.KINDS)
+    assert all(len(fit.table(kind).to_frame()) for kind in tables.KINDS if kind != "visits")
+    with pytest.raises(LongCARTError, match="older release"):
+        fit.table("visits")
     assert fit.prune(1e9).n_leaves == 1
     assert len(fit.plot().axes[0].child_axes) == fit.n_leaves
 

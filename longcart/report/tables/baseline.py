@@ -1,30 +1,38 @@
-"""The subjects' characteristics by subgroup: a clinical Table 1."""
+"""The subjects' characteristics by subgroup or by arm: a clinical Table 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
 from longcart._common.column import DATE, DURATION
-from longcart._common.errors import LongCARTError
+from longcart._common.errors import LongCARTError, count, examples
 from longcart._common.kinds import CONTINUOUS
 from longcart.data.patvars import Variable
-from longcart.inference.characteristics import Characteristic, characteristics
+from longcart.fitted.data import SubjectData
+from longcart.inference.characteristics import Breakdown, Characteristic, breakdown, characteristics
 from longcart.report import numbers
 from longcart.report.document import CellColumn, CellGrid, Document
+from longcart.report.formats.word import ROOM
 from longcart.report.labels import show
-from longcart.report.tables.shared import Built, Style, cohort_and_leaves, everyone, rule_notes
+from longcart.report.layout import Centred, panels, proportional
+from longcart.report.tables.groups import coverage, group_headings, is_held_out
+from longcart.report.tables.shared import Built, Style, cohort_and_leaves, everyone, paragraph, rule_notes
 from longcart.report.wording import Wording
 
 _NO_FOR_YES = {"1": "0", "true": "false", "yes": "no", "y": "n", "present": "absent"}
 _MEAN_AND_SD = {DATE: "mean (SD in days)", DURATION: "mean (SD) in days"}
+# Where an SD or a pair of quartiles goes, from the widest table to the narrowest: beside its mean or median,
+# on a line below it, or with each number on a line of its own.
+Folding = Literal["beside", "below", "apart"]
 
 
 @dataclass(frozen=True)
 class PrintedLine:
-    """A line of the printed table, with a cell for each node."""
+    """A line of the printed table, with a cell for each group."""
 
     name: str
     cells: list[str]
@@ -33,7 +41,7 @@ class PrintedLine:
 
 @dataclass(frozen=True)
 class FrameLine:
-    """A row of the table's frame, with a value for each node."""
+    """A row of the table's frame, with a value for each group."""
 
     statistic: str
     values: Sequence[object]
@@ -48,92 +56,192 @@ class Entry:
     rows: list[FrameLine]
 
 
+@dataclass(frozen=True)
+class Described:
+    """Groups of subjects, of which the first has them all, and what to say of them."""
+
+    headings: list[str]
+    sizes: list[int]
+    found: list[Characteristic]
+    compared: slice  # The groups between which differences are standardised.
+    noun: str  # What those are called.
+    caption: str
+    rules: list[str]
+    coverage: str = ""
+    advice: list[str] = field(default_factory=list)
+
+
 def baseline_table(words: Wording, style: Style) -> Built:
-    """Tabulate each variable in the whole cohort and in each subgroup."""
+    """Tabulate each variable in the whole cohort, and in each subgroup or at each level of a variable."""
+    if style.by is None and style.node is None:
+        described = _by_subgroup(words, style)
+    else:
+        described = _by_variable(words, style)
+    remarks = [described.coverage, "Percentages are of the subjects who have the variable."]
+    if style.smd:
+        remarks.append(
+            f"SMD is the largest standardised difference between two {described.noun}, and ∞ where two do "
+            "not overlap at all."
+        )
+    grids = [_grid(words, described, style, folding) for folding in get_args(Folding)]
+    # Word's portrait page is the narrowest. Of the grids that take the fewest panels, the first is shortest.
+    grid = min(grids, key=lambda grid: len(panels(grid, ROOM, proportional)))
+    document = Document(described.caption, [grid], [*described.rules, paragraph(remarks)], described.advice)
+    return document, _frame(words, described, style)
+
+
+def _by_subgroup(words: Wording, style: Style) -> Described:
     record = words.record
     nodes, headings = cohort_and_leaves(words)
+    return Described(
+        headings=headings,
+        sizes=[record.source.likelihood(node).n_subjects for node in nodes],
+        found=characteristics(record, nodes, style.columns, style.data),
+        compared=slice(1, None),
+        noun="subgroups",
+        caption=f"Baseline characteristics, in {everyone(record)} and by subgroup",
+        rules=rule_notes(words),
+    )
 
-    def frame_row(variable: str, row: FrameLine) -> dict[str, object]:
-        values = dict(zip(headings, row.values, strict=True))
-        return {"variable": variable, "level": row.level, "statistic": row.statistic, **values}
 
-    sizes = [record.source.likelihood(node).n_subjects for node in nodes]
-    lines = [PrintedLine("Subjects", [numbers.whole(n) for n in sizes])]
-    rows = [frame_row("", FrameLine("subjects", sizes))]
+def _by_variable(words: Wording, style: Style) -> Described:
+    """Describe the subjects of a tree or of a single model, by the levels of any variable `by`."""
+    if style.smd and style.by is None:
+        raise LongCARTError("smd compares groups, and a single model has none. Pass by, or leave out smd.")
+    record, node = words.record, style.node or 1
+    found = breakdown(record, style.node, style.by, style.columns, style.data)
+    caption = "Baseline characteristics"
+    if node > 1:
+        caption += f" in {words.node(node)}"
+    if style.by is not None:
+        caption += f", by {words.name(style.by)}"
+
+    advice = []
+    may_leave_out = is_held_out(record) or any(part.dropped.subjects for part in record.responses)
+    if may_leave_out and node == 1 and style.data is None:
+        advice.append("To cover everyone, pass the table as data=.")
+    if found.changing:
+        advice.append(
+            f"Left out for changing within subjects: {examples(found.changing, 20)}. For values at the first "
+            "visit, name the variables in columns."
+        )
+    elif not found.found:
+        advice.append("There is no baseline covariate to describe. Name the variables in columns.")
+    return Described(
+        headings=group_headings(words, style.by, found.levels, len(found.sizes)),
+        sizes=found.sizes,
+        found=found.found,
+        compared=slice(1, 1 + len(found.levels)),
+        noun="groups",
+        caption=caption,
+        rules=rule_notes(words, [node]),
+        coverage=_coverage_of_table(found) if found.cohort.is_everyone else coverage(words, node),
+        advice=advice,
+    )
+
+
+def _coverage_of_table(found: Breakdown) -> str:
+    """Say that a table covers everyone in the data, and how that differs from the analysis."""
+    cohort, n = found.cohort, found.sizes[0]
+    sentence = f"The table covers all {count(n, 'subject')} in the data, with or without a response"
+    source = cohort.record.source
+    if isinstance(source, SubjectData) and len(source.labels) < n:
+        sentence += f"; the analysis used {len(source.labels):,} of them"
+    if cohort.rows_without_id:
+        sentence += f". It leaves out {count(cohort.rows_without_id, 'row')} with no subject identifier"
+    return f"{sentence}."
+
+
+def _grid(words: Wording, described: Described, style: Style, folding: Folding) -> CellGrid:
+    lines = [PrintedLine("Subjects", [numbers.whole(n) for n in described.sizes])]
     differences = [""]  # The cells of the column SMD.
-    for found in characteristics(record, nodes, style.columns, style.data):
-        entry = _entry(words, found, style)
-        own_rows = [frame_row(words.name(found.variable.name), row) for row in entry.rows]
+    for found in described.found:
+        own = _entry(words, found, style, folding).lines
+        lines += own
         if style.smd:
-            smd = found.largest_difference(slice(1, None))  # The first node is the whole cohort.
-            own_rows = [row | {"smd": smd} for row in own_rows]
+            smd = found.largest_difference(described.compared)
             differences.append("∞" if np.isinf(smd) else numbers.fixed(smd, 2))
-            differences += [""] * (len(entry.lines) - 1)
-        lines += entry.lines
-        rows += own_rows
-
+            differences += [""] * (len(own) - 1)
     columns = [CellColumn("", [line.name for line in lines], numeric=False)]
-    for k, heading in enumerate(headings):
-        columns.append(CellColumn(heading, [line.cells[k] for line in lines]))
-    remarks = "Percentages are of the subjects who have the variable."
+    for k, heading in enumerate(described.headings):
+        columns.append(Centred(heading, [line.cells[k] for line in lines]))
     if style.smd:
         columns.append(CellColumn("SMD", differences, glued=True))
-        remarks += (
-            " SMD is the largest standardised difference between two subgroups, and ∞ where two do not "
-            "overlap at all."
-        )
-    grid = CellGrid(columns, [line.indent for line in lines])
-    caption = f"Baseline characteristics, in {everyone(record)} and by subgroup"
-    return Document(caption, [grid], [*rule_notes(words), remarks]), pd.DataFrame(rows)
+    return CellGrid(columns, [line.indent for line in lines])
 
 
-def _entry(words: Wording, found: Characteristic, style: Style) -> Entry:
+def _frame(words: Wording, described: Described, style: Style) -> pd.DataFrame:
+    rows: list[list[object]] = [["", "", "subjects", *described.sizes]]
+    differences = [np.nan]
+    for found in described.found:
+        own = _entry(words, found, style, "beside").rows
+        rows += [[words.name(found.variable.name), row.level, row.statistic, *row.values] for row in own]
+        if style.smd:
+            differences += [found.largest_difference(described.compared)] * len(own)
+    frame = pd.DataFrame(rows, columns=["variable", "level", "statistic", *described.headings])
+    return frame.assign(smd=differences) if style.smd else frame
+
+
+def _entry(words: Wording, found: Characteristic, style: Style, folding: Folding) -> Entry:
     name = words.name(found.variable.name)
     if found.changes:
         name += " at the first visit"
     if found.variable.kind != CONTINUOUS:
         entry = _counts(words, name, found, style)
     elif style.median:
-        entry = _medians(name, found, style)
+        entry = _medians(name, found, style, folding)
     else:
-        entry = _means(name, found, style)
+        entry = _means(name, found, style, folding)
     if found.missing[0]:
         entry.lines.append(PrintedLine("Missing", [numbers.whole(n) for n in found.missing], indent=1))
     entry.rows.append(FrameLine("missing", list(found.missing)))
     return entry
 
 
-def _means(name: str, found: Characteristic, style: Style) -> Entry:
+def _means(name: str, found: Characteristic, style: Style, folding: Folding) -> Entry:
     variable = found.variable
     means, sds = found.summary
     places = _places(found, style)
-    cells = []
-    for mean, sd in zip(means, sds, strict=True):
-        if np.isnan(sd):
-            cells.append(numbers.NONE)
-        else:
-            cells.append(f"{_text(variable, mean, places)} ({numbers.fixed(sd, places)})")
-    statistics = _MEAN_AND_SD.get(variable.source, "mean (SD)")
-    rows = [FrameLine("mean", _values(variable, means)), FrameLine("sd", list(sds))]
-    return Entry([PrintedLine(f"{name}, {statistics}", cells)], rows)
+    centres = [_text(variable, mean, places) for mean in means]
+    spreads = [numbers.fixed(sd, places) for sd in sds]
+    if folding == "beside":
+        statistics = _MEAN_AND_SD.get(variable.source, "mean (SD)")
+        lines = [PrintedLine(f"{name}, {statistics}", _bracketed(centres, spreads))]
+    else:
+        unit = " in days" if variable.source == DURATION else ""
+        spread = "SD in days" if variable.source == DATE else "SD"
+        lines = [PrintedLine(f"{name}, mean{unit}", centres), PrintedLine(spread, spreads, indent=1)]
+    return Entry(lines, [FrameLine("mean", _values(variable, means)), FrameLine("sd", list(sds))])
 
 
-def _medians(name: str, found: Characteristic, style: Style) -> Entry:
+def _medians(name: str, found: Characteristic, style: Style, folding: Folding) -> Entry:
     if found.quartiles is None:
         raise LongCARTError("A version 1 file holds no medians. Call refit(data) first, or leave out median.")
     variable = found.variable
     places = _places(found, style)
-    cells = []
-    for quartiles in found.quartiles.T:
-        if np.isnan(quartiles[1]):
-            cells.append(numbers.NONE)
-        else:
-            low, middle, high = (_text(variable, value, places) for value in quartiles)
-            cells.append(f"{middle} ({low}, {high})")
-    statistics = "median (IQR) in days" if variable.source == DURATION else "median (IQR)"
+    lower, centres, upper = ([_text(variable, value, places) for value in row] for row in found.quartiles)
+    ranges = [
+        low if low == numbers.NONE else f"{low}, {high}" for low, high in zip(lower, upper, strict=True)
+    ]
+    unit = " in days" if variable.source == DURATION else ""
+    if folding == "beside":
+        lines = [PrintedLine(f"{name}, median (IQR){unit}", _bracketed(centres, ranges))]
+    elif folding == "below":
+        lines = [PrintedLine(f"{name}, median{unit}", centres), PrintedLine("IQR", ranges, indent=1)]
+    else:
+        lines = [
+            PrintedLine(f"{name}, median{unit}", centres),
+            PrintedLine("Lower quartile", lower, indent=1),
+            PrintedLine("Upper quartile", upper, indent=1),
+        ]
     lows, medians, highs = (_values(variable, values) for values in found.quartiles)
-    rows = [FrameLine("median", medians), FrameLine("q1", lows), FrameLine("q3", highs)]
-    return Entry([PrintedLine(f"{name}, {statistics}", cells)], rows)
+    return Entry(lines, [FrameLine("median", medians), FrameLine("q1", lows), FrameLine("q3", highs)])
+
+
+def _bracketed(centres: list[str], spreads: list[str]) -> list[str]:
+    """Put each spread in brackets after its mean or median, if it is known."""
+    pairs = zip(centres, spreads, strict=True)
+    return [spread if spread == numbers.NONE else f"{centre} ({spread})" for centre, spread in pairs]
 
 
 def _places(found: Characteristic, style: Style) -> int:
@@ -156,7 +264,9 @@ def _values(variable: Variable, values: Array) -> list[object]:
 
 def _text(variable: Variable, value: float, places: int) -> str:
     """Print a mean or quartile."""
-    return show(_day(variable, value)) if variable.source == DATE else numbers.fixed(value, places)
+    if variable.source == DATE and not np.isnan(value):
+        return show(_day(variable, value))
+    return numbers.fixed(value, places)
 
 
 def _counts(words: Wording, name: str, found: Characteristic, style: Style) -> Entry:

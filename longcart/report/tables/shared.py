@@ -28,6 +28,8 @@ class Style:
     median: bool = False
     one_row: bool = False
     smd: bool = False
+    by: str | None = None
+    node: int | None = None  # That of a single model. A whole tree has none.
 
     def p(self, value: float) -> str:
         """Print a p-value, with its stars if they are asked for."""
