@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from longcart._common import arguments as check
-from longcart._common.errors import gathering
+from longcart._common.errors import LongCARTError, gathering
 from longcart.inference.effects import Effects
 from longcart.report import effects
 from longcart.report.labels import LabelsLike
@@ -86,19 +88,32 @@ class EffectsResult(Table):
         self,
         *,
         labels: LabelsLike = None,
+        counts: bool | str = False,
+        heterogeneity: bool | str = False,
         width: float | None = None,
         title: str | None = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw a forest plot of each estimate and its interval, with the numbers beside it.
 
+        Any rows of the whole cohort come first, on a shaded band. Slopes and contrasts get a line at no
+        effect, unless that lies further from the intervals than half of the range that they span.
+
+
         Parameters
         ----------
         labels : dict, optional
             The names that a reader should see, as in `TreeResult.table`. By default they are the ones that
             this table was made with.
+        counts : bool or str, default False
+            The baseline factor of the model by whose levels to count each row's subjects, or True for the
+            one that is contrasted. A row that is for some levels of a factor counts only their subjects. A
+            row that is for one time counts its subjects whether or not they were seen then.
+        heterogeneity : bool or str, default False
+            True to show the p-values of `heterogeneity` across the subgroups, or the variable to test
+            across. Where the same subjects chose the subgroups, the figure says that they are not valid.
         width : float, optional
-            The width of a new figure in inches, which by default is 7.
+            The width of a new figure in inches, which by default is 7, or more if the counts need it.
         title : str, optional
             A title to put above the figure.
         ax : matplotlib.axes.Axes, optional
@@ -119,9 +134,30 @@ class EffectsResult(Table):
         >>> ax.get_xlabel()
         'Slope of y (95% CI)'
         >>> plt.close(ax.figure)
+
+        This shows the subjects behind each contrast, and tests whether the subgroups differ in it.
+
+        >>> fit = longcart.longcart("y ~ time * x2", data, group="id", patvars="x1", honest=0.5, seed=1)
+        >>> effect = fit.contrasts("x2", {"time": 3}, overall=True)
+        >>> ax = effect.plot(counts=True, heterogeneity=True, labels=fit.letters())
+        >>> ax.get_yticklabels()[-1].get_text()
+        'Heterogeneity between subgroups'
+        >>> plt.close(ax.figure)
         """
         from longcart.report.figures import forest
 
-        return forest.draw(
-            self._results, labels or self._labels, self._digits, check.inches(width), title, ax
+        options = forest.Options(
+            digits=self._digits,
+            counts=_flag_or_name("counts", counts),
+            heterogeneity=_flag_or_name("heterogeneity", heterogeneity),
         )
+        with gathering():
+            return forest.draw(self._results, labels or self._labels, options, check.inches(width), title, ax)
+
+
+def _flag_or_name(argument: str, value: object) -> bool | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise LongCARTError(f"{argument} must be True, False or the name of one variable, not {value!r}.")

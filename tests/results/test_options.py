@@ -158,6 +158,25 @@ def figures(fit, path):
     assert fit.tests().plot("age") is not None
 
 
+def descriptions(fit, path):
+    """The tables of arms and visits, the letters, and a single model's tables."""
+    one = fit.response("y") if "response" in fit.tidy() else fit
+    leaf, labels = one.model(3), {"t": "Week"} | fit.letters()
+    arms = fit.table("baseline", by="arm", smd=True).to_frame()
+    assert arms.loc[0, "All"] == arms.loc[0, ["control", "new"]].sum() == fit.n_subjects
+    assert fit.table("baseline", by="arm", data=DATA).to_frame().loc[0, "All"] == DATA["id"].nunique()
+    for by in ("arm", "sex"):
+        visits = one.table("visits", by=by).to_frame().query("node > 1 and group != 'All'")
+        assert visits["n"].sum() == one.nobs
+    assert "Subjects in B" in str(fit.table("visits", by="arm", labels=labels))
+    for table in (leaf.table(labels=labels), leaf.table("baseline", by="arm"), leaf.table("visits")):
+        assert not re.search(r"\bnan\b", str(table), re.IGNORECASE)
+        assert "sex = m" in str(table)
+    np.testing.assert_allclose(leaf.table().to_frame()["estimate"][: len(leaf.params)], leaf.params)
+    ax = fit.contrasts("arm", {"t": 3}, overall=True).plot(counts=True, heterogeneity=True, labels=labels)
+    assert f"{arms.loc[0, 'new']:.0f}" in [text.get_text() for text in ax.texts]
+
+
 def predictions(fit, path):
     mean, sharper = fit.predict_interval(LATER), fit.predict_interval(LATER, history=EARLIER)
     finite(mean, sharper, fit.predict(LATER, type="link"), quietly(fit.predict, DATA, type="subject"))
@@ -206,6 +225,7 @@ def saving(fit, path):
         lambda f: f.predict_interval(NEW),
         lambda f: f.slopes(by="arm").to_frame(),
         lambda f: f.means({"t": 3}, scale="original", population=True, weights="proportional").to_frame(),
+        lambda f: f.table("visits", by="arm").to_frame(),
         lambda f: f.shared,
         lambda f: f.prune_path(),
     ):
@@ -222,6 +242,7 @@ MEMBERS = [
     answers,
     questions,
     figures,
+    descriptions,
     predictions,
     new_visit,
     pruning,
