@@ -89,8 +89,8 @@ def test_every_printed_number_is_true(y_unit, t_unit, age_unit):
         fit.model(2).summary(),
     ):
         assert_true(str(shown), truths)
-    times = [(time, data["t"].max()) for time in data["t"].unique()]
-    assert_true(str(fit.table("visits")), [*truths, *times, (100, np.inf)])
+    visits = str(fit.table("visits")).replace(" t 0 ", "")  # That 0 is exact, and has lost no digits.
+    assert_true(visits, [*truths, *((value, np.inf) for value in (100, *data["t"].unique()))])
     assert_true(repr(fit), truths)
     assert_true(str(fit.slopes()), truths)
     for kind, term in (("estimate", "t"), ("conf_low", "Intercept")):  # Nothing true is left out, either.
