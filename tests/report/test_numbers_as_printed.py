@@ -83,12 +83,14 @@ def test_every_printed_number_is_true(y_unit, t_unit, age_unit):
     fit = grow(data, patvars="age + sex", maxdepth=1, vcov="robust", test="robust")
     truths = [*estimates(fit), *others(fit, data)]
     for shown in (
-        *map(fit.table, tables.KINDS),
+        *(fit.table(kind) for kind in tables.KINDS if kind != "visits"),
         fit.table(spread="se"),
         fit.summary(),
         fit.model(2).summary(),
     ):
         assert_true(str(shown), truths)
+    visits = str(fit.table("visits")).replace(" t 0 ", "")  # That 0 is exact, and has lost no digits.
+    assert_true(visits, [*truths, *((value, np.inf) for value in (100, *data["t"].unique()))])
     assert_true(repr(fit), truths)
     assert_true(str(fit.slopes()), truths)
     for kind, term in (("estimate", "t"), ("conf_low", "Intercept")):  # Nothing true is left out, either.
