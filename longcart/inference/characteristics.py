@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.errors import LongCARTError
+from longcart._common.errors import LongCARTError, warn
 from longcart._common.kinds import CONTINUOUS
 from longcart.data.frame import Frame
 from longcart.data.patvars import Variable, parse_patvars
@@ -74,6 +74,9 @@ def characteristics(
     patvars = [variable.name for variable in record.variables]
     for name, as_factor in _named(cohort, columns).items():
         if name not in patvars:
+            gap = cohort.gap_in(name)
+            if gap:
+                warn(f"{gap} The others count as missing. To describe them too, pass the table as data=.")
             found.append(_of_column(cohort, groups, name, as_factor))
     return found
 

@@ -91,14 +91,18 @@ class Roster:
 
     def require_held(self, name: str) -> None:
         """Refuse a covariate that the fit holds for the subjects of only one of its responses."""
+        gap = self.gap_in(name)
+        if gap:
+            raise LongCARTError(f"{gap} Pass the table as data=.")
+
+    def gap_in(self, name: str) -> str | None:
+        """Say so if the fit holds a covariate for the subjects of only one of its responses."""
         if self.frame is not None or not self.record.parts or name in self._patvars:
-            return
+            return None
         rows = data_of(_holder(self.record, name), "").rows
-        if name in rows.columns and len(rows.labels) < len(self.labels):
-            raise LongCARTError(
-                f"The fit holds {name!r} only for the subjects who have {rows.design.response_label!r}. Pass "
-                "the table as data=."
-            )
+        if name not in rows.columns or len(rows.labels) == len(self.labels):
+            return None
+        return f"The fit holds {name!r} only for the subjects who have {rows.design.response_label!r}."
 
     @property
     def _patvars(self) -> list[str]:
