@@ -10,7 +10,6 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-import longcart
 from longcart import load, longcart
 from longcart.datasets import load_pbcseq
 from tests.cohorts import PATVARS, assert_same_tree, grow, multicentre, quietly
@@ -229,7 +228,7 @@ def test_a_version_1_file_is_made_exact_by_its_data():
 
 def test_a_covariate_that_only_one_response_holds_is_described_from_the_data():
     data = multicentre().assign(y=lambda d: d["y"].where(d["id"] > 20), other=lambda d: d["count"] ** 0.5)
-    fit = quietly(longcart.longcart, ["y ~ t * arm", "other ~ t"], data, group="id", time="t", patvars="sex")
+    fit = quietly(longcart, ["y ~ t * arm", "other ~ t"], data, group="id", time="t", patvars="sex")
     with says("only for the subjects who have 'y'"):
         fit.table("baseline", columns="arm")
     assert "Missing" not in str(fit.table("baseline", columns="arm", data=data))
