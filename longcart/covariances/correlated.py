@@ -114,12 +114,16 @@ class OverVisits(Correlated):
         return listed
 
     def describe(self, name: Namer) -> str:
-        words = self.term.form.words
-        article = "an" if words[0] in "aeiou" else "a"
-        return (
-            f"The errors within a subject had {article} {words} covariance over the {len(self.term.visits)} "
-            f"values of {name(self.column)}."
+        form = self.term.form
+        article = "an" if form.words[0] in "aeiou" else "a"
+        variances = "a variance for each visit" if form.has_own_variances else "one variance for all"
+        text = (
+            f"The errors within a subject had {article} {form.words} covariance over the "
+            f"{len(self.term.visits)} visits defined by {name(self.column)}, with {variances}"
         )
+        if form.uses_order:
+            text += " and correlations that depended on the number of visits apart"
+        return f"{text}."
 
     @staticmethod
     def _neighbours(matrix: Array) -> float:

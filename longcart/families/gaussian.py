@@ -174,14 +174,14 @@ class Gaussian(Family):
         if how.vcov == "kenward-roger":
             return (
                 f"Linear models were fitted by {method}, with standard errors and degrees of freedom by the "
-                "linear form of Kenward and Roger's adjustment."
+                "linear form of Kenward and Roger's adjustment. Their coefficients had two-sided t tests."
             )
         errors = "model-based standard errors"
         if how.vcov == "robust":
-            errors = f"CR2 robust standard errors by {how.site or 'subject'}"
+            errors = f"bias-reduced (CR2) robust standard errors by {how.site or 'subject'}"
         return (
-            f"Linear models were fitted by {method}, and have {errors} and Satterthwaite's degrees of "
-            "freedom."
+            f"Linear models were fitted by {method}, with {errors}. Their coefficients had two-sided t tests "
+            "with Satterthwaite's degrees of freedom."
         )
 
 

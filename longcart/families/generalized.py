@@ -168,7 +168,7 @@ class Generalized(Family):
         points = f" of {count(how.n_points, 'point')}" if how.n_points else ""
         return (
             "Generalised models were fitted by maximum likelihood with adaptive Gauss–Hermite "
-            f"quadrature{points}, and have {errors}."
+            f"quadrature{points}, with {errors}. Their coefficients had two-sided Wald tests."
         )
 
 

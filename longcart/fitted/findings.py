@@ -21,6 +21,8 @@ APPROXIMATE = (
     "column that was computed from time does not go along with it. For exact results, call refit(data) first."
 )
 
+APPROXIMATE_FOR_READERS = "These results are approximate, as they were computed from a summary of the fit."
+
 
 SEVERAL_RESPONSES = "This tree has several responses. Choose one with response(name)."
 NO_JOINT_FIT = (

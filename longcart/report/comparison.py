@@ -5,20 +5,27 @@ import pandas as pd
 from longcart._common.errors import count
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
-from longcart.report import focus, numbers
-from longcart.report.document import CellColumn, CellGrid, Document, Text
+from longcart.report import focus, model_text, numbers
+from longcart.report.document import CellColumn, CellGrid, Document, Remarks
+from longcart.report.labels import LabelsLike
+from longcart.report.phrases import listed
 from longcart.report.wording import Wording
 
+HONEST = "For intervals and p-values that allow for it, grow the tree with honest=0.5."
+PERMUTE = "For a p-value from permutations, use anova(nsim=999)."
 
-def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
+
+def caveat(record: FittedTree, what: str, remedy: str = "") -> list[str]:
     """The line, if any, that says whether some p-values allow for the choice of the tree.
 
-    Where they do not, it opens with `what`, such as "These p-values ignore", and ends with `remedy`.
+    Where they do not, it opens with `what`, such as "These p-values ignore". Only a summary, which is for the
+    analyst, may end it with a `remedy`. A table has `advice_on_selection`.
     """
     if not record.root.children:
         return []
     if record.is_selected:
-        return [f"{what} that the data chose the tree; {remedy}."]
+        ending = f"; {remedy}" if remedy else ""
+        return [f"{what} that the data chose the tree{ending}."]
     if record.settings.refitted:
         return [
             "The tree was fixed before these estimates. They are free of selection if it was grown on "
@@ -27,62 +34,83 @@ def caveat(record: FittedTree, what: str, remedy: str) -> list[str]:
     return ["The estimates and their tests come from subjects who played no part in choosing the tree."]
 
 
+def advice_on_selection(record: FittedTree, remedy: str = HONEST) -> list[str]:
+    """Tell the analyst how to allow for the choice of the tree, if the estimates do not."""
+    return [remedy] if record.root.children and record.is_selected else []
+
+
 def no_chi_square(record: FittedTree) -> str:
     """Say why a tree's likelihood ratio has no χ² distribution."""
     why = "is a sum over correlated responses" if record.parts else "ignores the sites"
     return f"The likelihood {why}, so its ratio has no χ² p-value."
 
 
-def anova(test: Comparison) -> tuple[Document, pd.DataFrame]:
-    """Lay a comparison out as R's anova() does."""
+def anova(test: Comparison, labels: LabelsLike = None) -> tuple[Document, pd.DataFrame]:
+    """Lay a comparison out with a row for each model. Their formulas are shown on screen only."""
     frame = test.frame()
     record = test.models[1].record
-    blocks: list[CellGrid | Text] = []
+    descriptions, models, formulas = [], [], []
     for name, model in zip(test.names, test.models, strict=True):
-        formulas = "; ".join(part.design.formula for part in model.record.responses)
-        subgroups = f", in {len(model.leaves)} subgroups" if len(model.leaves) > 1 else ""
-        blocks.append(Text(f"{name}: {formulas}{subgroups}", "code"))
-    blocks.append(_grid(test, frame))
-    if test.permuted is not None:
-        how = "regrowing the tree each time" if record.is_selected else "with the tree held fixed"
-        details = f"{count(test.nsim, 'permutation')}, {how}; seed {test.seed}"
-        blocks.append(Text(f"Permutation p-value: {test.permuted:.4g} ({details})"))
+        text = ". Also, ".join(map(_in_words, Wording(model.record, labels).responses))
+        where = f"in each of {len(model.leaves)} subgroups, " if len(model.leaves) > 1 else ""
+        descriptions.append(f"{name}: {where}{'the same model' if text in models else text}.")
+        models.append(text)
+        formulas.append("; ".join(part.design.formula for part in model.record.responses))
+    remarks = _remarks(test)
+    if formulas[0] != formulas[1]:
+        remarks.advice[:0] = [f"{name}: {text}" for name, text in zip(test.names, formulas, strict=True)]
     if test.of_focus:
-        title = f"Wald test of the focus: {focus.in_words(Wording(record))}"
+        title = f"Wald test of differences in {focus.in_words(Wording(record, labels))}"
     else:
         title = "Likelihood ratio test (ML)"
-    return Document(title, blocks, _notes(test)), frame
+    return Document(title, [_grid(test, frame)], [*descriptions, *remarks.notes], remarks.advice), frame
+
+
+def _in_words(words: Wording) -> str:
+    """Describe one response's model fully enough to tell it from a nested one."""
+    design = words.record.design
+    clauses = [model_text.kind_and_effects(words)]
+    shared = model_text.terms_in_prose(words, design.shared)
+    if shared:
+        clauses.append(f"All subgroups shared the effects of {listed(shared)}")
+    clauses += [sentence.removesuffix(".") for sentence in model_text.details(words)]
+    return ". ".join(clauses)
 
 
 def _grid(test: Comparison, frame: pd.DataFrame) -> CellGrid:
-    criteria = ("AIC", "BIC", "logLik", "deviance")
+    criteria = {"aic": "AIC", "bic": "BIC", "loglik": "Log-likelihood", "deviance": "Deviance"}
     return CellGrid(
         [
             CellColumn("", test.names, numeric=False),
-            CellColumn("npar", [str(n) for n in frame["n_params"]]),
-            *(CellColumn(head, numbers.column(frame[head.lower()], 1, 1)) for head in criteria),
-            CellColumn("Chisq", ["", numbers.fixed(test.statistic, 2)]),
-            CellColumn("Df", ["", str(test.df)]),
-            CellColumn("Pr(>Chisq)", ["", numbers.exact_pvalue(test.pvalue)]),
+            CellColumn("Parameters", [str(n) for n in frame["n_params"]]),
+            *(CellColumn(head, numbers.column(frame[key], 1, 1)) for key, head in criteria.items()),
+            CellColumn("χ²", ["", numbers.fixed(test.statistic, 2)]),
+            CellColumn("df", ["", str(test.df)]),
+            CellColumn("p", ["", numbers.exact_pvalue(test.pvalue)]),
         ]
     )
 
 
-def _notes(test: Comparison) -> list[str]:
+def _remarks(test: Comparison) -> Remarks:
     record = test.models[1].record
-    notes = []
+    remarks = Remarks()
+    if test.permuted is not None:
+        how = "regrowing the tree each time" if record.is_selected else "with the tree held fixed"
+        details = f"{count(test.nsim, 'permutation')}, {how}; seed {test.seed}"
+        remarks.notes.append(f"Permutation p-value: {test.permuted:.4g} ({details}).")
     if test.fixed_only:
-        notes.append("Df counts coefficients only.")
+        remarks.notes.append("The degrees of freedom count coefficients only.")
     if not test.has_chi_square:
-        note = no_chi_square(record)
+        remarks.notes.append(no_chi_square(record))
         if test.permuted is None and record.root.children:
-            note += " Use anova(nsim=999)."
-        notes.append(note)
+            remarks.advice.append(PERMUTE)
+    elif len(test.large.leaves) > 1 and test.permuted is None:
+        remarks.notes += caveat(record, "The χ² p-value ignores")
+        remarks.advice += advice_on_selection(record, PERMUTE)
     elif len(test.large.leaves) > 1:
-        remedy = "anova(nsim=999)" if test.permuted is None else "the permutation p-value"
-        notes += caveat(record, "Pr(>Chisq) ignores", f"{remedy} allows for it")
+        remarks.notes += caveat(record, "Unlike the permutation p-value, the χ² p-value ignores")
     if record.design.random and test.models[0].record.design.random_groups != record.design.random_groups:
-        notes.append(
+        remarks.notes.append(
             "A variance of zero lies on the boundary, which makes this test of random effects conservative."
         )
-    return notes
+    return remarks

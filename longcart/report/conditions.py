@@ -1,7 +1,5 @@
 """What a table of means, slopes or contrasts is for: the values held, the exposure and the reference."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
 from longcart._common.column import NUMBER, Column
@@ -11,16 +9,10 @@ from longcart.formula.factor import as_factor
 from longcart.inference.effects import Effects
 from longcart.inference.following import bearing_on
 from longcart.report import numbers
+from longcart.report.document import Remarks
 from longcart.report.labels import show
+from longcart.report.phrases import listed
 from longcart.report.wording import Wording
-
-
-@dataclass
-class Remarks:
-    """Sentences for a table's reader, and advice for the analyst alone."""
-
-    notes: list[str] = field(default_factory=list)
-    advice: list[str] = field(default_factory=list)
 
 
 def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
@@ -28,10 +20,12 @@ def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
     grid = found.grid
     remarks = Remarks()
     if grid.held:
-        held = ", ".join(f"{words.name(name)} = {_value(value)}" for name, value in grid.held.items())
+        held = ", ".join(
+            f"{words.name(name)} = {_value(words, name, value)}" for name, value in grid.held.items()
+        )
         remarks.notes.append(f"For {words.response}, held at {held}." if several else f"Held at {held}.")
     if grid.averaged:
-        names = ", ".join(map(words.name, grid.averaged))
+        names = listed([words.name(name) for name in grid.averaged])
         if found.question.weights == "equal":
             remarks.notes.append(f"Averaged equally over the levels of {names}.")
         else:
@@ -46,8 +40,9 @@ def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
     return remarks
 
 
-def _value(value: object) -> str:
-    return numbers.short(value) if isinstance(value, float) else show(value)
+def _value(words: Wording, name: str, value: object) -> str:
+    given = words.labels.given_level(name, value)
+    return given or (numbers.short(value) if isinstance(value, float) else show(value))
 
 
 def _fixed_parts(design: Design) -> list[Part]:
@@ -70,10 +65,12 @@ def _add_bands(remarks: Remarks, found: Effects, words: Wording) -> None:
             continue
         row = {name: Column(name, NUMBER, np.array([held[name]], dtype=float)) for name in names}
         band = as_factor(design.evaluate(text, row, 1))
-        remarks.notes.append(
-            f"The results are for the category {show(band.levels[band.codes[0]])} of "
-            f"{words.factor_name(text)} alone, in which that value lies."
-        )
+        level = band.levels[band.codes[0]]
+        if words.phrase(text).is_condition:
+            which = f"{'' if level else 'all but '}{words.factor_name(text)}"
+        else:
+            which = f"the category {words.factor_level(text, level)} of {words.factor_in_prose(text)}"
+        remarks.notes.append(f"The results are only for {which}, in which that value lies.")
         remarks.advice.append(
             f"For the other categories, give a value in each, as in at={{{names[0]!r}: [...]}}."
         )

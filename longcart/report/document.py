@@ -1,7 +1,7 @@
 """What a table is made of, whatever its format."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 
@@ -53,6 +53,14 @@ class Text:
     def mapped(self, change: Callable[[str], str]) -> "Text":
         """Give the text with its content changed."""
         return replace(self, content=change(self.content))
+
+
+@dataclass
+class Remarks:
+    """Sentences for a table's reader, and advice for the analyst alone."""
+
+    notes: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,12 @@ from longcart.inference.effects import NODE, Difference, Effects, labelled
 from longcart.inference.grid import Axes, crossed
 from longcart.inference.terms import lacks_a_margin
 from longcart.report import conditions, numbers
-from longcart.report.comparison import caveat
-from longcart.report.document import CellColumn, CellGrid, Document, stacked
+from longcart.report.comparison import advice_on_selection, caveat
+from longcart.report.document import CellColumn, CellGrid, Document, Remarks, stacked
 from longcart.report.frames import by_response
 from longcart.report.labels import LabelsLike
 from longcart.report.tables.shared import Built, inference_note, paragraph, rule_notes
-from longcart.report.tables.structure import ADJUSTMENTS
-from longcart.report.wording import Wording
+from longcart.report.wording import ADJUSTMENTS, Wording
 
 INFINITE_DF = 1e9  # From here on, a denominator's degrees of freedom are not shown.
 
@@ -26,7 +25,7 @@ INFINITE_DF = 1e9  # From here on, a denominator's degrees of freedom are not sh
 def quantity(found: Effects, words: Wording) -> str:
     """Name what is estimated, such as "Difference in CD4" or "Odds ratio for ascites"."""
     kind = found.scale.name
-    response = words.name(found.scale.of) if found.scale.of else words.outcome
+    response = words.name_of_text(found.scale.of) if found.scale.of else words.outcome
     if found.scale.is_model:
         response = found.record.family.link.quantity.format(response)
     if kind == "difference":
@@ -110,17 +109,18 @@ def _together(grids: list[CellGrid], results: list[Effects], labels: LabelsLike)
     return stacked(grids, [quantity(found, Wording(found.record, labels)) for found in results], "Quantity")
 
 
-def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
+def _remarks(results: list[Effects], labels: LabelsLike) -> Remarks:
     first = results[0]
     sentences, advice = [], []
     for found in results:
-        own = conditions.remarks_on(found, Wording(found.record, labels), several=len(results) > 1)
-        sentences += [*own.notes, found.scale.meaning, inference_note(found.record)]
+        words = Wording(found.record, labels)
+        own = conditions.remarks_on(found, words, several=len(results) > 1)
+        sentences += [*own.notes, found.scale.meaning, inference_note(found.record, words.labels)]
         advice += own.advice
         if not found.record.variables:  # A tree has given this as a warning.
             advice += review.narrow_intervals(found.record)
         if (np.isnan(found.std_error) & ~np.isnan(found.estimate)).any():
-            sentences.append(findings.no_error(found.record.site))
+            sentences.append(findings.no_error(words.site))
     if first.adjust in ("tukey", "dunnett"):
         sentences.append(
             f"P-values and intervals have {first.adjust.capitalize()}'s adjustment, within each set of "
@@ -133,14 +133,15 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> conditions.Remarks:
             "each set of contrasts."
         )
     if first.record.source.estimates(1).aliasing is None:
-        sentences.append(findings.APPROXIMATE)
+        sentences.append(findings.APPROXIMATE_FOR_READERS)
+        advice.append(findings.APPROXIMATE)
     nodes = _nodes(first)
     if nodes != [1]:
-        sentences += caveat(
-            first.record, "The intervals and p-values ignore", "honest estimates allow for it"
-        )
+        what = "The intervals ignore" if first.kind == "means" else "The intervals and p-values ignore"
+        sentences += caveat(first.record, what)
+        advice += advice_on_selection(first.record)
     rules = rule_notes(Wording(first.record, labels), [node for node in nodes if node != 1])
-    return conditions.Remarks([*rules, paragraph(sentences)], list(dict.fromkeys(advice)))
+    return Remarks([*rules, paragraph(sentences)], list(dict.fromkeys(advice)))
 
 
 def _nodes(found: Effects) -> list[int]:
@@ -167,18 +168,17 @@ def heterogeneity(results: list[Effects], labels: LabelsLike, by: object) -> Bui
     if name == NODE:
         title = "Heterogeneity between subgroups"
         remarks = ["Welch's test of the hypothesis that a quantity is the same in every subgroup."]
-        remarks += caveat(
-            record,
-            "These p-values are too small, as they ignore",
-            "grow the tree with honest=0.5 to test this",
-        )
+        remarks += caveat(record, "These p-values are too small, as they ignore")
     else:
         label = Wording(record, labels).name(name)
         title = f"Heterogeneity by {label}"
         remarks = [f"Wald test of the hypothesis that a quantity is the same at every value of {label}."]
         if results[0].nodes != [1]:
-            remarks += caveat(record, "The subgroups' p-values ignore", "honest estimates allow for it")
-    document = Document(title, [_together(grids, results, labels)], [" ".join(remarks)])
+            remarks += caveat(record, "The subgroups' p-values ignore")
+    nodes = _nodes(results[0])
+    notes = [*rule_notes(Wording(record, labels), nodes), " ".join(remarks)]
+    advice = [] if nodes == [1] else advice_on_selection(record)
+    document = Document(title, [_together(grids, results, labels)], notes, advice)
     return document, by_response([found.record for found in results], parts)
 
 
@@ -199,21 +199,32 @@ def _test_columns(tests: pd.DataFrame, statistic: str, denominator: bool) -> lis
     return columns
 
 
-def terms(record: FittedTree, node: int, tests: pd.DataFrame) -> Built:
+def terms(record: FittedTree, node: int, tests: pd.DataFrame, labels: LabelsLike = None) -> Built:
     """Tabulate the type III tests of a node's terms."""
+    words = Wording(record, labels)
+    design = record.design
     denominator = _has_denominator(tests)
     statistic = "F" if record.family.is_linear or denominator else "χ²"
-    stub = CellColumn("Term", list(tests.index), numeric=False)
+    names = {
+        ":".join(design.factors[part.factor].label for part in term): words.term_name(term)
+        for term in design.mean_blocks
+    }
+    stub = CellColumn(
+        "Term", [words.labels.names.get(term, names[term]) for term in tests.index], numeric=False
+    )
     grid = CellGrid([stub, *_test_columns(tests, statistic, denominator)])
     remarks = [
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
-        inference_note(record),
+        inference_note(record, words.labels),
     ]
-    if lacks_a_margin(record.design):
-        remarks.append(
+    advice = []
+    if lacks_a_margin(design):
+        advice.append(
             "The model has an interaction without one of its main effects, where lmerTest may test a term at "
             "the reference level instead."
         )
     if node > 1:
-        remarks += caveat(record, "These p-values ignore", "honest=0.5 allows for it")
-    return Document("Type III tests of each term", [grid], [" ".join(remarks)]), tests
+        remarks += caveat(record, "These p-values ignore")
+        advice += advice_on_selection(record)
+    notes = [*rule_notes(words, [node]), " ".join(remarks)]
+    return Document("Type III tests of each term", [grid], notes, advice), tests

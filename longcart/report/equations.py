@@ -4,6 +4,7 @@ Where a function takes `readable`, terms are named as in a journal rather than a
 """
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from longcart.report import focus, numbers
 from longcart.report.wording import Wording
 
 MOST_EFFECTS = 4
+_IS_COMPOUND = re.compile(r"^[^(]* [-+−=≠<>≤≥]")  # A name such as "t ≥ 4" would run into the equation.
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ def equation(words: Wording, node: int, digits: int | None = None, readable: boo
     shown = [j for j in range(len(words.terms)) if found.solution[j] or not math.isnan(found.beta[j])]
     blocks = design.column_blocks
     if any(math.isnan(found.beta[j]) and part.levels for j in shown for part in blocks[j]):
-        return f"{words.response}: no equation, as some levels are absent here"
+        response = words.response if readable else words.renamed(design.response_label)
+        return f"{response}: no equation, as some levels are absent here"
 
     names = words.readable_terms if readable else words.terms
     pieces: list[str] = []
@@ -60,17 +63,19 @@ def equation(words: Wording, node: int, digits: int | None = None, readable: boo
         else:
             size = numbers.fixed(abs(estimate), _places(words.record, j, digits))
         negative = estimate < 0 and float(size) > 0  # What rounds to zero gets no minus.
-        term = size if design.terms[j] == INTERCEPT else f"{size} {names[j]}"
+        name = f"({names[j]})" if readable and _IS_COMPOUND.search(names[j]) else names[j]
+        term = size if design.terms[j] == INTERCEPT else f"{size} {name}"
         if pieces:
             pieces.append(f"− {term}" if negative else f"+ {term}")
         else:
             pieces.append(f"−{term}" if negative else term)
     if not pieces:
         pieces.append("0")
-    pieces += [f"+ {words.renamed(offset)}" for offset in design.offsets]
+    for offset in design.offsets:
+        pieces.append(f"+ {words.factor_name(offset) if readable else words.renamed(offset)}")
     if design.shared:
         pieces.append("+ shared terms")
-    left_side = words.record.family.link.equation.format(words.outcome)
+    left_side = words.record.family.link.equation.format(words.outcome if readable else words.typed_outcome)
     return f"{left_side} = {' '.join(pieces)}"
 
 

@@ -8,7 +8,8 @@ from longcart.formula.design import Block
 from longcart.inference.effects import Difference, Effects
 from longcart.inference.focus import independent_rows, shown_contrasts
 from longcart.inference.grid import crossed
-from longcart.report.wording import Wording, listed
+from longcart.report.phrases import listed
+from longcart.report.wording import Wording
 
 
 def in_words(words: Wording) -> str:
@@ -119,7 +120,9 @@ def _anchor(words: Wording, anchor: Anchor) -> str:
     if anchor.is_average:
         return f"averaged over {name}"
     if anchor.value is None:
-        return f"where {name} is 0"
-    return (
-        f"at {words.level_of(anchor.column, anchor.value)}" if anchor.column else f"at {name} {anchor.value}"
-    )
+        return f"where {'the ' if words.phrase(anchor.factor).is_basis else ''}{name} is 0"
+    if anchor.column:
+        return f"at {words.level_of(anchor.column, anchor.value)}"
+    if words.phrase(anchor.factor).is_condition:
+        return f"where {name}" if anchor.value else f"except where {name}"
+    return f"at {name} {words.factor_level(anchor.factor, anchor.value)}"

@@ -29,7 +29,7 @@ def nodes(record: FittedTree) -> pd.DataFrame:
             "pvalue": split_pvalue(node),
             "improvement": record.evidence(node).statistic if split else np.nan,
             "loglik": likelihood.loglik,
-            "rule": rules.rule(words, number, at_most=rules.AT_MOST_IN_FRAMES),
+            "rule": rules.rule(words, number, as_code=True),
             "stopped": node.stopped,
         }
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="node"))

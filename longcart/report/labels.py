@@ -25,6 +25,7 @@ class Labels:
                 f"labels must be a dict such as {{'bili': 'Bilirubin'}}, not a {type(given).__name__}."
             )
         self.names: dict[str, str] = {}
+        self.defaults: dict[str, str] = {}  # For the columns that a formula made, whose names are code.
         self.levels: dict[str, dict[object, str]] = {}
         for key, label in (given or {}).items():
             if isinstance(label, Mapping):  # {"arm": {0: "Placebo"}}
@@ -44,7 +45,7 @@ class Labels:
         self.levels.setdefault(str(variable), {})[level] = str(label)
 
     def name(self, name: str) -> str:
-        return self.names.get(name, name)
+        return self.names.get(name, self.defaults.get(name, name))
 
     def given_level(self, variable: str, value: object) -> str | None:
         """The user's label for a level, if there is one."""

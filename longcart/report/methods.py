@@ -1,14 +1,17 @@
 """A paragraph for a manuscript that is true of one fit."""
 
+from dataclasses import replace
+
 from longcart._common.column import DATE, DURATION
 from longcart._common.errors import count
 from longcart._version import __version__
 from longcart.fitted import review
 from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
-from longcart.report import focus
-from longcart.report.tables.structure import ADJUSTMENTS, simulations
-from longcart.report.wording import Wording, listed
+from longcart.report import focus, model_text
+from longcart.report.phrases import listed
+from longcart.report.tables.structure import simulations
+from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
 
 CITATION = (
@@ -25,77 +28,35 @@ def describe(words: Wording) -> str:
         sentences.append(
             f"We looked for subgroups with different trajectories by the LongCART method ({CITATION})."
         )
-    sentences += [_model(part) for part in words.responses]
+    sentences += [sentence for part in words.responses for sentence in _model(part)]
     sentences += _clock(words)
     if record.variables:
         sentences += _sharing(words)
         sentences += _other_responses(words)
         sentences += _testing(words)
-        sentences += [_splitting(record), _pruning(record.selection.pruning), _size(record)]
+        sentences += [_splitting(record), *_lacking(words), _pruning(record.selection.pruning), _size(record)]
         sentences += [sentence for part in words.responses for sentence in _borrowing(part)]
     sentences += [_sample(part) for part in words.responses]
-    sentences += [part.family.methods(part.inference) for part in record.responses]
+    sentences += [part.family.methods(replace(part.inference, site=words.site)) for part in record.responses]
     sentences += _selection(record)
     sentences.append(f"We used the Python package longcart, version {__version__}.")
     return " ".join(dict.fromkeys(sentences))  # Several responses may give the same sentence.
 
 
-def _model(words: Wording) -> str:
-    record = words.record
-    opening = "Each node held" if record.variables else "We fitted"
-    event = f" (the event is {words.event})" if record.design.outcomes else ""
-    if record.design.random:
-        text = (
-            f"{opening} a {record.family.model_word} mixed model for {words.response}{event}, with "
-            f"{_fixed_effects(words)}, and {_random_effects(words)}."
-        )
-    else:
-        text = (
-            f"{opening} a mixed model for repeated measures of {words.response}, with "
-            f"{_fixed_effects(words)}."
-        )
-    if record.design.covariance:
-        text += f" {record.covariance.describe(words.name)}"
-    weights = record.settings.reading.weights
-    if weights:
-        text += f" Error variances were inversely proportional to {words.name(weights)}."
-    return text
-
-
-def _fixed_effects(words: Wording) -> str:
-    design = words.record.design
-    terms = list(dict.fromkeys(words.term_name(block) for block in design.fixed if block))
-    if not terms:
-        text = "a fixed mean"
-    elif len(terms) == 1:
-        text = f"a fixed effect of {terms[0]}"
-    else:
-        text = f"fixed effects of {listed(terms)}"
-    if design.offsets:
-        text += f", the offset {listed(list(design.offsets))}"
-    return text
-
-
-def _random_effects(words: Wording) -> str:
-    design = words.record.design
-    blocks = [block for group in design.random for block in group]
-    effects = [f"slope for {words.term_name(block)}" if block else "intercept" for block in blocks]
-    text = f"a random {listed(effects)} for each subject"
-    if len(design.random) > 1:
-        text += " (in independent groups)"
-    if design.grouping.site:
-        text += f" and a random intercept for each {words.name(design.grouping.site)}"
-    return text
+def _model(words: Wording) -> list[str]:
+    opening = "In each subgroup we fitted" if words.record.variables else "We fitted"
+    return [f"{opening} {model_text.kind_and_effects(words)}.", *model_text.details(words)]
 
 
 def _sharing(words: Wording) -> list[str]:
-    terms = list(dict.fromkeys(map(words.term_name, words.record.design.shared)))
+    terms = model_text.terms_in_prose(words, words.record.design.shared)
     if not terms:
         return []
-    return [
-        f"All subgroups shared their coefficients for {listed(terms)}, which were estimated in alternation "
-        "with the tree."
-    ]
+    if len(words.shared_terms) == 1:
+        subject = f"The model also had an effect of {terms[0]}, which was"
+    else:
+        subject = f"The model also had effects of {listed(terms)}, which were"
+    return [f"{subject} shared by all subgroups and estimated in alternation with the tree."]
 
 
 def _clock(words: Wording) -> list[str]:
@@ -120,7 +81,9 @@ def _clock(words: Wording) -> list[str]:
 def _other_responses(words: Wording) -> list[str]:
     if not words.record.is_one_of_several:
         return []
-    names = listed([words.renamed(label) for label in words.record.selection.several])
+    own = words.record.design.response_label
+    several = words.record.selection.several
+    names = listed([words.response if label == own else words.name_of_text(label) for label in several])
     return [f"The splits were chosen by {names} together, each with a mixed model of its own."]
 
 
@@ -130,36 +93,48 @@ def _testing(words: Wording) -> list[str]:
     names = listed([words.variable(k) for k in range(len(record.variables))])
     tests = "robust (sandwich) score tests" if control.test == "robust" else "score tests"
     if record.selection.focus:
-        target = f"{focus.in_words(words)}, and that alone,"
+        target = f"{focus.in_words(words)}, and in that alone"
     elif record.selection.several:
         target = "the coefficients of all the responses together"
     else:
         target = "the coefficients"
     simulated = f", with p-values from {simulations(control)}" if control.nsim else ""
+    if len(record.variables) == 1:
+        candidates = f"The only candidate baseline variable was {names}."
+        which = "that variable"
+    else:
+        candidates = f"The candidate baseline variables were {names}."
+        which = "each variable"
     sentences = [
-        f"The candidate baseline variables were {names}.",
-        f"In each node, {tests} asked whether {target} differed by each variable{simulated}.",
+        candidates,
+        f"In the whole sample, and then in each subgroup in turn, {tests} of parameter instability looked "
+        f"for differences by {which} in {target}{simulated}.",
     ]
     if record.site:
         flips = "" if control.nsim else ", and where they were few the p-values came from sign flips"
         sentences.append(
-            f"The values of {words.name(record.site)} were the independent units of these tests{flips}."
+            f"Clusters of subjects with the same {words.site} were the independent units of these "
+            f"tests{flips}."
         )
     return sentences
 
 
 def _splitting(record: FittedTree) -> str:
     control = record.selection.control
-    if control.adjust == "none":
-        adjusted = "without adjustment"
+    level = f"below the significance level of {control.alpha:g}"
+    if len(record.variables) == 1:
+        rule = f"its p-value was {level}"
+    elif control.adjust == "none":
+        rule = f"its smallest p-value was {level}, without adjustment for the number of variables"
     else:
-        adjusted = f"after the {ADJUSTMENTS[control.adjust]} adjustment"
+        adjustment = f"the {ADJUSTMENTS[control.adjust]} adjustment for the number of variables"
+        rule = f"its smallest p-value was {level} after {adjustment}"
     if record.selection.focus:
         best = "the largest Wald statistic"
     elif record.selection.several:
         best = "the highest summed likelihood"
     elif record.design.covariance:
-        best = "the highest likelihood given the node's covariance"
+        best = "the highest likelihood given the covariance before the split"
     else:
         best = "the highest likelihood"
     minbucket = control.minbucket or 1
@@ -167,9 +142,21 @@ def _splitting(record: FittedTree) -> str:
     if control.maxdepth < GrowthSettings().maxdepth:
         limits += f" and the tree at most {count(control.maxdepth, 'split')} deep"
     return (
-        f"A node of at least {max(control.minsplit, 2 * minbucket):,} subjects was split if its smallest "
-        f"p-value was below {control.alpha:g} {adjusted}, at the cut with {best}, keeping {limits}."
+        f"A subgroup of at least {max(control.minsplit, 2 * minbucket):,} subjects was split in two if "
+        f"{rule}. We took the cut with {best}, keeping {limits}."
     )
+
+
+def _lacking(words: Wording) -> list[str]:
+    """Say what became of the subjects who lack a candidate variable, if any do."""
+    missing = words.record.source.description(1).missing
+    names = [words.variable(k) for k, n in enumerate(missing) if n]
+    if not names:
+        return []
+    return [
+        f"Subjects with a missing value of {listed(names, 'or')} were left out of that variable's tests, and "
+        "at a split on it went together to the side that they fitted better."
+    ]
 
 
 def _pruning(pruning: Pruning) -> str:
@@ -191,7 +178,7 @@ def _pruning(pruning: Pruning) -> str:
 
 
 def _size(record: FittedTree) -> str:
-    return f"It has {len(record.leaves)} subgroups." if record.root.children else "It has no split."
+    return f"It had {len(record.leaves)} final subgroups." if record.root.children else "It had no split."
 
 
 def _borrowing(words: Wording) -> list[str]:
@@ -200,24 +187,25 @@ def _borrowing(words: Wording) -> list[str]:
         return []
     of = f" of {words.response}" if words.record.selection.several else ""
     return [
-        f"{listed(names)} had too few subjects to estimate the covariance{of}, and kept that of the node "
-        "above, rescaled."
+        f"{listed(names)} had too few subjects to estimate the covariance{of}, and kept that of the "
+        "larger group from which the split was made, rescaled."
     ]
 
 
 def _sample(words: Wording) -> str:
     used = words.record.source.likelihood(1)
     dropped = words.record.dropped
+    response = words.factor_in_prose(words.record.design.response)
     text = (
-        f"The estimates for {words.response} rest on {count(used.n_obs, 'observation')} of "
+        f"The estimates for {response} rest on {count(used.n_obs, 'observation')} of "
         f"{count(used.n_subjects, 'subject')}."
     )
     if not dropped.rows:
         return text
-    lost = count(dropped.rows, "row")
+    text += f" We left out {count(dropped.rows, 'further observation')} because of missing values"
     if dropped.subjects:
-        lost += f", among them all those of {count(dropped.subjects, 'subject')}"
-    return f"{text} Missing values excluded {lost}."
+        text += f", which removed {count(dropped.subjects, 'subject')} entirely"
+    return f"{text}."
 
 
 def _selection(record: FittedTree) -> list[str]:

@@ -69,7 +69,7 @@ def subgroups(record: FittedTree, replicates: list[Replicate]) -> pd.DataFrame:
     words = Wording(record)
     overlap = np.array([tree.jaccard for tree in replicates])  # (replicates, leaves)
     columns = {
-        "rule": [rules.rule(words, leaf, at_most=rules.AT_MOST_IN_FRAMES) for leaf in record.leaves],
+        "rule": [rules.rule(words, leaf, as_code=True) for leaf in record.leaves],
         "jaccard": overlap.mean(axis=0),
         "recurrence": (overlap >= RECURS).mean(axis=0),
     }
@@ -82,22 +82,25 @@ def stability(words: Wording, replicates: list[Replicate], replace: bool, seed: 
     frame = variables(record, replicates)
     sizes = [len(tree.splits) + 1 for tree in replicates]
     blocks: list[CellGrid | Text] = [
-        Text(f"Leaves: median {np.median(sizes):g}, from {min(sizes)} to {max(sizes)}"),
+        Text(f"Subgroups: median {np.median(sizes):g}, from {min(sizes)} to {max(sizes)}"),
         _variable_grid(words, replicates, frame),
         _leaf_grid(words, replicates),
     ]
     notes = [
-        f"Overlap is the Jaccard index with each tree's closest leaf. A subgroup recurs at {RECURS} or more."
+        f"Overlap is the Jaccard index with each tree's closest subgroup. A subgroup recurs at {RECURS} or "
+        "more."
     ]
+    advice = []
     if replace:
         notes.append(
             "Repeated subjects inflate the tests, so even a variable with no effect is often selected, above "
-            "all if it has many levels. stability(replace=False) avoids that."
+            "all if it has many levels."
         )
+        advice.append("stability(replace=False) avoids that.")
     samples = count(len(replicates), "bootstrap sample" if replace else "subsample")
     if record.site:
-        samples += f" of whole {record.site} groups"
-    return Table(Document(f"Stability over {samples} (seed {seed})", blocks, notes), frame)
+        samples += f" of whole {words.site} groups"
+    return Table(Document(f"Stability over {samples} (seed {seed})", blocks, notes, advice), frame)
 
 
 def _variable_grid(words: Wording, replicates: list[Replicate], frame: pd.DataFrame) -> CellGrid:
@@ -152,18 +155,23 @@ def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
         }
     )
     columns = [
-        CellColumn("Leaves", [str(n) for n in found.n_leaves]),
+        CellColumn("Subgroups", [str(n) for n in found.n_leaves]),
         CellColumn("γ", [numbers.fixed(gamma, 2) for gamma in found.gammas]),
         CellColumn(held_out(record), [numbers.fixed(value, 2) for value in found.loglik]),
         CellColumn("SE", [numbers.fixed(value, 2) for value in found.std_error]),
         CellColumn("", ["chosen" if flag else "" for flag in chosen], numeric=False),
     ]
     rule = "the best tree" if pruning.rule == "best" else "the smallest tree within one SE of the best"
-    notes = [f"The SE is that of the difference from the best tree. The rule takes {rule}."]
+    notes = [
+        "γ is the cost of a split in pruning. The SE is that of the difference from the best tree. The rule "
+        f"takes {rule}."
+    ]
+    advice = []
     if record.joint and not record.selection.focus:
         notes.append(
             "Here γ is for the splits' gains during growth, with the shared terms held fixed and no "
-            "intercepts for sites. It is not on the scale of prune()."
+            "intercepts for sites."
         )
+        advice.append("It is not on the scale of prune().")
     title = f"{pruning.folds}-fold cross-validation (seed {pruning.seed})"
-    return Table(Document(title, [CellGrid(columns)], notes), frame)
+    return Table(Document(title, [CellGrid(columns)], notes, advice), frame)

@@ -1,18 +1,21 @@
 """The conditions that define a tree's nodes, in words.
 
-Where a function takes `most`, a longer list of levels is cut to so many, followed by "and 3 more".
+Where a function takes `most`, a longer list of levels is cut to so many, followed by "or 3 others".
+With `as_code` a rule is written as the DataFrames have it, which programs rely on: "site in {a, b}".
 """
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
+from longcart.report.phrases import listed
 from longcart.report.wording import Wording
 from longcart.tree.node import Split
 
 EVERYONE = "all subjects"
-AT_MOST = "≤"
-AT_MOST_IN_FRAMES = "<="
+MOST_IN_ORDER = 3  # More ordered levels than this are given as a range.
+SIGNS = tuple("<>≤≥=")  # A level that starts with one of these cannot follow another.
 
 
 @dataclass(frozen=True)
@@ -28,37 +31,50 @@ class Turn:
         return self.split.left if self.left else self.split.right
 
 
-def rule(words: Wording, node: int, most: int | None = None, at_most: str = AT_MOST) -> str:
+def rule(words: Wording, node: int, most: int | None = None, as_code: bool = False) -> str:
     """All that defines a node, with one condition for each variable."""
     by_variable: dict[int, list[Turn]] = {}
     for turn in _path_to(words, node):
         by_variable.setdefault(turn.split.variable, []).append(turn)
+    if not as_code and any(_needs_colon(words, turns) for turns in by_variable.values()):
+        # An "and" after "Black or Other" would seem to go on with the list.
+        return "; ".join(_in_words(words, turns, most) for turns in by_variable.values())
     conditions = []
     for turns in by_variable.values():
-        text = _merged(words, turns, most, at_most)
+        text = _as_code(words, turns) if as_code else _in_words(words, turns, most)
         if _with_missing(turns) and len(by_variable) > 1:
             text = f"({text})"  # Its "or" must bind more tightly than the "and".
         conditions.append(text)
     return " and ".join(conditions) or EVERYONE
 
 
-def condition(words: Wording, node: int, most: int | None = None, at_most: str = AT_MOST) -> str:
+def condition(words: Wording, node: int, most: int | None = None, as_code: bool = False) -> str:
     """What takes a subject from a node's parent to the node, such as "age ≤ 40"."""
     if node == 1:
         return EVERYONE
-    return _merged(words, [_turn_to(words, node)], most, at_most)
+    if as_code:
+        return _as_code(words, [_turn_to(words, node)])
+    return _in_words(words, _last_turns(words, node), most)
 
 
 def edge(words: Wording, node: int, most: int) -> str:
     """The label of the edge above a node, such as "≤ 40", which leaves out the variable's name."""
-    turn = _turn_to(words, node)
-    if turn.split.cutoff is None:
-        text = _levels(words, turn, most)
-    else:
-        sign = AT_MOST if turn.left else ">"
-        bound = words.value(turn.split.variable, turn.split.cutoff)
-        text = _only_level(words, [turn]) or f"{sign} {bound}"
-    return f"{text} or missing" if _with_missing([turn]) else text
+    turns = _last_turns(words, node)
+    if _named_levels(words, turns):
+        return _choices(words, turns, most)
+    (turn,) = turns
+    assert turn.split.cutoff is not None
+    text = f"{'≤' if turn.left else '>'} {words.value(turn.split.variable, turn.split.cutoff)}"
+    return f"{text} or missing" if _with_missing(turns) else text
+
+
+def _last_turns(words: Wording, node: int) -> list[Turn]:
+    """The turn to a node, with the earlier ones on its variable if they shorten a list of ordered levels."""
+    last = _turn_to(words, node)
+    if last.split.cutoff is None or not _named_levels(words, [last]):
+        return [last]
+    turns = [turn for turn in _path_to(words, node) if turn.split.variable == last.split.variable]
+    return turns if _named_levels(words, turns) else [last]
 
 
 def _turn_to(words: Wording, node: int) -> Turn:
@@ -75,17 +91,28 @@ def _path_to(words: Wording, node: int) -> list[Turn]:
     return [*_path_to(words, node // 2), _turn_to(words, node)]
 
 
-def _merged(words: Wording, turns: list[Turn], most: int | None, at_most: str) -> str:
-    """One condition for all of a path's turns on one variable."""
-    last = turns[-1]
-    name = words.variable(last.split.variable)
-    if last.split.cutoff is None:
-        levels = _levels(words, last, most)
-        text = f"{name} = {levels}" if len(last.codes) == 1 else f"{name} in {{{levels}}}"
-    elif only := _only_level(words, turns):
-        text = f"{name} = {only}"
+def _in_words(words: Wording, turns: list[Turn], most: int | None) -> str:
+    """One condition for all of a path's turns on one variable, such as "Race: Asian, Black or Other"."""
+    name = words.variable(turns[0].split.variable)
+    if _named_levels(words, turns):
+        sign = ":" if _needs_colon(words, turns) else " ="
+        return f"{name}{sign} {_choices(words, turns, most)}"
+    text = _interval(words, name, turns, "≤")
+    return f"{text} or missing" if _with_missing(turns) else text
+
+
+def _as_code(words: Wording, turns: list[Turn]) -> str:
+    """One condition for all of a path's turns on one variable, such as "Race in {Asian, Black}"."""
+    name = words.variable(turns[0].split.variable)
+    levels = _levels(words, turns)
+    if len(levels) == 1:
+        text = f"{name} = {levels[0]}"
+    elif turns[-1].split.cutoff is None:
+        if any("," in level for level in levels):
+            levels = [f'"{level}"' for level in levels]
+        text = f"{name} in {{{', '.join(levels)}}}"
     else:
-        text = _interval(words, name, turns, at_most)
+        text = _interval(words, name, turns, "<=")
     return f"{text} or missing" if _with_missing(turns) else text
 
 
@@ -106,28 +133,51 @@ def _interval(words: Wording, name: str, turns: list[Turn], at_most: str) -> str
     return f"{lower} < {name} {at_most} {upper}"
 
 
-def _only_level(words: Wording, turns: list[Turn]) -> str:
-    """The one level of an ordinal variable that these cuts leave, or nothing if they leave more."""
+def _levels(words: Wording, turns: list[Turn]) -> list[str]:
+    """The levels that take all these turns. A continuous variable has none."""
     variable = turns[0].split.variable
+    if turns[-1].split.cutoff is None:
+        return [words.value(variable, code) for code in turns[-1].codes]
     places = np.arange(len(words.record.variables[variable].levels), dtype=float)
     for turn in turns:
         goes_left = turn.split.route(places)[0]
         places = places[goes_left == turn.left]
-    return words.value(variable, places[0]) if len(places) == 1 else ""
+    return [words.value(variable, place) for place in places]
 
 
-def _levels(words: Wording, turn: Turn, most: int | None) -> str:
-    """List the levels that take a turn."""
-    codes = shown = turn.codes
-    if most is not None and len(codes) > most + 1:  # "and 1 more" would save nothing.
-        shown = codes[:most]
-    texts = [words.value(turn.split.variable, code) for code in shown]
-    if len(codes) > 1 and any("," in text for text in texts):
-        texts = [f'"{text}"' for text in texts]
-    listed = ", ".join(texts)
-    if len(shown) < len(codes):
-        listed += f" and {len(codes) - len(shown)} more"
-    return listed
+def _named_levels(words: Wording, turns: list[Turn]) -> list[str]:
+    """The levels that a reader is given by name, which is none where a bound such as "stage ≤ 2" serves."""
+    levels = _levels(words, turns)
+    if turns[-1].split.cutoff is None or len(levels) == 1:
+        return levels
+    every = _every_level(words, turns[0].split.variable)
+    return [] if all(re.fullmatch(r"-?[\d.]+", level) for level in every) else levels
+
+
+def _needs_colon(words: Wording, turns: list[Turn]) -> bool:
+    """Whether an equals sign would read badly, as it does before a list or in "Length = <6m"."""
+    levels = _named_levels(words, turns)
+    if len(levels) != 1:
+        return bool(levels)
+    return any(level.startswith(SIGNS) for level in _every_level(words, turns[0].split.variable))
+
+
+def _every_level(words: Wording, variable: int) -> list[str]:
+    return [words.value(variable, k) for k in range(len(words.record.variables[variable].levels))]
+
+
+def _choices(words: Wording, turns: list[Turn], most: int | None) -> str:
+    """List the levels that take some turns, as in "Asian, Black or Other"."""
+    levels = _named_levels(words, turns)
+    if len(levels) > 1 and any("," in level or " or " in level for level in levels):
+        levels = [f"“{level}”" for level in levels]
+    if turns[-1].split.cutoff is not None and len(levels) > MOST_IN_ORDER:
+        levels = [f"from {levels[0]} to {levels[-1]}"]
+    elif most is not None and len(levels) > most + 1:  # "or 1 other" would save nothing.
+        levels = [*levels[:most], f"{len(levels) - most} others"]
+    if _with_missing(turns):
+        levels.append("missing")
+    return listed(levels, "or")
 
 
 def _with_missing(turns: list[Turn]) -> bool:

@@ -70,8 +70,15 @@ class Table:
         """
         return self._frame.copy()
 
-    def to_text(self) -> str:
+    def to_text(self, *, caption: str | None = None) -> str:
         """Give the table as the plain text that ``print`` shows.
+
+        It ends with any advice to the analyst, which the other formats and `save` leave out.
+
+        Parameters
+        ----------
+        caption : str, optional
+            A caption in place of the table's own.
 
         Returns
         -------
@@ -92,10 +99,15 @@ class Table:
         2     x1 = 0  120 (40%)   480  y = 5.61 + 2.65 time
         3     x1 = 1  180 (60%)   720  y = 3.17 + 3.83 time
         """
-        return plain.to_text(self._document.on_screen().mapped(plain.printable))
+        return plain.to_text(self._captioned(caption).on_screen().mapped(plain.printable))
 
-    def to_markdown(self) -> str:
+    def to_markdown(self, *, caption: str | None = None) -> str:
         """Give the table as Markdown.
+
+        Parameters
+        ----------
+        caption : str, optional
+            A caption in place of the table's own. It is plain text, and is escaped.
 
         Returns
         -------
@@ -116,10 +128,15 @@ class Table:
         | 2      | x1 = 0 |  120 (40%) |    480 | y = 5.61 + 2.65 time |
         | 3      | x1 = 1 |  180 (60%) |    720 | y = 3.17 + 3.83 time |
         """
-        return plain.to_markdown(self._document.mapped(plain.printable))
+        return plain.to_markdown(self._captioned(caption).mapped(plain.printable))
 
-    def to_html(self) -> str:
+    def to_html(self, *, caption: str | None = None) -> str:
         """Give the table as HTML.
+
+        Parameters
+        ----------
+        caption : str, optional
+            A caption in place of the table's own. It is plain text, and is escaped.
 
         Returns
         -------
@@ -134,7 +151,7 @@ class Table:
         >>> fit.table("subgroups").to_html().count("<table")
         1
         """
-        return _ascii_html(self._document)
+        return _ascii_html(self._captioned(caption))
 
     def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
         r"""Give the table as LaTeX.
@@ -160,13 +177,12 @@ class Table:
         >>> print(fit.table("subgroups").to_latex(caption="Two subgroups", label="tab:tree").splitlines()[0])
         % Needs \usepackage{booktabs}
         """
-        document = self._document
-        if caption is not None:
-            document = replace(document, caption=one_line(str(caption)))
         _check_label(label)
-        return latex.to_latex(document, label)
+        return latex.to_latex(self._captioned(caption), label)
 
-    def save(self, path: str | os.PathLike[str], *, label: str | None = None) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, caption: str | None = None, label: str | None = None
+    ) -> None:
         r"""Write the table to a file, in the format that the file's suffix names.
 
         Parameters
@@ -175,6 +191,8 @@ class Table:
             The file to write or replace. It must end in ``.txt``, ``.md``, ``.html``, ``.tex``, ``.docx`` or
             ``.csv``. Text is written as UTF-8. A Word file needs python-docx. A CSV file holds the unrounded
             numbers of `to_frame`, with an apostrophe before any text that a spreadsheet would run.
+        caption : str, optional
+            A caption in place of the table's own. It is plain text, and is escaped. A CSV file has none.
         label : str, optional
             For a ``.tex`` file, the key by which ``\ref`` finds the table, such as ``"tab:tree"``.
 
@@ -191,13 +209,14 @@ class Table:
         ...     print(sorted(file.name for file in Path(folder).iterdir()))
         ['coefficients.csv', 'subgroups.tex']
         """
+        document = self._captioned(caption)
         writers: dict[str, Callable[[], str | bytes]] = {
-            ".txt": lambda: plain.to_text(self._document) + "\n",
-            ".md": lambda: plain.to_markdown(self._document) + "\n",
-            ".html": lambda: html.to_page(self._document) + "\n",
-            ".tex": lambda: self.to_latex(label=label) + "\n",
+            ".txt": lambda: plain.to_text(document) + "\n",
+            ".md": lambda: plain.to_markdown(document) + "\n",
+            ".html": lambda: html.to_page(document) + "\n",
+            ".tex": lambda: self.to_latex(caption=caption, label=label) + "\n",
             ".csv": lambda: _to_csv(self._frame),
-            ".docx": lambda: word.to_docx(self._document),
+            ".docx": lambda: word.to_docx(document),
         }
         suffix = Path(path).suffix.lower()
         if suffix not in writers:
@@ -208,7 +227,7 @@ class Table:
         content = writers[suffix]()
         write_atomically(path, content.encode() if isinstance(content, str) else content)
 
-    def add_to(self, document: "WordDocument") -> None:
+    def add_to(self, document: "WordDocument", *, caption: str | None = None) -> None:
         """Add the table to the end of a Word document, so that one file can hold several tables and figures.
 
         Parameters
@@ -216,6 +235,8 @@ class Table:
         document : docx.document.Document
             An open document from python-docx, such as ``docx.Document()``. It is changed in place, and is not
             saved.
+        caption : str, optional
+            A caption in place of the table's own.
 
         Examples
         --------
@@ -229,7 +250,12 @@ class Table:
         >>> len(manuscript.tables)
         2
         """
-        word.add(word.checked(document), self._document)
+        word.add(word.checked(document), self._captioned(caption))
+
+    def _captioned(self, caption: str | None) -> Document:
+        if caption is None:
+            return self._document
+        return replace(self._document, caption=one_line(str(caption)))
 
     def __repr__(self) -> str:
         return self.to_text()

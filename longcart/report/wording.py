@@ -5,14 +5,19 @@ from functools import cached_property, partial
 
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Part
-from longcart.formula.expression import Apply
 from longcart.formula.parsing import NAME, QUOTED, unquote
 from longcart.report.labels import Labels, LabelsLike, show
+from longcart.report.phrases import DEGREES, SPLINES, Phrase, as_written, band, listed, power
 
+ADJUSTMENTS = {
+    "hochberg": "Hochberg",
+    "holm": "Holm",
+    "bonferroni": "Bonferroni",
+    "sidak": "Šidák",
+    "none": "no",
+}
 # A name in a piece of a formula, unless it is that of a function or of a keyword argument.
 _COLUMN = rf"{QUOTED}|{NAME}(?![\w.]|\s*(?:\(|=[^=]))"
-# These only turn a column into categories, so a reader knows the result by the column's name.
-_CATEGORISING = {"factor", "recode", "cut", "as.character"}
 
 
 class Wording:
@@ -22,6 +27,9 @@ class Wording:
         columns = [variable.name for variable in record.variables] + list(record.design.inputs)
         self.record = record
         self.labels = labels if isinstance(labels, Labels) else Labels(labels, columns)
+        for name, (column, *groups) in record.design.group_means.items():
+            units = ["subject" if group == record.design.group else self.name(group) for group in groups]
+            self.labels.defaults[name] = f"{listed(units)} mean of {self.name(column)}"
 
     @cached_property
     def responses(self) -> list["Wording"]:
@@ -56,7 +64,7 @@ class Wording:
 
     @cached_property
     def response(self) -> str:
-        return self.renamed(self.record.design.response_label)
+        return self.factor_name(self.record.design.response)
 
     @cached_property
     def terms(self) -> list[str]:
@@ -96,17 +104,57 @@ class Wording:
         """The response, with its event if that needs saying, as in "status = ill"."""
         return f"{self.response} = {self.event}" if self.has_named_event else self.response
 
+    @property
+    def typed_outcome(self) -> str:
+        """The response in the formula's notation, with its event if that needs saying."""
+        response = self.renamed(self.record.design.response_label)
+        return f"{response} = {self.event}" if self.has_named_event else response
+
+    @property
+    def site(self) -> str | None:
+        """The label of the column of sites, if they are the independent units."""
+        return self.name(self.record.site) if self.record.site else None
+
+    def phrase(self, text: str) -> Phrase:
+        """Give one factor of the formula, to be put in words."""
+        return Phrase.of(self.record.design.factors[text], self.labels, self.record.source.typical.time)
+
     def term_name(self, block: Block) -> str:
         """The name of a whole term, such as "Week × Arm"."""
-        names = []
-        for part in block:
-            factor = self.record.design.factors[part.factor]
-            names.append(self.renamed(factor.columns()[0] if factor.is_plain() else factor.label))
-        return " × ".join(names) or INTERCEPT
+        return " × ".join(self.factor_name(part.factor) for part in block) or INTERCEPT
 
     def factor_name(self, text: str) -> str:
-        """Name one factor of the formula, with the user's labels for the columns in it."""
-        return self.renamed(self.record.design.factors[text].label)
+        """Name one factor of the formula, by the user's label for it or else in words."""
+        return self._given_name(text) or self.phrase(text).name()
+
+    def factor_in_prose(self, text: str) -> str:
+        """Name one factor of the formula in a sentence, as in "the natural logarithm of Dose"."""
+        return self._given_name(text) or self.phrase(text).in_prose()
+
+    def factor_level(self, text: str, level: object) -> str:
+        """Name one level of a factor of the formula."""
+        return self._given_level(text, level) or (band if self.phrase(text).function == "cut" else show)(
+            level
+        )
+
+    def name_of_text(self, label: str) -> str:
+        """Name a piece of a formula of which only the text is known, such as another tree's response."""
+        if label in self.labels.names:
+            return self.name(label)
+        return Phrase.of(as_written(label), self.labels, None).name()
+
+    def _given_name(self, text: str) -> str | None:
+        return self.labels.names.get(self.record.design.factors[text].label)
+
+    def _given_level(self, text: str, level: object) -> str | None:
+        """The user's label for a level, under the factor as it was typed or under the column that it
+        codes."""
+        given = self.labels.given_level(self.record.design.factors[text].label, level)
+        phrase = self.phrase(text)
+        column = phrase.arguments[0].column if phrase.function == "cut" else phrase.column
+        if given or column is None or not (phrase.column or isinstance(level, str)):
+            return given
+        return self.labels.given_level(column, level)
 
     def renamed(self, text: str) -> str:
         """Put the user's labels in place of a piece of a formula, or else of the columns in it."""
@@ -139,27 +187,44 @@ class Wording:
 
     def _readable_part(self, part: Part, suffix: str, with_variable: bool) -> str:
         """Name one factor of a coefficient as "placebo" or "Week 20", where `suffix` gives a level."""
-        factor = self.record.design.factors[part.factor]
+        typed = self.record.design.factors[part.factor].label + suffix
+        if typed in self.labels.names:
+            return self.labels.names[typed]
         levels = [level for level in part.levels if suffix in (f"[T.{level}]", f"[{level}]")]
-        if not levels or factor.label + suffix in self.labels.names:
-            return self._part(part, suffix)
+        if not levels:
+            return self._one_of_columns(part, suffix)
 
-        calls = {step.function for step in factor.steps if isinstance(step, Apply)}
-        if calls <= _CATEGORISING and factor.label not in self.labels.names:
-            variable = factor.columns()[0]
-            name = self.name(variable)
-        else:
-            variable = factor.label
-            name = self.renamed(variable)
-
+        phrase = self.phrase(part.factor)
+        name = self.factor_name(part.factor)
+        if phrase.function == "cut" and not self._given_name(part.factor):
+            name = phrase.arguments[0].name()
         level = levels[0]
-        given = self.labels.given_level(variable, level)
-        text = given or show(level)
+        given = self._given_level(part.factor, level)
+        text = self.factor_level(part.factor, level)
         if (level is True and not given) or text.casefold() == "yes":
             return name
+        if level is False and not given and phrase.is_condition:
+            return f"not ({name})"
         is_text = bool(given) or isinstance(level, str)
         speaks_for_itself = is_text and is_word(text) and text.casefold() != "false"
         return text if speaks_for_itself and not with_variable else f"{name} {text}"
+
+    def _one_of_columns(self, part: Part, suffix: str) -> str:
+        """Name a column that stands for no one level: a number, a contrast or a piece of a curve."""
+        phrase = self.phrase(part.factor)
+        name = self.factor_name(part.factor)
+        if not suffix:
+            return name
+        place = part.suffixes.index(suffix) + 1
+        if phrase.is_basis:
+            name = self._given_name(part.factor) or phrase.arguments[0].name()
+        if phrase.function == "powers":
+            return power(name, place)
+        if phrase.function in SPLINES:
+            return f"{name} (spline term {place})"
+        if phrase.function == "poly" or has_trends(part):
+            return f"{name} ({DEGREES[place - 1] if place <= len(DEGREES) else f'degree {place}'})"
+        return f"{name} ({'contrast' if part.levels else 'term'} {place})"
 
 
 def is_word(level: str) -> bool:
@@ -167,6 +232,6 @@ def is_word(level: str) -> bool:
     return len(level) > 2 and level[0].isalpha()
 
 
-def listed(items: list[str]) -> str:
-    """Join items as "a, b and c"."""
-    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)
+def has_trends(part: Part) -> bool:
+    """Whether a factor's levels are coded by polynomials, as an ordered factor's are in R."""
+    return bool(part.levels) and part.suffixes[0].strip("[]") == ".L"

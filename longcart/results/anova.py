@@ -11,6 +11,7 @@ from longcart.fitted.data import SubjectData
 from longcart.inference.comparison import Comparison
 from longcart.inference.nesting import Candidate, order_nested
 from longcart.report import comparison
+from longcart.report.labels import LabelsLike
 from longcart.report.table import Table
 from longcart.resampling.permutation import null_statistics
 from longcart.resampling.replicates import Replication
@@ -39,8 +40,8 @@ class AnovaResult(Table):
     (380.7, 4, True)
     """
 
-    def __init__(self, test: Comparison) -> None:
-        super().__init__(*comparison.anova(test))
+    def __init__(self, test: Comparison, labels: LabelsLike = None) -> None:
+        super().__init__(*comparison.anova(test, labels))
         self._test = test
 
     @property

@@ -24,4 +24,4 @@ class Result:
         return repr(self._view())
 
     def _repr_html_(self) -> str:
-        return self._view().to_html()
+        return self._view()._repr_html_()

@@ -40,7 +40,7 @@ class CurveArtist:
         back, family = self.curves.back, self.curves.family
         if not family.is_linear:
             return f"{words.outcome}, {family.mean_word}"
-        return f"{words.name(back.of)}, {back.name}" if back.of else words.response
+        return f"{words.name_of_text(back.of)}, {back.name}" if back.of else words.response
 
     @property
     def notes(self) -> list[str]:
@@ -55,6 +55,8 @@ class CurveArtist:
                 text = numbers.short(value) if averaged else self.words.labels.level(name, value)
                 held.append(f"{self.words.name(name)} = {text}")
         notes = [f"Curves at {', '.join(held)}."] if held else []
+        if not curves.family.is_linear:
+            notes.append("Curves are averaged over subjects.")
         if curves.has_gaps:
             notes.append("Where the model is not known between visits, straight lines join them.")
         if self.observed and curves.scheduled:

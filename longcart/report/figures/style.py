@@ -16,8 +16,8 @@ from longcart.report.formats.tex_text import escape
 from longcart.report.layout import wrap
 from longcart.report.table import one_line
 
-# Okabe and Ito's colours, less the yellow. Dashes and markers tell series apart without them.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
+# Okabe and Ito's colours, with a wine for the yellow. Dashes and markers tell series apart without them.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#882255")
 DASHES: tuple[LineStyleType, ...] = ("-", "--", "-.", ":")
 MARKERS = "os^DvP<X>p*"
 BLUE, ORANGE = COLOURS[:2]
@@ -53,9 +53,10 @@ def ink() -> ColorType:
 
 
 def series(k: int) -> Stroke:
-    """The colour and dashes of the k-th series."""
-    colour = COLOURS[k % len(COLOURS)]
-    return {"color": ink() if colour == "#000000" else colour, "linestyle": DASHES[k % len(DASHES)]}
+    """The colour and dashes of the k-th series. A colour that comes round again has other dashes."""
+    lap, place = divmod(k, len(COLOURS))
+    colour = COLOURS[place]
+    return {"color": ink() if colour == "#000000" else colour, "linestyle": DASHES[(k + lap) % len(DASHES)]}
 
 
 def marker(k: int) -> str:

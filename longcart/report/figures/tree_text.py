@@ -1,6 +1,7 @@
 """What a figure of a tree says, whichever way it is turned."""
 
 from dataclasses import dataclass
+from string import ascii_lowercase
 
 from matplotlib.axes import Axes
 
@@ -48,7 +49,7 @@ class Drawing:
         found = {}
         for leaf in leaves:
             if self._names_effects_below:
-                texts = [effect.estimate for effect in equations.focus_effects(self.words, leaf)]
+                texts = _keyed([effect.estimate for effect in equations.focus_effects(self.words, leaf)])
             else:
                 texts = equations.leaf_lines(self.words, leaf, 2, readable=True)
             lines = _whole_terms(texts, inches, size, box)
@@ -63,7 +64,7 @@ class Drawing:
         notes = []
         if self._names_effects_below and any(details.values()):
             effects = equations.focus_effects(words, self.root.leaves()[0].id)
-            names = "; ".join(effect.name for effect in effects)
+            names = "; ".join(_keyed([effect.name for effect in effects]))
             event = f", with the event {words.outcome}" if words.has_named_event else ""
             notes.append(f"Estimates (95% CI) are for {names}{event}.")
         for artist in self.artists:
@@ -77,6 +78,14 @@ class Drawing:
 def split_pvalue(node: Node) -> str:
     """State the p-value of a node's split."""
     return numbers.stated(frames.split_pvalue(node))
+
+
+def _keyed(texts: list[str]) -> list[str]:
+    """Letter a leaf's effects, if it has several, so that the footer can say which is which."""
+    if len(texts) == 1:
+        return texts
+    keys = ascii_lowercase if len(texts) <= len(ascii_lowercase) else range(1, len(texts) + 1)
+    return [f"({key}) {text}" for key, text in zip(keys, texts, strict=False)]
 
 
 def _whole_terms(texts: list[str], inches: float, size: float, box: Box) -> list[str] | None:

@@ -6,6 +6,8 @@ import re
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.formats.tex_text import escape
 from longcart.report.layout import (
+    COMFORTABLE,
+    GAP,
     INDENT,
     MOST_NOTES_KEPT,
     Panel,
@@ -19,10 +21,11 @@ from longcart.report.layout import (
 from longcart.report.numbers import with_minus
 
 # Digits in \footnotesize across the article class's text block, and across A4 with one-inch margins.
-# A table takes the second only if that keeps it in fewer panels, and stays centred where it is too wide.
+# A table takes the second only for fewer panels or less cramped text, and stays centred where it is too wide.
 ROOM, WIDE = 78, 102
 PAGE = 54  # Lines down it.
 DIGIT = 0.53  # em
+NARROWEST_NOTES = 0.5  # Of the line.
 _SIZE = r"\footnotesize\setlength{\tabcolsep}{4pt}"
 _OPEN = r"\begingroup" + _SIZE
 _UNCOUNT = r"\addtocounter{table}{-1}"  # Each longtable steps the counter of tables, captioned or not.
@@ -42,25 +45,38 @@ def to_latex(document: Document, label: str | None) -> str:
         caption += rf"\label{{{label}}}"
     parts = [panel for grid in grids for panel in _fewest_panels(grid)]
     height = sum(_height(panel) + 1 for panel in parts)
-    height += sum(math.ceil(proportional(note) / ROOM) for note in document.notes)
+    widest = max(sum(panel.widths) + GAP * (len(panel.widths) - 1) for panel in parts)
+    room = max(widest, NARROWEST_NOTES * ROOM)
+    height += sum(math.ceil(proportional(note) / room) for note in document.notes)
     if height > PAGE:
         return _over_pages(parts, caption, notes)
     return _float(parts, caption, notes)
 
 
 def _float(parts: list[Panel], caption: str, notes: list[str]) -> str:
-    boxes = [f"\\makebox[\\linewidth]{{%\n{_tabular(panel)}}}" for panel in parts]
+    """A centred table. TeX measures its widest panel, so that the notes can be set to that width."""
     lines = [
         r"% Needs \usepackage{booktabs}",
         r"\begin{table}[htbp]",
         caption,
         r"\smallskip\centering" + _SIZE,
-        "\n\\par\\medskip\n".join(boxes),
     ]
     if notes:
-        lines += [r"\par\smallskip\raggedright", *notes]
+        lines.append(rf"\def\noteswidth{{{NARROWEST_NOTES}\linewidth}}")
+    boxes = [_centred(panel, measured=bool(notes)) for panel in parts]
+    lines.append("\n\\par\\medskip\n".join(boxes))
+    if notes:
+        lines += [r"\par\smallskip\makebox[\linewidth]{\parbox{\noteswidth}{\raggedright", *notes, "}}"]
     lines.append(r"\end{table}")
     return "\n".join(lines)
+
+
+def _centred(panel: Panel, measured: bool) -> str:
+    """A panel in the middle of the line, even if it is wider. If `measured`, it may widen the notes."""
+    if not measured:
+        return f"\\makebox[\\linewidth]{{%\n{_tabular(panel)}}}"
+    widen = r"\ifdim\wd8>\noteswidth\edef\noteswidth{\the\wd8}\fi"
+    return f"\\sbox8{{%\n{_tabular(panel)}}}%\n{widen}\\makebox[\\linewidth]{{\\usebox8}}"
 
 
 def _over_pages(parts: list[Panel], caption: str, notes: list[str]) -> str:
@@ -97,7 +113,21 @@ def _between_paragraphs(panel: Panel) -> str:
 
 
 def _fewest_panels(grid: CellGrid) -> list[Panel]:
-    return min(panels(grid, ROOM, proportional), panels(grid, WIDE, proportional), key=len)
+    narrow, wide = panels(grid, ROOM, proportional), panels(grid, WIDE, proportional)
+    if len(wide) < len(narrow):
+        return wide
+    cramped = max(map(_lacking, narrow))
+    return panels(grid, min(ROOM + cramped, WIDE), proportional) if cramped else narrow
+
+
+def _lacking(panel: Panel) -> float:
+    """The further width that would make a panel's wrapped columns comfortable to read."""
+    lacking = 0.0
+    for column, width in zip(panel.grid.columns, panel.widths, strict=True):
+        if not column.numeric:
+            longest = max(map(proportional, column.cells), default=0.0)
+            lacking += max(0.0, min(longest, COMFORTABLE) - width)
+    return lacking
 
 
 def _height(panel: Panel) -> int:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, cast
 from longcart._common.errors import LongCARTError
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.layout import (
+    INDENT,
+    LONGEST_WORD,
     MOST_NOTES_KEPT,
     Panel,
     pads,
@@ -29,6 +31,7 @@ PAGE = 451  # Points across the text of A4.
 MARGINS = 9  # The points that each cell leaves blank.
 SHORT_TABLE = 25  # So many rows stay on one page.
 ROOM = 96  # Digits
+WIDER_FONT = 1.3  # How much wider a font may be that the reader's machine substitutes.
 # Times New Roman's widths.
 FACE = typeface({"., ": 0.5, "()": 0.667, "e": 0.889, "-<+": 1.128, "%": 1.667})
 
@@ -113,16 +116,14 @@ def _add_panel(file: "WordFile", panel: Panel, notes_follow: bool) -> None:
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt
 
-    grid, widths = panel.grid, panel.widths
+    grid, widths = panel.grid, _widths(panel)
     table = _empty_table(file, grid.n_rows + 1, len(widths))  # Row 0 is the header.
     # A short table stays on one page, and any table with its notes.
     within = [grid.n_rows <= SHORT_TABLE or stays_with_next(grid, row) for row in range(grid.n_rows - 1)]
     keeps = [True, *within, notes_follow]
     cells = [row.cells for row in table.rows]
-    # Spare room goes to the columns, in case the reader's machine substitutes a wider font.
-    stretch = min(1.3, (PAGE - MARGINS * len(widths)) / (DIGIT * sum(widths)))
     for k, column in enumerate(grid.columns):
-        width = Pt(stretch * DIGIT * widths[k] + MARGINS)
+        width = Pt(DIGIT * widths[k] + MARGINS)
         table.columns[k].width = width
         for row, (text, shift) in enumerate(_texts(column)):
             cell = cells[row][k]
@@ -140,6 +141,25 @@ def _add_panel(file: "WordFile", panel: Panel, notes_follow: bool) -> None:
                 _rule(cell, "top", "bottom")
             elif row == grid.n_rows:
                 _rule(cell, "bottom")
+
+
+def _widths(panel: Panel) -> list[float]:
+    """Share the page among the columns, in digits, so that no word of a header or a cell has to break."""
+    room = (PAGE - MARGINS * len(panel.widths)) / DIGIT
+    least, wanted = [], []
+    for column, width in zip(panel.grid.columns, panel.widths, strict=True):
+        header, _ = _texts(column)[0]
+        longest = WIDER_FONT * max(map(proportional, header.split(" ")))
+        if column.numeric:  # Its cells never wrap, and may use the margins.
+            needed = max(longest, width)
+        else:
+            words = [word for cell in column.cells for word in cell.split()]
+            needed = max(longest, min(width, INDENT + max(map(proportional, words), default=0.0)))
+        least.append(min(needed, max(width, LONGEST_WORD)))
+        wanted.append(max(least[-1], WIDER_FONT * width))
+    further = sum(wanted) - sum(least)
+    share = min(1.0, max(0.0, room - sum(least)) / further) if further else 0.0
+    return [low + share * (high - low) for low, high in zip(least, wanted, strict=True)]
 
 
 def _empty_table(file: "WordFile", n_rows: int, n_columns: int) -> "WordTable":

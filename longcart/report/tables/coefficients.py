@@ -9,8 +9,8 @@ import pandas as pd
 from longcart.fitted import findings
 from longcart.fitted.tree import FittedTree
 from longcart.models.estimates import Estimates
-from longcart.report import frames, numbers
-from longcart.report.comparison import caveat
+from longcart.report import frames, model_text, numbers
+from longcart.report.comparison import advice_on_selection, caveat
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.tables.shared import (
     SIDE_BY_SIDE,
@@ -67,7 +67,8 @@ def coefficients_table(words: Wording, style: Style) -> Built:
         parts[0] = pd.concat([parts[0], shared], ignore_index=True)
     responses = ", ".join(part.response for part in words.responses)
     caption = f"Mixed models for {responses}, in {everyone(record)} and by subgroup"
-    return Document(caption, grids, _notes(words, style)), frames.by_response(record.responses, parts)
+    document = Document(caption, grids, _notes(words, style), advice_on_selection(record))
+    return document, frames.by_response(record.responses, parts)
 
 
 def _focus_first(record: FittedTree) -> list[int]:
@@ -124,7 +125,7 @@ def _term_cells(name: str, rows: pd.DataFrame, style: Style) -> TermCells:
 
 def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> list[CellColumn]:
     """What follows the coefficients, with a cell for each node."""
-    components = _variance_components(words, nodes, words.readable_random_terms)
+    components = _variance_components(words, nodes, readable=True)
     lines = []
     for k, (head, values) in enumerate(components.items()):
         if head.startswith(("Corr", "Residual corr")):
@@ -139,7 +140,7 @@ def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> list
 
 def _variances_and_sizes_frame(words: Wording, nodes: list[int]) -> pd.DataFrame:
     groups = {
-        "random": _variance_components(words, nodes, words.random_terms),
+        "random": _variance_components(words, nodes, readable=False),
         "size": _sizes(words.record, nodes),
     }
     rows = []
@@ -150,9 +151,10 @@ def _variances_and_sizes_frame(words: Wording, nodes: list[int]) -> pd.DataFrame
     return pd.DataFrame(rows)
 
 
-def _variance_components(words: Wording, nodes: list[int], names: list[str]) -> dict[str, list[float]]:
-    """Each variance and correlation in each node, given the `names` of the random effects."""
+def _variance_components(words: Wording, nodes: list[int], readable: bool) -> dict[str, list[float]]:
+    """Each variance and correlation in each node, named as in a journal if `readable`."""
     record = words.record
+    names = words.readable_random_terms if readable else words.random_terms
     found = [record.source.estimates(node) for node in nodes]
     components = {}
     for k, name in enumerate(names):
@@ -162,7 +164,9 @@ def _variance_components(words: Wording, nodes: list[int], names: list[str]) -> 
         components[f"Corr({names[j]}, {names[i]})"] = [own[i, j] for own in pairs]
     site = record.design.grouping.site
     if site:
-        components[f"Var({site})"] = [own.site_variance or 0.0 for own in found]
+        components[f"Var({words.name(site) if readable else site})"] = [
+            own.site_variance or 0.0 for own in found
+        ]
     of_family = [record.family.components(own, record.covariance) for own in found]
     for in_each_node in zip(*of_family, strict=True):
         name, at = in_each_node[0].name, in_each_node[0].at
@@ -221,10 +225,11 @@ def _notes(words: Wording, style: Style) -> list[str]:
     nodes, headings = cohort_and_leaves(words)
     sentences = []
     for part in words.responses:
-        sentences += [_ratio_note(part), inference_note(part.record)]
+        sentences += [*model_text.transforms(part), *model_text.offsets(part)]
+        sentences += [_ratio_note(part), inference_note(part.record, words.labels)]
         found = [part.record.source.estimates(node) for node in nodes]
         if any(own.lacks_errors for own in found):
-            sentences.append(findings.no_error(part.record.site))
+            sentences.append(findings.no_error(part.site))
         which = f" for {part.response}" if words.record.parts else ""
         singular = [name for name, own in zip(headings, found, strict=True) if own.singular]
         if singular:
@@ -237,9 +242,7 @@ def _notes(words: Wording, style: Style) -> list[str]:
         unconverged = [name for name, own in zip(headings, found, strict=True) if not own.converged]
         if unconverged:
             sentences.append(f"Did not converge{which}: {', '.join(unconverged)}.")
-    sentences += caveat(
-        words.record, "The subgroups' intervals and p-values ignore", "honest estimates allow for it"
-    )
+    sentences += caveat(words.record, "The subgroups' intervals and p-values ignore")
     return [*rule_notes(words), paragraph(sentences), *style.key]
 
 

@@ -1,7 +1,7 @@
 """What the tables of a manuscript have in common."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from longcart.fitted.tree import FittedTree
 from longcart.report import numbers, rules
 from longcart.report.document import CellColumn, Document
+from longcart.report.labels import Labels
 from longcart.report.wording import Wording
 
 SIDE_BY_SIDE = 6  # With more subgroups than this, each gets a row and not a column.
@@ -57,10 +58,10 @@ def everyone(record: FittedTree) -> str:
 
 
 def leaf_columns(words: Wording) -> list[CellColumn]:
-    """The columns "Node" and "Rule" of a table with a row for each leaf."""
+    """The columns "Subgroup" and "Rule" of a table with a row for each leaf."""
     leaves = words.record.leaves
     return [
-        CellColumn("Node", [words.node(leaf).removeprefix("Node ") for leaf in leaves], numeric=False),
+        CellColumn("Subgroup", [words.node(leaf) for leaf in leaves], numeric=False),
         CellColumn("Rule", [rules.rule(words, leaf) for leaf in leaves], numeric=False),
     ]
 
@@ -76,6 +77,6 @@ def paragraph(sentences: list[str]) -> str:
     return " ".join(sentence for sentence in dict.fromkeys(sentences) if sentence)
 
 
-def inference_note(record: FittedTree) -> str:
+def inference_note(record: FittedTree, labels: Labels | None = None) -> str:
     """Say how the errors and tests were worked out."""
-    return record.family.note(record.inference)
+    return record.family.note(replace(record.inference, site=Wording(record, labels).site))

@@ -8,20 +8,13 @@ import pandas as pd
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import equations, focus, frames, numbers, rules
-from longcart.report.comparison import caveat, no_chi_square
+from longcart.report.comparison import PERMUTE, advice_on_selection, caveat, no_chi_square
 from longcart.report.document import CellColumn, CellGrid, Document
-from longcart.report.tables.shared import Built, Style, leaf_columns
-from longcart.report.wording import Wording
+from longcart.report.phrases import listed
+from longcart.report.tables import trajectories
+from longcart.report.tables.shared import Built, Style, leaf_columns, paragraph
+from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
-
-MOST_TERMS = 6  # A longer equation is left to the table of coefficients.
-ADJUSTMENTS = {
-    "hochberg": "Hochberg",
-    "holm": "Holm",
-    "bonferroni": "Bonferroni",
-    "sidak": "Šidák",
-    "none": "no",
-}
 
 
 def simulations(control: GrowthSettings) -> str:
@@ -52,10 +45,42 @@ def testing_note(words: Wording) -> str:
     if record.selection.focus:
         tests += f" of {focus.in_words(words)}"
     if record.site:
-        tests += f" by {record.site}"
+        tests += f" by {words.site}"
     if control.nsim:
         tests += f", p-values from {simulations(control)}"
     return f"{tests}, with {ADJUSTMENTS[control.adjust]} adjustment."
+
+
+def _tests_for_readers(words: Wording) -> str:
+    """Say what the instability tests are, to a reader who does not know the package."""
+    record = words.record
+    control = record.selection.control
+    tests = "robust score tests" if control.test == "robust" else "score tests"
+    target = focus.in_words(words) if record.selection.focus else "the coefficients"
+    text = f"P-values are from {tests} for differences by a variable in {target}"
+    if record.site:
+        text += f", clustered by {words.site}"
+    if control.nsim:
+        text += f", with {simulations(control)}"
+    if control.adjust == "none":
+        return f"{text}. They have no adjustment for the number of variables."
+    return (
+        f"{text}. Adjusted p-values have the {ADJUSTMENTS[control.adjust]} adjustment for the variables in "
+        "a node."
+    )
+
+
+def _numbering(words: Wording) -> str:
+    """Explain the nodes' numbers, and say which of them go by other names in the other tables."""
+    if not words.record.root.children:
+        return "The tree has no split."
+    text = "Node 1 is all subjects, and node k is split into nodes 2k (left) and 2k + 1 (right)."
+    named = [
+        f"node {leaf} is {words.node(leaf)}"
+        for leaf in words.record.leaves
+        if words.node(leaf) != f"Node {leaf}"
+    ]
+    return f"{text} Of the subgroups, {listed(named)}." if named else text
 
 
 def split_grid(words: Wording, digits: int, show_p: Callable[[float], str]) -> CellGrid:
@@ -126,21 +151,24 @@ def subgroups_table(words: Wording, style: Style) -> Built:
         opening = "Subgroups and their effects on"
         for part in words.responses:
             columns += _effect_columns(part, style, prefix=f"{part.response}, " if record.parts else "")
-        notes = caveat(record, "The intervals ignore", "honest estimates allow for it")
+        ratios = filter(None, (part.family.link.ratio for part in record.responses))
+        sentences = [f"{ratio.abbreviation}, {ratio.of} ratio within a subject." for ratio in ratios]
+        sentences += caveat(record, "The intervals ignore")
+        advice = advice_on_selection(record)
     else:
-        short = [part for part in words.responses if len(part.terms) <= MOST_TERMS]
-        if len(short) == len(words.responses):
-            opening = "Subgroups and their mean trajectories of"
-        else:
-            opening = "Subgroups by trajectory of"
-        for part in short:
-            cells = [equations.equation(part, leaf, style.digits, readable=True) for leaf in record.leaves]
-            columns.append(CellColumn("Fitted mean", cells, numeric=False, glued=not record.parts))
-        notes = []
+        opening = "Subgroups and their mean trajectories of"
+        sentences, advice = [], []
+        for part in words.responses:
+            own, notes = trajectories.columns_and_notes(part, style.digits, several=bool(record.parts))
+            columns += own
+            sentences += notes
+            if not own:
+                opening = "Subgroups by trajectory of"
+    notes = [paragraph(sentences)] if sentences else []
     caption = f"{opening} {', '.join(part.outcome for part in words.responses)}"
     parts = [_subgroups_frame(part, style) for part in words.responses]
     frame = frames.by_response(record.responses, parts, keep_index=True)
-    return Document(caption, [CellGrid(columns)], notes), frame
+    return Document(caption, [CellGrid(columns)], notes, advice), frame
 
 
 def _effect_columns(words: Wording, style: Style, prefix: str) -> list[CellColumn]:
@@ -159,7 +187,7 @@ def _subgroups_frame(words: Wording, style: Style) -> pd.DataFrame:
     leaves = record.leaves
     sizes = [record.source.likelihood(leaf) for leaf in leaves]
     columns = {
-        "rule": [rules.rule(words, leaf, at_most=rules.AT_MOST_IN_FRAMES) for leaf in leaves],
+        "rule": [rules.rule(words, leaf, as_code=True) for leaf in leaves],
         "n_subjects": [size.n_subjects for size in sizes],
         "n_obs": [size.n_obs for size in sizes],
         "equation": [equations.equation(words, leaf, style.digits).replace("−", "-") for leaf in leaves],
@@ -175,14 +203,10 @@ def splits_table(words: Wording, style: Style) -> Built:
     frame = nodes.loc[~nodes["leaf"], ["n_subjects", "variable", "cutoff", "pvalue", "improvement"]]
     frame = frame.assign(
         variable=[words.name(name) for name in frame["variable"]],
-        left=[rules.condition(words, 2 * k, at_most=rules.AT_MOST_IN_FRAMES) for k in frame.index],
-        right=[rules.condition(words, 2 * k + 1, at_most=rules.AT_MOST_IN_FRAMES) for k in frame.index],
+        left=[rules.condition(words, 2 * k, as_code=True) for k in frame.index],
+        right=[rules.condition(words, 2 * k + 1, as_code=True) for k in frame.index],
     )
-    if record.root.children:
-        opening = "Node k has the children 2k (left) and 2k + 1 (right)."
-    else:
-        opening = "The tree has no split."
-    notes = [" ".join([opening, testing_note(words), *gain_notes(record)]), *style.key]
+    notes = [" ".join([_numbering(words), _tests_for_readers(words), *gain_notes(record)]), *style.key]
     grids = [split_grid(words, style.digits, style.p), *drivers(words, style.p)]
     return Document("Splits of the tree", grids, notes), frame
 
@@ -204,10 +228,12 @@ def tests_table(words: Wording, style: Style) -> Built:
     else:
         largest = "the largest χ² over its cuts"
     note = (
-        f"{testing_note(words)} The statistic is χ² for a nominal or ordinal variable, and for a "
-        f"continuous one {largest}."
+        f"{_numbering(words)} {_tests_for_readers(words)} The statistic is χ² for a nominal or ordinal "
+        f"variable, and for a continuous one {largest}."
     )
-    return Document("Instability tests in each node", [grid], [note, *style.key]), frame
+    tested = [node for node in dict.fromkeys(frame["node"]) if node > 1]
+    definitions = [f"Node {node}: {rules.rule(words, node)}." for node in tested]
+    return Document("Instability tests in each node", [grid], [*definitions, note, *style.key]), frame
 
 
 def comparison_table(words: Wording, style: Style) -> Built:
@@ -219,9 +245,9 @@ def comparison_table(words: Wording, style: Style) -> Built:
         "loglik": "Log-likelihood",
         "aic": "AIC",
         "bic": "BIC",
-        "improvement": "Improvement in the focus" if test.of_focus else "Improvement in AIC",
+        "improvement": "Improvement in the tested effect" if test.of_focus else "Improvement in AIC",
         "gamma": "Improvement per split, γ",
-        "statistic": "Wald χ² of the focus" if test.of_focus else "Likelihood ratio χ²",
+        "statistic": "Wald χ²" if test.of_focus else "Likelihood ratio χ²",
     }
     lines = {
         "Subgroups": [numbers.whole(n) for n in frame["n_leaves"]],
@@ -236,9 +262,10 @@ def comparison_table(words: Wording, style: Style) -> Built:
         CellColumn("Root model", [root for root, _ in lines.values()]),
         CellColumn("Tree", [tree for _, tree in lines.values()]),
     ]
-    if test.has_chi_square:
-        notes = caveat(record, "The p-value ignores", "a permutation test allows for it")
-    else:
-        notes = [no_chi_square(record)]
-    notes += style.key
-    return Document("The tree against one model for all subjects", [CellGrid(columns)], notes), frame
+    sentences = []
+    if test.of_focus:
+        sentences.append(f"The test is of differences between subgroups in {focus.in_words(words)}.")
+    sentences += caveat(record, "The p-value ignores") if test.has_chi_square else [no_chi_square(record)]
+    notes = [paragraph(sentences), *style.key] if sentences else style.key
+    caption = "The tree against one model for all subjects"
+    return Document(caption, [CellGrid(columns)], notes, advice_on_selection(record, PERMUTE)), frame
