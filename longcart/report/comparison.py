@@ -11,7 +11,7 @@ from longcart.report.labels import LabelsLike
 from longcart.report.phrases import listed
 from longcart.report.wording import Wording
 
-HONEST = "For intervals and p-values that allow for it, grow the tree with honest=0.5."
+HONEST = "To allow for the choice of the tree, grow it with honest=0.5."
 PERMUTE = "For a p-value from permutations, use anova(nsim=999)."
 
 

@@ -178,7 +178,7 @@ def _pruning(pruning: Pruning) -> str:
 
 
 def _size(record: FittedTree) -> str:
-    return f"It had {len(record.leaves)} final subgroups." if record.root.children else "It had no split."
+    return f"It has {len(record.leaves)} subgroups." if record.root.children else "It has no split."
 
 
 def _borrowing(words: Wording) -> list[str]:

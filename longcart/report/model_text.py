@@ -106,7 +106,7 @@ def transforms(words: Wording) -> list[str]:
     """Define the splines, polynomials, scalings and changes of slope that the model has."""
     design = words.record.design
     in_terms = [part.factor for part in parts_of((*design.mean_blocks, *design.random_blocks))]
-    sentences = []
+    sentences: list[str] = []
     knots: dict[str, set[float]] = {}
     for text in dict.fromkeys([design.response, *in_terms]):
         phrase = words.phrase(text)

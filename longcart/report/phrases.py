@@ -1,5 +1,6 @@
 """A formula's factors as a journal names them, such as "Years after 2" for pmax(years - 2, 0)."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -91,7 +92,7 @@ _OF_ONE_VALUE = {
 }
 _LOGARITHMS = {"log": "natural", "log2": "base-2", "log10": "base-10"}
 _POWERS = {2: ("²", "square"), 3: ("³", "cube")}
-_INTERVAL = re.compile(r"([(\[])([^,]+),([^,]+)([)\]])")
+_INTERVAL = re.compile(r"([(\[])[^,]+,[^,]+([)\]])")
 
 
 @dataclass(frozen=True)
@@ -180,6 +181,21 @@ class Phrase:
         return [
             Phrase(self.factor, Earlier(k), self.labels, self.time) for k in range(len(self.factor.steps))
         ]
+
+    def level_name(self, level: object) -> str:
+        """Name a level. cut()'s "(40,60]" becomes ">40 to ≤60", by its breaks, which that label may round."""
+        match = _INTERVAL.fullmatch(str(level))
+        if self.function != "cut" or not match or level not in self.options["labels"]:
+            return show(level)
+        place = self.options["labels"].index(level)
+        low, high = self.options["breaks"][place : place + 2]
+        opening, closing = match.groups()
+        ends = []
+        if math.isfinite(low):
+            ends.append((">" if opening == "(" else "≥") + figure(low))
+        if math.isfinite(high):
+            ends.append(("<" if closing == ")" else "≤") + figure(high))
+        return " to ".join(ends)
 
     def name(self) -> str:
         """Name it briefly, for a table."""
@@ -359,24 +375,6 @@ def power(base: str, exponent: float | str) -> str:
         raised, _ = _POWERS[int(exponent)]
         return base + raised
     return f"{base} to the power {_constant(exponent)}"
-
-
-def band(level: object) -> str:
-    """Write one of cut()'s intervals as journals do: "(40,60]" is ">40 to ≤60". Other labels stay."""
-    match = _INTERVAL.fullmatch(str(level))
-    if not match:
-        return show(level)
-    opening, low, high, closing = match.groups()
-    ends = []
-    if low != "-Inf":
-        ends.append((">" if opening == "(" else "≥") + _without_exponent(low))
-    if high != "Inf":
-        ends.append(("<" if closing == ")" else "≤") + _without_exponent(high))
-    return " to ".join(ends)
-
-
-def _without_exponent(text: str) -> str:
-    return figure(float(text)) if re.fullmatch(r"-?[\d.]+e[-+]\d+", text) else text
 
 
 def figure(value: float) -> str:

@@ -42,10 +42,10 @@ class Table:
     >>> print(table)
     Subgroups and their mean trajectories of y
     <BLANKLINE>
-    Node  Rule     Subjects  Obs.  Fitted mean
-    ----  ------  ---------  ----  --------------------
-    2     x1 = 0  120 (40%)   480  y = 5.61 + 2.65 time
-    3     x1 = 1  180 (60%)   720  y = 3.17 + 3.83 time
+    Subgroup  Rule     Subjects  Obs.  Fitted mean
+    --------  ------  ---------  ----  --------------------
+    Node 2    x1 = 0  120 (40%)   480  y = 5.61 + 2.65 time
+    Node 3    x1 = 1  180 (60%)   720  y = 3.17 + 3.83 time
     """
 
     def __init__(self, document: Document, frame: pd.DataFrame) -> None:
@@ -94,10 +94,10 @@ class Table:
         >>> print(fit.table("subgroups").to_text())
         Subgroups and their mean trajectories of y
         <BLANKLINE>
-        Node  Rule     Subjects  Obs.  Fitted mean
-        ----  ------  ---------  ----  --------------------
-        2     x1 = 0  120 (40%)   480  y = 5.61 + 2.65 time
-        3     x1 = 1  180 (60%)   720  y = 3.17 + 3.83 time
+        Subgroup  Rule     Subjects  Obs.  Fitted mean
+        --------  ------  ---------  ----  --------------------
+        Node 2    x1 = 0  120 (40%)   480  y = 5.61 + 2.65 time
+        Node 3    x1 = 1  180 (60%)   720  y = 3.17 + 3.83 time
         """
         return plain.to_text(self._captioned(caption).on_screen().mapped(plain.printable))
 
@@ -123,10 +123,10 @@ class Table:
         >>> print(fit.table("subgroups").to_markdown())
         **Subgroups and their mean trajectories of y**
         <BLANKLINE>
-        | Node   | Rule   |   Subjects |   Obs. | Fitted mean          |
-        |:-------|:-------|-----------:|-------:|:---------------------|
-        | 2      | x1 = 0 |  120 (40%) |    480 | y = 5.61 + 2.65 time |
-        | 3      | x1 = 1 |  180 (60%) |    720 | y = 3.17 + 3.83 time |
+        | Subgroup   | Rule   |   Subjects |   Obs. | Fitted mean          |
+        |:-----------|:-------|-----------:|-------:|:---------------------|
+        | Node 2     | x1 = 0 |  120 (40%) |    480 | y = 5.61 + 2.65 time |
+        | Node 3     | x1 = 1 |  180 (60%) |    720 | y = 3.17 + 3.83 time |
         """
         return plain.to_markdown(self._captioned(caption).mapped(plain.printable))
 

@@ -7,7 +7,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Part
 from longcart.formula.parsing import NAME, QUOTED, unquote
 from longcart.report.labels import Labels, LabelsLike, show
-from longcart.report.phrases import DEGREES, SPLINES, Phrase, as_written, band, listed, power
+from longcart.report.phrases import DEGREES, SPLINES, Phrase, as_written, listed, power
 
 ADJUSTMENTS = {
     "hochberg": "Hochberg",
@@ -133,9 +133,7 @@ class Wording:
 
     def factor_level(self, text: str, level: object) -> str:
         """Name one level of a factor of the formula."""
-        return self._given_level(text, level) or (band if self.phrase(text).function == "cut" else show)(
-            level
-        )
+        return self._given_level(text, level) or self.phrase(text).level_name(level)
 
     def name_of_text(self, label: str) -> str:
         """Name a piece of a formula of which only the text is known, such as another tree's response."""

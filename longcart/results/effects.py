@@ -42,7 +42,8 @@ class EffectsResult(Table):
     Node 2: x1 = 0.
     Node 3: x1 = 1.
     ML estimates; t tests with Satterthwaite's degrees of freedom. The intervals and p-values ignore
-    that the data chose the tree; honest estimates allow for it.
+    that the data chose the tree.
+    To allow for the choice of the tree, grow it with honest=0.5.
     """
 
     def __init__(self, results: list[Effects], labels: LabelsLike, digits: int) -> None:

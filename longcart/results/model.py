@@ -381,7 +381,7 @@ class ModelResult(DataPlots, Result):
         >>> pbc = longcart.datasets.load_pbcseq()
         >>> model = longcart.lmm("log(bili) ~ years + (years | id)", pbc)
         >>> print(textwrap.shorten(model.methods(labels={"bili": "bilirubin"}), 100))
-        We fitted a linear mixed model for log(bilirubin), with a fixed effect of years, and a random [...]
+        We fitted a linear mixed model for the natural logarithm of bilirubin, with a fixed effect of [...]
         """
         return Paragraph(methods.describe(Wording(self._record, labels)))
 

@@ -99,22 +99,23 @@ class StabilityResult(Result):
         >>> print(fit.stability(n=10, seed=1).summary(labels={"x1": "Smoker"}))
         Stability over 10 bootstrap samples (seed 1)
         <BLANKLINE>
-        Leaves: median 2, from 2 to 2
+        Subgroups: median 2, from 2 to 2
         <BLANKLINE>
                   In the  At the
         Variable    tree    root  First cutoff: median (95% range)
         --------  ------  ------  --------------------------------
         Smoker      100%    100%
         <BLANKLINE>
-                             Mean
-        Node  Rule        overlap  Recurs
-        ----  ----------  -------  ------
-        2     Smoker = 0     1.00    100%
-        3     Smoker = 1     1.00    100%
+                                 Mean
+        Subgroup  Rule        overlap  Recurs
+        --------  ----------  -------  ------
+        Node 2    Smoker = 0     1.00    100%
+        Node 3    Smoker = 1     1.00    100%
         <BLANKLINE>
-        Overlap is the Jaccard index with each tree's closest leaf. A subgroup recurs at 0.75 or more.
+        Overlap is the Jaccard index with each tree's closest subgroup. A subgroup recurs at 0.75 or more.
         Repeated subjects inflate the tests, so even a variable with no effect is often selected, above all
-        if it has many levels. stability(replace=False) avoids that.
+        if it has many levels.
+        stability(replace=False) avoids that.
         """
         return resampled.stability(Wording(self._record, labels), self._replicates, self._replace, self._seed)
 
@@ -226,13 +227,14 @@ class CrossValidationResult(Result):
         >>> print(fit.cv_prune(folds=5, seed=1).cv.summary())
         5-fold cross-validation (seed 1)
         <BLANKLINE>
-                              Held-out
-        Leaves       γ  log-likelihood     SE
-        ------  ------  --------------  -----  ------
-             2    0.00        -2176.54   0.00  chosen
-             1  372.68        -2363.11  17.45
+                                 Held-out
+        Subgroups       γ  log-likelihood     SE
+        ---------  ------  --------------  -----  ------
+                2    0.00        -2176.54   0.00  chosen
+                1  372.68        -2363.11  17.45
         <BLANKLINE>
-        The SE is that of the difference from the best tree. The rule takes the best tree.
+        γ is the cost of a split in pruning. The SE is that of the difference from the best tree. The rule
+        takes the best tree.
         """
         return resampled.cross_validation(self._record, self._found)
 

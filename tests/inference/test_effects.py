@@ -164,7 +164,7 @@ def test_the_methods_paragraph_is_true_of_the_fit():
     for part in (
         "robust",
         "at least 15 subjects",
-        "below 0.001",
+        "below the significance level of 0.001",
         "cost of 7",
         "seed 3",
         "restricted",

@@ -43,7 +43,7 @@ def test_contrasts_say_when_the_coefficients_have_another_reference():
 
 def test_a_number_held_inside_cut_names_its_band():
     model = lmm("y ~ t + cut(age, c(0, 40, 60, 90))", clinic(), group="id")
-    assert "category (40,60] of cut(age" in " ".join(str(model.means({"t": 1})).split())
+    assert "category >40 to ≤60 of age" in " ".join(str(model.means({"t": 1})).split())
     assert "category" not in str(model.contrasts("t"))
 
 

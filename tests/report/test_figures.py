@@ -45,7 +45,7 @@ def test_nothing_in_a_tree_overlaps(leaves, kind):
 
 def test_what_a_tree_says():
     texts = [text.get_text() for text in FIT.plot(labels={"age": "Age"}).axes[0].texts]
-    assert {"Age\np < 0.001", "≤ 50", "east, south"} <= set(texts)
+    assert {"Age\np < 0.001", "≤ 50", "east or south"} <= set(texts)
     assert "Node 5 (n = 66)\ny = {:.2f} + {:.3f} t".format(*FIT.coef().loc[5]) in texts
     assert sum("holds 2 subgroups" in text.get_text() for text in FIT.plot(maxdepth=1).axes[0].texts) == 2
 

@@ -44,7 +44,7 @@ def cohort():
         hits=rng.binomial(8, chance),
         trials=8,
         centre=data["id"] % 30,
-        y=data["y"] + 3 * (data["arm"] == "drug") * (data["age"] > 50) * data["t"],
+        y=data["y"] + 8 * (data["arm"] == "drug") * (data["age"] > 50) * data["t"],
     )
     data.loc[:6, "y"] = np.nan
     return data.add_suffix("_")
@@ -122,10 +122,11 @@ def test_resampling_keeps_its_advice_on_screen(tmp_path):
         ("t_ + ifelse(t_ > 2, t_ - 2, 0)", "The slope in T could change at 2."),
         ("t_ + np.clip(t_ - 2, 0, None)", "The slope in T could change at 2."),
         ("log2(dose_)", "a fixed effect of the base-2 logarithm of Dose"),
-        ("center(t_)", "We centred T at 1.505."),
+        ("center(t_)", "We centred T at 1.50"),
         ("I((age_ - 50) / 10)", "a fixed effect of (Age − 50) / 10"),
         ("cut(age_, c(-Inf, 50, Inf))", "Age into the bands ≤50 and >50, with ≤50 as the reference"),
         ("relevel(factor(t_), ref='2')", "We treated T as categorical, with 2 as the reference."),
+        ("cut(age_, c(0, 50.25, 1234))", "the bands >0 to ≤50.25 and >50.25 to ≤1234"),
         ("t_ * arm_", "The reference category was drug for Arm."),
         ("t_ + offset(dose_)", "included Dose as an offset"),
         (

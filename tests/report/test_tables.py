@@ -198,7 +198,8 @@ def test_labels_name_levels_and_subgroups_but_frames_keep_their_names():
 
 def test_levels_with_commas_are_quoted_in_rules():
     fit = grow(DATA.assign(site=DATA["site"].replace("east", "east, upper")))
-    assert 'site in {"east, upper", "south"}' in repr(fit)
+    assert "site: “east, upper” or “south”" in repr(fit)
+    assert fit.nodes.loc[6, "rule"].endswith('site in {"east, upper", "south"}')
 
 
 def test_an_honest_table_does_not_claim_the_whole_cohort():

@@ -62,7 +62,8 @@ def test_anova_against_the_root():
         assert_allclose(
             [test.statistic, test.df, test.pvalue], [statistic, count, stats.chi2.sf(statistic, count)]
         )
-    assert "Pr(>Chisq) ignores that the data chose the tree; anova(nsim=999)" in str(weak.anova())
+    assert "The χ² p-value ignores that the data chose the tree." in str(weak.anova())
+    assert "anova(nsim=999)" in str(weak.anova())
     assert_allclose(weak.anova().to_frame()["aic"], [ROOT.aic, weak.aic])
 
 
