@@ -1,7 +1,7 @@
 """Whether a Gaussian fit's covariance predicts each visit from a subject's earlier ones.
 
-A visit's innovation is its residual less that prediction. If the covariance is right, it is uncorrelated with the
-subject's past, whoever has left the study because of their past.
+A visit's innovation is its residual less that prediction. If the covariance is right, it is uncorrelated with
+the subject's past, whoever has left the study because of their past.
 """
 
 from collections.abc import Iterator

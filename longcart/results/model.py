@@ -412,13 +412,21 @@ class ModelResult(DataPlots, Result):
         return tables.build(kind, Wording(self._record, labels), style, caption)
 
     @overload
-    def anova(self, other: None = None, *, df: CountedParameters = "all") -> Table: ...
+    def anova(
+        self, other: None = None, *, df: CountedParameters = "all", labels: LabelsLike = None
+    ) -> Table: ...
 
     @overload
-    def anova(self, other: "ModelResult | TreeResult", *, df: CountedParameters = "all") -> AnovaResult: ...
+    def anova(
+        self, other: "ModelResult | TreeResult", *, df: CountedParameters = "all", labels: LabelsLike = None
+    ) -> AnovaResult: ...
 
     def anova(
-        self, other: "ModelResult | TreeResult | None" = None, *, df: CountedParameters = "all"
+        self,
+        other: "ModelResult | TreeResult | None" = None,
+        *,
+        df: CountedParameters = "all",
+        labels: LabelsLike = None,
     ) -> Table:
         """Test each term of the model, or test the model against another.
 
@@ -430,6 +438,8 @@ class ModelResult(DataPlots, Result):
         df : {"all", "fixed"}, default "all"
             Which parameters count towards the degrees of freedom of the likelihood ratio test: coefficients
             and variances, or coefficients alone, as in the paper's example.
+        labels : dict, optional
+            The names that a reader should see, as in `TreeResult.table`.
 
         Returns
         -------
@@ -454,10 +464,10 @@ class ModelResult(DataPlots, Result):
         (22.5, 1)
         """
         if other is not None:
-            return AnovaResult(compare(self._candidate, other, df))
+            return AnovaResult(compare(self._candidate, other, df), labels)
         with gathering():
             tests = type_three(self._record, self._node)
-            return Table(*effects.terms(self._record, self._node, tests))
+            return Table(*effects.terms(self._record, self._node, tests, labels))
 
     def methods(self, *, labels: LabelsLike = None) -> Paragraph:
         """Write a paragraph for a manuscript that says how this model was fitted.

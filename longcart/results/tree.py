@@ -21,6 +21,7 @@ from longcart.inference.nesting import Candidate
 from longcart.inference.precision import note_missing_errors
 from longcart.inference.pruning import prune_path
 from longcart.report import frames, summaries
+from longcart.report.labels import LabelsLike
 from longcart.report.table import Table
 from longcart.resampling.bootstrap import bootstrap
 from longcart.resampling.crossvalidation import RULES, cross_validate
@@ -349,6 +350,7 @@ class TreeResult(TreeTexts, TreePlots, Result):
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: ShowProgress = "auto",
+        labels: LabelsLike = None,
     ) -> AnovaResult:
         """Test the tree against one model for everyone, or against a nested tree or model.
 
@@ -376,6 +378,8 @@ class TreeResult(TreeTexts, TreePlots, Result):
         progress : {"auto", True, False}, default "auto"
             Whether to show a progress bar. With ``"auto"``, one appears after two seconds, in a terminal or a
             notebook.
+        labels : dict, optional
+            The names that a reader should see, as in `TreeResult.table`.
 
         Returns
         -------
@@ -405,7 +409,7 @@ class TreeResult(TreeTexts, TreePlots, Result):
         test = compare(self._candidate, other, df)
         if nsim:
             test = permute(test, self._candidate, nsim, run)
-        return AnovaResult(test)
+        return AnovaResult(test, labels)
 
     def prune(self, gamma: float | None = None, *, n_leaves: int | None = None) -> "TreeResult":
         """Cut the tree back, given either the cost of a split or a number of subgroups.

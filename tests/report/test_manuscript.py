@@ -13,7 +13,7 @@ import longcart
 from longcart.report.figures import style
 from longcart.report.layout import proportional
 from longcart.report.tables import KINDS
-from tests.cohorts import clinic, grow, quietly
+from tests.cohorts import clinic, grow, multicentre, quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::longcart.LongCARTWarning")
 
@@ -198,3 +198,10 @@ def test_figures_say_what_they_show():
 
     assert "averaged over subjects" in texts(quietly(tree(**OPTIONS["rate"]).plot_profiles).figure)
     assert "(b) T 2 × placebo" in texts(tree(**OPTIONS["visits"]).plot(labels=LABELS))
+
+
+def test_anova_takes_labels():
+    tree = quietly(longcart.longcart, "y ~ t * arm", multicentre(), group="id", patvars="sex", focus="t:arm")
+    labels = {"arm": "Treatment"}
+    for table in (tree.anova(labels=labels), tree.model(1).anova(labels=labels)):
+        assert "Treatment" in str(table)

@@ -52,14 +52,14 @@ def coefficients_table(words: Wording, style: Style) -> Built:
         terms = []
         for j in _focus_first(part.record):
             in_each_node = fixed.iloc[j :: len(part.terms)]
-            terms.append(_term_cells(part.readable_terms[j], in_each_node, style))
-        others = _variances_and_sizes(part, nodes, style)
+            terms.append(term_cells(part.readable_terms[j], in_each_node, style))
+        others = variances_and_sizes(part, nodes, style)
         title = part.response if record.parts else ""
         if len(record.leaves) > SIDE_BY_SIDE:
             grids.append(_subgroups_down(title, headings, terms, others))
         else:
             grids.append(_subgroups_across(title, headings, terms, others))
-        parts.append(pd.concat([fixed, _variances_and_sizes_frame(part, nodes)], ignore_index=True))
+        parts.append(pd.concat([fixed, variances_and_sizes_frame(part, nodes)], ignore_index=True))
     if record.design.shared:
         shared = frames.with_ratios(record, frames.shared(record, style.level).reset_index())
         grids.append(_shared_grid(words, shared, style))
@@ -90,7 +90,7 @@ class TermCells:
         return CellColumn(f"{self.estimates.header} ({self.spreads.header})", cells)
 
 
-def _term_cells(name: str, rows: pd.DataFrame, style: Style) -> TermCells:
+def term_cells(name: str, rows: pd.DataFrame, style: Style) -> TermCells:
     """Print one coefficient's rows of a tidy frame, as ratios if it has them."""
     of_ratios = "ratio" in rows
     errors = rows["std_error"].to_numpy()
@@ -123,7 +123,7 @@ def _term_cells(name: str, rows: pd.DataFrame, style: Style) -> TermCells:
     )
 
 
-def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> list[CellColumn]:
+def variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> list[CellColumn]:
     """What follows the coefficients, with a cell for each node."""
     components = _variance_components(words, nodes, readable=True)
     lines = []
@@ -138,7 +138,7 @@ def _variances_and_sizes(words: Wording, nodes: list[int], style: Style) -> list
     return lines
 
 
-def _variances_and_sizes_frame(words: Wording, nodes: list[int]) -> pd.DataFrame:
+def variances_and_sizes_frame(words: Wording, nodes: list[int]) -> pd.DataFrame:
     groups = {
         "random": _variance_components(words, nodes, readable=False),
         "size": _sizes(words.record, nodes),
@@ -210,7 +210,7 @@ def _subgroups_across(
 def _shared_grid(words: Wording, shared: pd.DataFrame, style: Style) -> CellGrid:
     """A grid with a row for each coefficient that the subgroups share."""
     names = words.readable_terms[len(words.terms) :]
-    terms = [_term_cells(name, shared.iloc[[k]], style) for k, name in enumerate(names)]
+    terms = [term_cells(name, shared.iloc[[k]], style) for k, name in enumerate(names)]
     return CellGrid(
         [
             CellColumn("Shared by all subgroups", names, numeric=False),
@@ -226,7 +226,7 @@ def _notes(words: Wording, style: Style) -> list[str]:
     sentences = []
     for part in words.responses:
         sentences += [*model_text.transforms(part), *model_text.offsets(part)]
-        sentences += [_ratio_note(part), inference_note(part.record, words.labels)]
+        sentences += [ratio_note(part), inference_note(part.record, words.labels)]
         found = [part.record.source.estimates(node) for node in nodes]
         if any(own.lacks_errors for own in found):
             sentences.append(findings.no_error(part.site))
@@ -246,7 +246,7 @@ def _notes(words: Wording, style: Style) -> list[str]:
     return [*rule_notes(words), paragraph(sentences), *style.key]
 
 
-def _ratio_note(words: Wording) -> str:
+def ratio_note(words: Wording) -> str:
     """Say that the estimates are ratios, if the link makes them so."""
     ratio = words.record.family.link.ratio
     if ratio is None:

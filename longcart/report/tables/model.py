@@ -3,13 +3,13 @@
 import pandas as pd
 
 from longcart.fitted import findings
-from longcart.report import frames
+from longcart.report import frames, model_text
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.tables.coefficients import (
-    _ratio_note,
-    _term_cells,
-    _variances_and_sizes,
-    _variances_and_sizes_frame,
+    ratio_note,
+    term_cells,
+    variances_and_sizes,
+    variances_and_sizes_frame,
 )
 from longcart.report.tables.groups import coverage, is_held_out
 from longcart.report.tables.shared import Built, Style, inference_note, paragraph, rule_notes
@@ -22,8 +22,8 @@ def model_table(words: Wording, style: Style) -> Built:
     fixed = frames.with_ratios(record, frames.tidy(record, [node], style.level, shared=True))
     effects = ["fixed"] * len(words.terms) + ["shared"] * len(words.shared_terms)
     fixed = fixed.assign(term=words.terms + words.shared_terms, effect=effects)
-    terms = [_term_cells(name, fixed.iloc[[k]], style) for k, name in enumerate(words.readable_terms)]
-    others = _variances_and_sizes(words, [node], style)
+    terms = [term_cells(name, fixed.iloc[[k]], style) for k, name in enumerate(words.readable_terms)]
+    others = variances_and_sizes(words, [node], style)
 
     lines = [term.estimates for term in terms] + others
     blanks = [""] * len(others)
@@ -37,16 +37,17 @@ def model_table(words: Wording, style: Style) -> Built:
     if node > 1:
         caption += f", in {words.node(node)}"
     notes = [*rule_notes(words, [node]), paragraph(_remarks(words, node)), *style.key]
-    frame = pd.concat([fixed, _variances_and_sizes_frame(words, [node])], ignore_index=True)
+    frame = pd.concat([fixed, variances_and_sizes_frame(words, [node])], ignore_index=True)
     return Document(caption, [CellGrid(columns)], notes), frame.drop(columns="node")
 
 
 def _remarks(words: Wording, node: int) -> list[str]:
     record = words.record
     found = record.source.estimates(node)
-    sentences = [_ratio_note(words), inference_note(record)]
+    sentences = [*model_text.transforms(words), *model_text.offsets(words)]
+    sentences += [ratio_note(words), inference_note(record, words.labels)]
     if found.lacks_errors:
-        sentences.append(findings.no_error(record.site))
+        sentences.append(findings.no_error(words.site))
     if found.singular:
         sentences.append("The fit is singular.")
     if found.errors and found.errors.borrowed:
