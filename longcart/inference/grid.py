@@ -137,7 +137,11 @@ def cells_of(
     outline = Grid(
         axes, np.empty(0), offset, held, averaged=list(averaged), followed=followed, unknown=unknown
     )
-    return Cells(outline, matrices_at(record, every, held, random), shares)
+    matrices = matrices_at(record, every, held, random)
+    if record.family.has_exposure and design.offsets:  # However cells are averaged, a row has one exposure.
+        typical_offset = np.reshape(matrices.offset, (-1, n)).mean(axis=1)
+        matrices = replace(matrices, offset=np.repeat(typical_offset, n))
+    return Cells(outline, matrices, shares)
 
 
 def note_doubts(record: FittedTree, grid: Grid, contrasted: Collection[str] = ()) -> None:

@@ -24,8 +24,9 @@ def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
             f"{words.name(name)} = {_value(words, name, value)}" for name, value in grid.held.items()
         )
         remarks.notes.append(f"For {words.response}, held at {held}." if several else f"Held at {held}.")
-    if grid.averaged:
-        names = listed([words.name(name) for name in grid.averaged])
+    averaged = [name for name in grid.averaged if not _is_exposure_alone(found, name)]
+    if averaged:
+        names = listed([words.name(name) for name in averaged])
         if found.question.weights == "equal":
             remarks.notes.append(f"Averaged equally over the levels of {names}.")
         else:
@@ -38,6 +39,13 @@ def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
     _add_exposure(remarks, found, words)
     _add_references(remarks, found, words)
     return remarks
+
+
+def _is_exposure_alone(found: Effects, name: str) -> bool:
+    """Whether a column only gives the exposure, which has a note of its own wherever it matters."""
+    design = found.record.design
+    in_terms = design.reads([part.factor for part in _fixed_parts(design)])
+    return found.record.family.has_exposure and name not in in_terms
 
 
 def _value(words: Wording, name: str, value: object) -> str:

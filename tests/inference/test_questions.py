@@ -177,3 +177,17 @@ def test_the_usual_ratio_is_the_default_and_counts_have_no_odds():
     assert str(counts.contrasts(**asked)).startswith("Rate ratio for y")
     with pytest.raises(longcart.LongCARTError, match="compare must be one of"):
         counts.contrasts(**asked, compare="odds")
+
+
+@pytest.mark.parametrize("options", [{"population": True}, {"weights": "proportional"}])
+def test_counts_are_for_the_exposure_that_the_table_names(options):
+    data = events(0, "poisson").assign(
+        weeks=lambda d: np.where(d["t"] == 0, 8, 2), y=lambda d: d["y"] * (1 + 3 * (d["t"] == 0))
+    )
+    fit = quietly(longcart.glmm, "y ~ arm + offset(log(weeks))", data, group="id", family="poisson", time="t")
+    means, per_week = (
+        quietly(fit.means, at, "arm", scale="original", **options) for at in (None, {"weeks": 1})
+    )
+    assert "weeks = 4" in str(means)
+    assert_allclose(means.to_frame()["estimate"], 4 * per_week.to_frame()["estimate"])
+    assert "levels of weeks" not in " ".join(str(means).split())
