@@ -25,7 +25,9 @@ def test_examples(page, capsys):
 
 def test_quickstart(capsys):
     runpy.run_path(str(ROOT / "vignettes" / "quickstart.py"))
-    assert re.search(r"(?s)5 subgroups.*Call:.*Pr\(>Chisq\).*3 subgroups", capsys.readouterr().out)
+    assert re.search(
+        r"(?s)5 subgroups.*Call:.*Likelihood ratio test \(ML\).*3 subgroups", capsys.readouterr().out
+    )
 
 
 def test_links_lead_somewhere():

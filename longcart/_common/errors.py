@@ -95,7 +95,7 @@ def examples(values: Iterable[object], most: int = 3) -> str:
 def _as_typed(value: object) -> str:
     plain = value.item() if hasattr(value, "item") else value  # NumPy's scalars become Python's.
     if isinstance(plain, str):
-        return repr(str(plain)[:40])
+        return repr(str(plain)[:200])
     if isinstance(plain, float) and plain.is_integer() and abs(plain) < 1e15:
         return str(int(plain))
     return str(plain)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array, scramble
+from longcart._common.column import match
 from longcart._common.errors import LongCARTError
 from longcart.data.dataset import Rows
 from longcart.data.patvars import Variable
@@ -15,6 +16,8 @@ from longcart.fitted.aggregates import Description, Typical, describe, range_of,
 from longcart.fitted.findings import NO_JOINT_FIT, SEVERAL_RESPONSES
 from longcart.fitted.frequencies import Frequencies, count_cells
 from longcart.fitted.tree import FittedTree
+from longcart.formula.design import parts_of
+from longcart.formula.factor import as_factor
 from longcart.models.base import (
     Fit,
     JointFit,
@@ -85,11 +88,27 @@ class FitData(SubjectData):
     rows: Rows
     time: str | None
     reporting: Reporting
+    is_refit: bool = False
     _estimated: dict[int, tuple[Estimates, Predicted]] = field(default_factory=dict)
     _spans: dict[int, tuple[float, ...]] = field(default_factory=dict)
 
     def estimates(self, node: int) -> Estimates:
-        return self._estimate(node)[0]
+        found = self._estimate(node)[0]
+        return found.strictly_named() if self.absent_levels else found
+
+    @cached_property
+    def absent_levels(self) -> list[tuple[str, object]]:
+        """Each factor's levels that a refit's cohort lacks. Without its reference, no level has a
+        coefficient."""
+        if not self.is_refit:
+            return []
+        design, absent = self.rows.design, []
+        learnt = {part.factor: part.levels for part in parts_of(design.mean_blocks) if part.levels}
+        for text, levels in learnt.items():
+            present = as_factor(design.evaluate(text, self.rows.columns, len(self.rows.y)))
+            places = match(levels, [present.levels[code] for code in np.unique(present.codes)])
+            absent += [(text, level) for level, place in zip(levels, places, strict=True) if place < 0]
+        return absent
 
     def bare_estimates(self, node: int) -> tuple[Array, Estimates | Variances]:
         """Give a node's ML coefficients and variances for a check, at as little cost as may be."""
@@ -139,10 +158,7 @@ class FitData(SubjectData):
         return self.digest(1)
 
     def digest(self, node: int) -> str:
-        """A checksum of a node's responses that ignores their order and their last few bits."""
-        fraction, exponent = np.frexp(self.rows.y[self.rows_of(node)])
-        to_24_bits = np.ldexp(np.round(fraction * 2**24), exponent - 24)
-        return f"{int(scramble(to_24_bits).sum()):016x}"
+        return checksum(self.rows.y[self.rows_of(node)])
 
     def _times(self, node: int) -> Array:
         time = self.typical.time
@@ -235,6 +251,13 @@ class StackedData(SubjectData):
     @property
     def fingerprint(self) -> str:
         return self.first.fingerprint
+
+
+def checksum(responses: Array) -> str:
+    """Give a checksum of some responses that ignores their order and their last few bits."""
+    fraction, exponent = np.frexp(responses)
+    to_24_bits = np.ldexp(np.round(fraction * 2**24), exponent - 24)
+    return f"{int(scramble(to_24_bits).sum()):016x}"
 
 
 def subjects_of(record: FittedTree, purpose: str) -> SubjectData:

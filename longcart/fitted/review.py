@@ -39,7 +39,14 @@ def concerns(record: FittedTree) -> list[str]:
     for part in record.responses:
         data = data_of(part, "")
         root = data.fits[1]
-        if root.likelihood.n_fixed < len(part.design.terms):
+        if data.absent_levels:
+            text, level = data.absent_levels[0]
+            found.append(
+                f"Nobody in these data has {text} = {level!r}, which the tree was grown with. Every "
+                "coefficient that needs that level is NaN. Use contrasts() to compare the levels that are "
+                "here."
+            )
+        elif root.likelihood.n_fixed < len(part.design.terms):
             found += findings.aliased(part.design.terms, data.model.scores(root, root.subjects[:1]).keep)
         if isinstance(data, JointData):
             found += _of_joint(part, data)
@@ -59,7 +66,9 @@ def narrow_intervals(record: FittedTree) -> list[str]:
     if record.settings.vcov == "robust" or not isinstance(data, FitData):
         return []
     model, fits = _leaf_fits(record, data)
-    ratio = excess_spread(map(model.scores, fits)) if fits else None
+    # With more coefficients than subjects, the scores' covariance is too poorly known to judge by.
+    is_too_wide = data.fits[1].likelihood.n_fixed >= len(data.fits[1].subjects)
+    ratio = excess_spread(map(model.scores, fits)) if fits and not is_too_wide else None
     if ratio is None:
         return []
     where = findings.spread_in(

@@ -20,6 +20,7 @@ class Settings:
     shared: str | None = None
     n_points: int | None = None
     refitted: bool = False  # Whether the data are another cohort's than those that grew the tree.
+    with_growers: bool = False  # Whether such data are an honest tree's own, with both of its shares.
 
     @property
     def method(self) -> str:

@@ -88,6 +88,11 @@ class FittedTree:
         return self.selection.honest is None and not self.settings.refitted
 
     @property
+    def is_biased_by_selection(self) -> bool:
+        """Whether the subjects who chose the tree are among those behind the estimates."""
+        return self.is_selected or self.settings.with_growers
+
+    @property
     def is_one_of_several(self) -> bool:
         """Whether this is the tree of one response, whose splits several responses chose."""
         return bool(self.selection.several) and not self.parts

@@ -80,6 +80,7 @@ def _data_of_response(
         growth=growth,
         rows=response.rows,
         time=settings.reading.time,
+        is_refit=settings.refitted,
         reporting=Reporting(
             reml=settings.reml,
             robust=settings.vcov == "robust",

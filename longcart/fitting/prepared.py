@@ -120,7 +120,7 @@ def read_data(
 def read_again(record: FittedTree, data: Any) -> PreparedData:
     """Read another cohort's data by a fitted tree's designs and partitioning variables."""
     frame = Frame(data, zones=record.settings.reading.zones)
-    settings = [replace(part.settings, refitted=True) for part in record.responses]
+    settings = [replace(part.settings, refitted=True, with_growers=False) for part in record.responses]
     read = [
         prepare_again(part.design, part.settings.family, frame, part.settings.reading)
         for part in record.responses

@@ -10,8 +10,8 @@ from longcart._common.arrays import Array
 from longcart._common.column import match
 from longcart._common.errors import LongCARTError, examples
 from longcart.fitted.frequencies import Frequencies
+from longcart.formula.design import parts_of
 from longcart.inference.attendance import frequencies_of
-from longcart.inference.axes import names_in
 from longcart.inference.effects import Difference, Effects
 
 
@@ -71,13 +71,15 @@ def _counted_factor(found: Effects, factor: str | None, constant: list[str]) -> 
 
 def _check_rows(found: Effects, constant: list[str]) -> None:
     """Refuse rows that are levels of a variable whose subjects are not counted. Times divide no subjects."""
-    typical = found.record.source.typical
-    for name in names_in("by", found.question.by):
-        if name in found.grid.axes and name not in (*constant, typical.time, *typical.follows):
+    typical, design = found.record.source.typical, found.record.design
+    in_bands = design.reads([part.factor for part in parts_of(design.mean_blocks) if part.levels])
+    for name, values in found.grid.axes.items():
+        divides = name not in found.contrasted and (len(values) > 1 or name in in_bands)
+        if divides and name not in (*constant, typical.time, *typical.follows):
             raise LongCARTError(
                 f"The subjects at each value of {name!r} cannot be counted, as it is not a baseline factor "
-                f"of the model. If it never changes within a subject, write C({name}) in the formula. "
-                "Otherwise leave out counts."
+                "of the model. If it never changes within a subject, give the formula a column that holds "
+                "its categories. Otherwise leave out counts."
             )
 
 

@@ -43,12 +43,18 @@ def _across_nodes(found: Effects) -> list[welch.FTest]:
             'result that is not already of="node". To compare across a variable of the table, pass by.'
         )
     own = slice(1, None) if found.has_overall else slice(None)
-    return [
+    tests = [
         welch.equality_test(
             found.estimate[own, k], found.std_error[own, k], found.df[own, k], found.root[own, k]
         )
         for k in range(found.estimate.shape[1])
     ]
+    if any(np.isnan(test.p_value) for test in tests):
+        warn(
+            "Some tests of heterogeneity are NaN, as the quantity rests on shared terms alone, or fewer "
+            "than two subgroups can estimate it."
+        )
+    return tests
 
 
 def _across_variable(found: Effects, by: str) -> list[welch.FTest]:

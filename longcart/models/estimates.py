@@ -1,6 +1,6 @@
 """One node's estimates in the user's units, and inference on any combination of its coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -99,6 +99,12 @@ class Estimates:
             freedom=freedom if has_any else None,
             **vars(variances),
         )
+
+    def strictly_named(self) -> Self:
+        """Give the estimates with NaN for each coefficient that means something else once others are
+        dropped."""
+        known = self.estimable(np.eye(len(self.beta)))
+        return replace(self, beta=np.where(known, self.beta, np.nan), df=np.where(known, self.df, np.nan))
 
     @cached_property
     def std_error(self) -> Array:

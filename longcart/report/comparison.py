@@ -23,7 +23,7 @@ def caveat(record: FittedTree, what: str, remedy: str = "") -> list[str]:
     """
     if not record.root.children:
         return []
-    if record.is_selected:
+    if record.is_biased_by_selection:
         ending = f"; {remedy}" if remedy else ""
         return [f"{what} that the data chose the tree{ending}."]
     if record.settings.refitted:

@@ -16,6 +16,7 @@ from longcart.report.comparison import advice_on_selection, caveat
 from longcart.report.document import CellColumn, CellGrid, Document, Remarks, stacked
 from longcart.report.frames import by_response
 from longcart.report.labels import LabelsLike
+from longcart.report.tables.groups import coverage, is_held_out
 from longcart.report.tables.shared import Built, inference_note, paragraph, rule_notes
 from longcart.report.wording import ADJUSTMENTS, Wording
 
@@ -136,6 +137,8 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> Remarks:
         sentences.append(findings.APPROXIMATE_FOR_READERS)
         advice.append(findings.APPROXIMATE)
     nodes = _nodes(first)
+    if 1 in nodes and is_held_out(first.record):
+        sentences.append(coverage(Wording(first.record, labels), 1))
     if nodes != [1]:
         what = "The intervals ignore" if first.kind == "means" else "The intervals and p-values ignore"
         sentences += caveat(first.record, what)

@@ -7,6 +7,7 @@ from longcart.fitted.focus import Anchor, anchor_of, anchors, focus_blocks
 from longcart.formula.design import Block
 from longcart.inference.effects import Difference, Effects
 from longcart.inference.focus import independent_rows, shown_contrasts
+from longcart.inference.following import bearing_on
 from longcart.inference.grid import crossed
 from longcart.report.phrases import listed
 from longcart.report.wording import Wording
@@ -79,7 +80,12 @@ def _contrast(words: Wording, found: Effects) -> str:
         change = f"the change from {words.level_of(time, axes[time][0].earlier)} to {later}"
         text = f"{text} on {change}" if causes else change
     places = [_values(words, name, values) for name, values in axes.items() if name not in found.contrasted]
-    return f"{text} at {listed(places)}" if places else text
+    bearing = bearing_on(words.record, found.contrasted)
+    places += [f"the mean of {words.name(name)}" for name in found.grid.held if name in bearing]
+    averaged = [words.name(name) for name in found.grid.averaged if name in bearing]
+    if places:
+        text += f" at {listed(places)}"
+    return f"{text}, averaged equally over {listed(averaged)}" if averaged else text
 
 
 def _values(words: Wording, name: str, values: list[object]) -> str:

@@ -212,6 +212,11 @@ def _selection(record: FittedTree) -> list[str]:
     """Say whether the subjects behind the estimates also chose the tree."""
     selection = record.selection
     grown = count(record.root.likelihood.n_subjects, "subject")
+    if record.settings.with_growers:
+        return [
+            f"The tree was grown on a random share of {grown} among these, and the subgroups' intervals and "
+            "p-values do not allow for that."
+        ]
     if record.settings.refitted:
         return [f"The tree had been grown beforehand on {grown}, and was held fixed."]
     if selection.honest is not None:

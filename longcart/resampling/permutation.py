@@ -29,6 +29,11 @@ def null_statistics(record: FittedTree, data: SubjectData, nsim: int, run: Repli
         raise LongCARTError(
             "A permutation test regrows the tree of all the responses. Call anova() on that tree."
         )
+    if record.settings.with_growers:
+        raise LongCARTError(
+            "This refit of an honest tree includes the subjects who chose it, so no permutation test of it "
+            "is valid. Test the honest tree itself."
+        )
     regrower = Regrower.of(record, data, data.growth, data.fits[1].subjects)
     (root,) = regrower.model.fit([regrower.subjects])
     assert root is not None  # These subjects have been fitted before.

@@ -83,7 +83,8 @@ class Answers:
             How the factors that no argument names are averaged: equally over their levels, or by their
             frequencies among the rows of each subgroup, as in emmeans.
         overall : bool, default False
-            Whether to add the rows of the whole cohort, which is node 1 and is named "All".
+            Whether to add the rows of the whole cohort, which is node 1 and is named "All". In an honest tree
+            they come from the held-out subjects alone.
         level : float, default 0.95
             The level of the confidence intervals, between 0 and 1.
         labels : dict, optional
@@ -145,7 +146,8 @@ class Answers:
             How the factors that no argument names are averaged: equally over their levels, or by their
             frequencies among the rows of each subgroup, as in emmeans.
         overall : bool, default False
-            Whether to add the rows of the whole cohort, which is node 1 and is named "All".
+            Whether to add the rows of the whole cohort, which is node 1 and is named "All". In an honest tree
+            they come from the held-out subjects alone.
         level : float, default 0.95
             The level of the confidence intervals, between 0 and 1.
         labels : dict, optional
@@ -232,7 +234,8 @@ class Answers:
             How the factors that no argument names are averaged: equally over their levels, or by their
             frequencies among the rows of each subgroup, as in emmeans.
         overall : bool, default False
-            Whether to add the rows of the whole cohort, which is node 1 and is named "All".
+            Whether to add the rows of the whole cohort, which is node 1 and is named "All". In an honest tree
+            they come from the held-out subjects alone.
         level : float, default 0.95
             The level of the confidence intervals, between 0 and 1.
         labels : dict, optional

@@ -64,7 +64,7 @@ def _response(
     return response | {
         "design": response["design"]
         | {"response_levels": {}, "group_means": {}, "lengths": [], "covariance": None},
-        "settings": settings | {"reading": settings["reading"] | {"zones": []}},
+        "settings": settings | {"reading": settings["reading"] | {"zones": []}, "with_growers": False},
         "typical": _typical(response, baseline),
         "nodes": nodes,
         "notes": [{"leaves": leaves, "notes": notes}],

@@ -114,3 +114,35 @@ def test_gains_that_leave_out_the_sites_say_so():
     fit = quietly(longcart.longcart, "y ~ t + (1 | site/id)", multicentre(), patvars="sex")
     for shown in (fit.table("splits"), fit.summary(), fit.model(2).summary()):
         assert "without the sites' intercepts" in " ".join(str(shown).split())
+
+
+def test_a_refit_to_the_trees_own_data_still_owns_up_to_the_selection(tmp_path):
+    data, options = multicentre(), {"group": "id", "time": "t", "patvars": "sex", "vcov": "robust", "seed": 1}
+    for honest in (None, 0.5):
+        longcart.longcart("y ~ t * arm", data, honest=honest, **options).save(tmp_path / "tree.json")
+        loaded = longcart.load(tmp_path / "tree.json")
+        again, other = quietly(loaded.refit, data.iloc[::-1]), loaded.refit(multicentre(seed=1))
+        assert "too small" in " ".join(str(again.slopes().heterogeneity()).split())
+        assert "do not allow for that" in again.methods()
+        assert "held fixed" in other.methods()
+    with pytest.warns(longcart.LongCARTWarning, match="no longer honest"):
+        loaded.refit(data)
+    with pytest.raises(longcart.LongCARTError, match="no permutation test"):
+        again.anova(nsim=9)
+
+
+def test_the_overall_row_of_an_honest_tree_says_whom_it_covers():
+    for patvars in ("sex", "age"):  # With a split, and without.
+        fit = longcart.longcart(
+            "y ~ t * arm",
+            multicentre(),
+            group="id",
+            patvars=patvars,
+            honest=0.5,
+            seed=1,
+            vcov="robust",
+            test="robust",
+        )
+        effect = fit.contrasts("t", {"t": [0, 1, 2]}, overall=True, adjust="dunnett")
+        assert "200 held-out subjects" in " ".join(str(effect).split())
+        assert "adjusted" in effect.plot().get_xlabel()

@@ -191,3 +191,25 @@ def test_counts_are_for_the_exposure_that_the_table_names(options):
     assert "weeks = 4" in str(means)
     assert_allclose(means.to_frame()["estimate"], 4 * per_week.to_frame()["estimate"])
     assert "levels of weeks" not in " ".join(str(means).split())
+
+
+def test_a_refit_without_the_reference_level_has_no_coefficients_for_that_factor():
+    fit = quietly(longcart.longcart, "y ~ t * arm", TRIAL, group="id", patvars="sex")
+    with pytest.warns(longcart.LongCARTWarning, match="Nobody in these data has arm = 'a'"):
+        again = fit.refit(TRIAL.query("arm != 'a'"))
+    assert again.coef().isna().all().all()
+    assert again.contrasts("arm", {"arm": ["b", "c"]}).to_frame()["estimate"].notna().all()
+
+
+@pytest.mark.parametrize("ages", [[30, 70], 30])
+def test_a_forest_plot_does_not_count_everyone_for_a_band(ages):
+    model = quietly(longcart.lmm, "y ~ t * arm * cut(age, c(0, 50, 99))", multicentre(), group="id", time="t")
+    with pytest.raises(longcart.LongCARTError, match="cannot be counted"):
+        model.contrasts("arm", {"age": ages}).plot(counts=True)
+
+
+def test_a_focus_says_where_the_other_variables_stand():
+    options = {"group": "id", "time": "t", "patvars": "site", "focus": "arm", "focus_at": {"t": 3}}
+    fit = quietly(longcart.longcart, "y ~ t * arm + arm * (age + sex)", multicentre(), **options)
+    for text in (fit.methods(), str(fit.table("subgroups"))):
+        assert "at t 3 and the mean of age, averaged equally over sex" in " ".join(text.split())

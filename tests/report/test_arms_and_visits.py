@@ -178,7 +178,7 @@ def test_an_honest_tree_says_whom_it_covers():
     for table in (fit.table("visits"), fit.table("baseline", by="arm"), fit.model(1).table()):
         assert f"the {fit.n_subjects} held-out subjects" in said(table)
     assert fit.table("visits").to_frame().query("node == 1")["n"].sum() == fit.nobs
-    assert "held-out" not in said(fit.refit(USED).table("visits"))
+    assert "held-out" not in said(quietly(fit.refit, USED).table("visits"))
 
 
 def test_each_response_has_its_own_visits():

@@ -72,7 +72,9 @@ def test_heterogeneity_is_marked_unless_the_tree_is_honest(honest):
 
 
 def test_a_refitted_tree_states_its_condition():
-    assert "Valid only if" in written(quietly(FIT.refit, DATA).slopes().plot(heterogeneity=True))
+    other = DATA.assign(y=DATA["y"] + DATA["id"] % 3)
+    assert "Valid only if" in written(quietly(FIT.refit, other).slopes().plot(heterogeneity=True))
+    assert "Not a valid test" in written(quietly(FIT.refit, DATA).slopes().plot(heterogeneity=True))
 
 
 def test_the_whole_cohort_is_set_apart():
@@ -103,7 +105,7 @@ def test_what_cannot_be_shown_is_refused():
         (FIT.slopes(), {"counts": "t"}, "counts must name a factor"),
         (FIT.slopes(), {"counts": 1}, "True, False or the name"),
         (FIT.slopes(), {"counts": "four", "width": 3}, "Give a width"),
-        (numeric.contrasts("arm", by="level"), {"counts": True}, r"write C\(level\)"),
+        (numeric.contrasts("arm", by="level"), {"counts": True}, "a column that holds its categories"),
         (FIT.slopes(), {"heterogeneity": "arm"}, "heterogeneity must name"),
         (FIT.model(1).slopes(), {"heterogeneity": True}, "needs a tree with a split"),
         (FIT.contrasts("node"), {"heterogeneity": True}, "already compares"),

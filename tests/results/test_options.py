@@ -231,7 +231,7 @@ def saving(fit, path):
     ):
         pd.testing.assert_frame_equal(member(loaded), member(fit))
     assert loaded.plot().axes[0].child_axes
-    assert loaded.refit(DATA).n_leaves == 2
+    assert loaded.refit(multicentre(seed=2)).n_leaves == 2
 
 
 MEMBERS = [

@@ -81,9 +81,8 @@ def test_a_loaded_tree_is_whole(formula, options):
     assert copy.anova(fit.prune(1e9)).statistic == fit.anova().statistic
     assert_allclose(*(quietly(one.plot_profiles).lines[-1].get_xydata() for one in (copy, fit)))
     assert len(copy.plot().axes[0].child_axes) == fit.n_leaves
-    assert str(copy.refit(DATA.assign(age=dated)).summary()) == str(
-        fit.refit(DATA.assign(age=dated)).summary()
-    )
+    refitted = [quietly(one.refit, DATA.assign(age=dated)) for one in (copy, fit)]
+    assert str(refitted[0].summary()) == str(refitted[1].summary())
     copy.save("again.json")
     assert Path("again.json").read_bytes() == Path("tree.json").read_bytes()
 

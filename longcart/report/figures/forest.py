@@ -220,7 +220,7 @@ def _caveat(found: Effects, owner: int | None) -> str:
     """Say why a test, within the node at a place or else between nodes, may not hold its level."""
     if owner is not None and found.nodes[owner] == 1:
         return ""
-    if found.record.is_selected:
+    if found.record.is_biased_by_selection:
         return NOT_VALID if owner is None else NOT_ALLOWED_FOR
     return IF_OTHERS if found.record.settings.refitted else ""
 
@@ -257,7 +257,8 @@ def _axis_label(found: Effects, words: Wording) -> str:
     for name, values in found.grid.axes.items():
         if len(values) == 1:
             parts.append(f"{words.name(name)} {effects.cell(words, name, values[0])}")
-    return f"{', '.join(parts)} ({100 * found.level:g}% CI)"
+    adjusted = "" if found.adjust == "none" else ", adjusted for multiple comparisons"
+    return f"{', '.join(parts)} ({100 * found.level:g}% CI{adjusted})"
 
 
 def _panel(ax: Axes, content: Content, digits: int) -> None:

@@ -61,7 +61,7 @@ def _remarks(words: Wording, node: int) -> list[str]:
     if record.design.shared:
         shared = words.readable_terms[len(words.terms) :]
         sentences.append(f"Shared by all subgroups: {', '.join(shared)}.")
-    if record.is_selected:
+    if record.is_biased_by_selection:
         sentences.append("The intervals and p-values ignore that the data chose the subgroup.")
     elif record.settings.refitted:
         sentences.append("The estimates are free of selection if the tree was grown on other subjects.")

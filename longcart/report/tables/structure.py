@@ -12,6 +12,7 @@ from longcart.report.comparison import PERMUTE, advice_on_selection, caveat, no_
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.phrases import listed
 from longcart.report.tables import trajectories
+from longcart.report.tables.groups import coverage, is_held_out
 from longcart.report.tables.shared import Built, Style, leaf_columns, paragraph
 from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
@@ -153,6 +154,8 @@ def subgroups_table(words: Wording, style: Style) -> Built:
             columns += _effect_columns(part, style, prefix=f"{part.response}, " if record.parts else "")
         ratios = filter(None, (part.family.link.ratio for part in record.responses))
         sentences = [f"{ratio.abbreviation}, {ratio.of} ratio within a subject." for ratio in ratios]
+        if record.selection.focus_at is not None:
+            sentences.append(f"The estimates are of {focus.in_words(words)}.")
         sentences += caveat(record, "The intervals ignore")
         advice = advice_on_selection(record)
     else:
@@ -164,6 +167,8 @@ def subgroups_table(words: Wording, style: Style) -> Built:
             sentences += notes
             if not own:
                 opening = "Subgroups by trajectory of"
+    if is_held_out(record):
+        sentences.append(coverage(words, 1))
     notes = [paragraph(sentences)] if sentences else []
     caption = f"{opening} {', '.join(part.outcome for part in words.responses)}"
     parts = [_subgroups_frame(part, style) for part in words.responses]
