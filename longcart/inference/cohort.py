@@ -196,9 +196,11 @@ def _first(column: Column, visits: Visits) -> Column:
     """Keep only the values at each subject's first visit. A later value is no baseline."""
     order = None if visits.time is None else chronological(visits.time)
     if order is None:
+        remedy = "When you fit, pass as time= a column of numbers or dates, or an ordered categorical."
+        if visits.time is not None:
+            remedy = f"The labels of {visits.time.name!r} have no evident order. {remedy}"
         raise LongCARTError(
-            f"{column.name!r} changes within subjects, and which visit is first is not known. Pass time= "
-            "when you fit."
+            f"{column.name!r} changes within subjects, and which visit is first is not known. {remedy}"
         )
     starts = visits.subjects.lowest(order.values)
     earliest = np.nanmin(starts)

@@ -1,5 +1,7 @@
 """A focus that is a contrast, as `focus_at` makes it."""
 
+from typing import Any
+
 import numpy as np
 
 from longcart._common.arrays import Array
@@ -11,17 +13,20 @@ from longcart.formula.building import focus_variables_of
 from longcart.inference import questions
 from longcart.inference.effects import Effects, Question
 from longcart.inference.grid import levels_of
+from longcart.inference.order import levels_in_order
 
 
 def focus_contrasts(record: FittedTree, nodes: list[int], level: float = 0.95) -> Effects:
     """Estimate the focus in some nodes, as ratios if the link makes them so.
 
-    Without `focus_at`, it must be a `factor_at_every_visit`, whose effect is then taken at the last one.
+    Without `focus_at`, it must be one for which `effect_at_last_visit` has an answer.
     """
-    selection, typical = record.selection, record.source.typical
+    selection = record.selection
     assert selection.focus is not None
     if selection.focus_at is None:
-        of, at = [factor_at_every_visit(record)], {str(typical.time): typical.ticks[-1:]}
+        found = effect_at_last_visit(record)
+        assert found is not None
+        of, at = [found[0]], found[1]
     else:
         of, at = list(focus_variables_of(record.design, selection.focus)), selection.focus_at
     scale = "model" if record.family.link.ratio is None else "original"
@@ -30,15 +35,26 @@ def focus_contrasts(record: FittedTree, nodes: list[int], level: float = 0.95) -
     )
 
 
-def factor_at_every_visit(record: FittedTree) -> str | None:
-    """Give the factor of a focus such as "arm + visit:arm", or None for any other focus."""
+def effect_at_last_visit(record: FittedTree) -> tuple[str, dict[str, Any]] | None:
+    """Give the factor of a focus such as "arm + visit:arm", and the last visit as an `at`.
+
+    Give None for any other focus, and where it is not known which visit is the last.
+    """
     typical = record.source.typical
     terms = [set(record.design.reads([part.factor for part in term])) for term in focus_blocks(record)]
     terms.sort(key=len)
-    if not typical.ticks or len(terms) != 2 or len(terms[0]) != 1 or terms[1] - terms[0] != {typical.time}:
+    if [len(term) for term in terms] != [1, 2] or not terms[0] < terms[1]:
         return None
-    (name,) = terms[0]
-    return name if name in terms[1] and name not in typical.means and levels_of(record, name) else None
+    (name,), (visit,) = terms[0], terms[1] - terms[0]
+    if name in typical.means or not levels_of(record, name):
+        return None
+    if visit == typical.time:
+        is_visit = bool(typical.ticks)
+    else:
+        is_timed = visit in typical.follows or visit == record.design.visit_column
+        is_visit = is_timed and visit in record.design.categorical_inputs()
+    visits = levels_in_order(record, visit) if is_visit else None
+    return (name, {visit: visits[-1:]}) if visits else None
 
 
 def shown_contrasts(record: FittedTree, nodes: list[int], level: float = 0.95) -> Effects:
@@ -53,6 +69,11 @@ def focus_rows(record: FittedTree) -> Array:
     try:
         found = focus_contrasts(record, [1])
     except LongCARTError as error:
+        if record.settings.refitted:
+            raise LongCARTError(
+                f"The tree was grown with {asked}, which these data cannot estimate. Refit it to data "
+                "that have those values."
+            ) from None
         raise LongCARTError(f"focus_at is read as the at of contrasts(), which says: {error}") from None
     if np.isnan(found.estimate).any():
         raise LongCARTError(

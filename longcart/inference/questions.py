@@ -14,7 +14,7 @@ from longcart.families.scales import Measure, Scale
 from longcart.fitted import findings
 from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.tree import FittedTree
-from longcart.inference import extrapolation, following, precision, welch
+from longcart.inference import extrapolation, following, order, precision, welch
 from longcart.inference.axes import known_name, names_in, read_axes
 from longcart.inference.effects import NODE, STATISTICS, Difference, Effects, Question
 from longcart.inference.grid import Grid, note_doubts, reference_grid
@@ -84,6 +84,9 @@ def contrasts(record: FittedTree, nodes: list[int], question: Question, comparin
     pairing = Pairing(comparing.method, _references(record, compared, comparing))
 
     axes = read_axes(record, question.at, {"by": others, "of": within})
+    if comparing.method == "consecutive":
+        chosen = read_axes(record, question.at, {})
+        axes |= {name: order.for_consecutive(record, name) for name in within if name not in chosen}
     axes = {name: axes[name] for name in [name for name in axes if name not in within] + within}
     plain = reference_grid(record, axes, within)
     note_doubts(record, plain, within)

@@ -13,7 +13,7 @@ from longcart._common.arrays import Array
 from longcart.fitted.focus import focus_blocks
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT
-from longcart.inference.focus import factor_at_every_visit, shown_contrasts
+from longcart.inference.focus import effect_at_last_visit, shown_contrasts
 from longcart.report import focus, numbers
 from longcart.report.wording import Wording
 
@@ -92,7 +92,7 @@ def focus_effects(
     """The focus's coefficients in a node, as ratios if the link has them, with the leaves' decimals."""
     record = words.record
     ratio, nodes = record.family.link.ratio, list(dict.fromkeys([*record.leaves, node]))
-    if record.selection.focus_at is None and not factor_at_every_visit(record):
+    if record.selection.focus_at is None and not effect_at_last_visit(record):
         terms, blocks = words.readable_terms if readable else words.terms, record.design.column_blocks
         names = {
             j: terms[j] + focus.place_of(words, blocks[j], on_its_own=True) for j in _shown_focus(record)

@@ -82,7 +82,7 @@ def test_further_columns_of_the_baseline_table():
 
 def test_the_baseline_of_a_column_that_changes():
     data = CLINIC.rename(columns={"t": "w"}).drop(index=[0, 4, 8])
-    with says("Pass time= when you fit"):
+    with says("pass as time= a column"):
         grow(data, "y ~ w + dose", time=None).table("baseline", columns=["dose"])
     tree = grow(data, "y ~ w + dose", time="w")
     with says("add a column that holds the value at baseline alone"):
@@ -98,7 +98,7 @@ def test_the_baseline_of_a_column_that_changes():
 def test_profiles_need_a_time_in_order():
     visits = ["start", "middle", "late", "end"]
     data = CLINIC.assign(v=np.array(visits)[CLINIC["t"]])
-    with says("Pass time= when you fit"):
+    with says("pass as time= a column"):
         model("y ~ v + dose + age", data).plot_profiles()
     with says("Make it an ordered categorical"):
         model("y ~ v", data, time="v").plot_profiles()
