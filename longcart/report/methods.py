@@ -10,7 +10,7 @@ from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.report import focus, model_text
 from longcart.report.phrases import listed
-from longcart.report.tables.structure import simulations
+from longcart.report.tables.structure import simulations, untested_note
 from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
 
@@ -110,6 +110,7 @@ def _testing(words: Wording) -> list[str]:
         f"In the whole sample, and then in each subgroup in turn, {tests} of parameter instability looked "
         f"for differences by {which} in {target}{simulated}.",
     ]
+    sentences += untested_note(words)
     if record.site:
         flips = "" if control.nsim else ", and where they were few the p-values came from sign flips"
         sentences.append(

@@ -13,7 +13,7 @@ from longcart.report.summaries.models import estimate_blocks, fixed_effects, nee
 from longcart.report.summaries.sample import sample_lines, size_of
 from longcart.report.table import Table
 from longcart.report.tables.shared import inference_note
-from longcart.report.tables.structure import drivers, gain_notes, split_grid, testing_note
+from longcart.report.tables.structure import drivers, gain_notes, split_grid, testing_note, untested_note
 from longcart.report.wording import Wording
 
 
@@ -37,7 +37,7 @@ def _growth(words: Wording) -> list[Text]:
         names = [words.name(variable.name) for variable in record.variables if variable.kind == kind]
         if names:
             lines.append(Text(f"{kind.capitalize()} variables: {', '.join(names)}"))
-    lines.append(Text(testing_note(words)))
+    lines += map(Text, [testing_note(words), *untested_note(words)])
     if record.selection.pruning.overall is not None:
         lines.append(Text(_pruning(record)))
     if record.is_one_of_several:

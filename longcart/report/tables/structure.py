@@ -7,6 +7,7 @@ import pandas as pd
 
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
+from longcart.instability.outcome import TESTED
 from longcart.report import equations, focus, frames, numbers, rules
 from longcart.report.comparison import PERMUTE, advice_on_selection, caveat, no_chi_square
 from longcart.report.document import CellColumn, CellGrid, Document
@@ -50,6 +51,22 @@ def testing_note(words: Wording) -> str:
     if control.nsim:
         tests += f", p-values from {simulations(control)}"
     return f"{tests}, with {ADJUSTMENTS[control.adjust]} adjustment."
+
+
+def untested_note(words: Wording) -> list[str]:
+    """Name the candidate variables that no node could test, so that nobody takes them to have passed."""
+    record = words.record
+    tests = [node.tests for node in record.nodes.values() if node.tests]
+    names = [
+        words.variable(k)
+        for k in range(len(record.variables))
+        if all(found.status[k] != TESTED for found in tests)
+    ]
+    return (
+        [f"There was no test of {listed(names, 'or')}, as the data and settings allowed none."]
+        if names
+        else []
+    )
 
 
 def _tests_for_readers(words: Wording) -> str:
@@ -238,7 +255,9 @@ def tests_table(words: Wording, style: Style) -> Built:
     )
     tested = [node for node in dict.fromkeys(frame["node"]) if node > 1]
     definitions = [f"Node {node}: {rules.rule(words, node)}." for node in tested]
-    return Document("Instability tests in each node", [grid], [*definitions, note, *style.key]), frame
+    return Document(
+        "Instability tests in each node", [grid], [*definitions, note, *untested_note(words), *style.key]
+    ), frame
 
 
 def comparison_table(words: Wording, style: Style) -> Built:
