@@ -98,7 +98,7 @@ def test_the_baseline_of_a_column_that_changes():
 def test_profiles_need_a_time_in_order():
     visits = ["start", "middle", "late", "end"]
     data = CLINIC.assign(v=np.array(visits)[CLINIC["t"]])
-    with says("pass as time= a column"):
+    with says("Pass time= when you fit"):
         model("y ~ v + dose + age", data).plot_profiles()
     with says("Make it an ordered categorical"):
         model("y ~ v", data, time="v").plot_profiles()
