@@ -60,7 +60,8 @@ def _scheduled_time(record: FittedTree) -> str:
         raise LongCARTError(
             f"Counting visits needs scheduled times, but {typical.time!r} has more than {FEW_VALUES} "
             "different values. Add an ordered categorical column with each row's planned visit, and pass it "
-            "as time= when you fit."
+            f"as time= in a second fit, for this table alone. Curves and slopes need {typical.time!r} as "
+            "time."
         )
     return typical.time
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import longcart
 from longcart import LongCARTError, LongCARTWarning
+from tests.cohorts import quietly
 
 WORDS = ["Pre", "Mid", "Post", "Follow-up"]
 WEEKS = ["Week 3", "Week 7", "Week 11", "Week 15"]
@@ -87,3 +88,12 @@ def test_a_refit_without_the_visit_of_the_focus_says_so():
     fit = longcart.longcart(MMRM, data, patvars="old", focus="arm", focus_at={"visit": "Week 15"})
     with pytest.raises(LongCARTError, match=r"was grown with .*Week 15.*cannot estimate"):
         fit.refit(data[data["day"] < 70])
+
+
+def test_the_table_of_subgroups_gives_no_means_that_hold_the_real_time_fixed():
+    data = trial(WEEKS)
+    data["day"] += np.random.default_rng(1).uniform(0, 3, len(data))
+    fit = quietly(longcart.longcart, "y ~ poly(day, 2)", data, group="id", patvars="old", time="visit")
+    shown = str(fit.table("subgroups"))
+    assert "too long to show" in shown
+    assert "Week" not in shown

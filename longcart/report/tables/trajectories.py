@@ -7,7 +7,7 @@ import numpy as np
 from longcart._common.errors import LongCARTError, silence
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import parts_of
-from longcart.inference import questions
+from longcart.inference import following, questions
 from longcart.inference.effects import Effects, Question
 from longcart.inference.grid import levels_of
 from longcart.report import conditions, effects, equations, numbers
@@ -65,7 +65,13 @@ def _means(record: FittedTree) -> Effects | None:
             found = questions.means(record, record.leaves, question)
     except LongCARTError:
         return None
-    return None if np.isnan(found.estimate).all() else found
+    grid = found.grid
+    with silence() as doubts:  # Such means may describe nobody, and this table has no `at` to mend that.
+        following.note_held(record, [*grid.held, *grid.averaged], grid.axes, averaged=grid.averaged)
+    if doubts or np.isnan(found.estimate).all():
+        return None
+    following.note_growing_exposure(record)
+    return found
 
 
 def _few_times(record: FittedTree, time: str) -> list[object]:
