@@ -79,8 +79,9 @@ class Poisson(Count):
         if not is_overdispersed(model, fits, for_negative_binomial):
             return []
         return [
-            f"The counts of {design.response_label!r} vary more than a Poisson model allows, so its errors "
-            'are too small. Use the negative binomial: family="negbinomial".'
+            f"The counts of {design.response_label!r} vary more than a Poisson model allows, so its "
+            "model-based errors are too small and its prediction intervals too narrow. Use the negative "
+            'binomial: family="negbinomial".'
         ]
 
 

@@ -84,7 +84,7 @@ def _remedy_for_spread(rows: Rows, time: str | None, options: str) -> str:
     if rows.design.random_terms != [INTERCEPT] or time_is_labelled or np.bincount(rows.subject).max() <= 2:
         return f"Pass {options}."
     if not time:
-        return f"Add a random slope in time, or pass {options}."
+        return f"Add a random slope in a numeric column of times, or pass {options}."
     grouping = rows.design.grouping
     site = f"(1 | {grouping.site}) + " if grouping.site else ""
     return (

@@ -1,5 +1,6 @@
 """Means, slopes and contrasts as tables."""
 
+import re
 from typing import Any, cast
 
 import numpy as np
@@ -218,7 +219,8 @@ def terms(record: FittedTree, node: int, tests: pd.DataFrame, labels: LabelsLike
     grid = CellGrid([stub, *_test_columns(tests, statistic, denominator)])
     remarks = [
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
-        inference_note(record, words.labels),
+        # The family's note names the test of one coefficient.
+        re.sub(r"\b[tz] tests\b", f"{statistic} tests", inference_note(record, words.labels)),
     ]
     advice = []
     if lacks_a_margin(design):

@@ -213,3 +213,7 @@ def test_a_focus_says_where_the_other_variables_stand():
     fit = quietly(longcart.longcart, "y ~ t * arm + arm * (age + sex)", multicentre(), **options)
     for text in (fit.methods(), str(fit.table("subgroups"))):
         assert "at t 3 and the mean of age, averaged equally over sex" in " ".join(text.split())
+
+
+def test_the_note_under_the_tests_of_terms_names_their_statistic(model):
+    assert "F tests with Satterthwaite's" in " ".join(str(model.anova()).split())
