@@ -44,11 +44,17 @@ def explain(design: Design, model: StructuredModel, subjects: Array) -> LongCART
             "that no row was copied."
         )
     n = int(fitter.together[obstacle.visit, obstacle.visit])
+    last_resort = ""
+    if "ar1h" in SIMPLER.get(term.structure, ()):
+        last_resort = (
+            " If it has no more subjects than means to estimate, it can have no variance of its own, so use "
+            f"{term.spelt(subject, 'ar1')}."
+        )
     return LongCARTError(
         f"{written} has no estimate: the model's terms and the earlier visits can explain "
         f"{design.response_label!r} exactly where {term.factor} is "
         f"{examples([term.visits[obstacle.visit]])}, a visit with {count(n, 'subject')}. If that is the "
         "baseline, and the response is a change from it or has it as a covariate, leave out its rows. "
         f"Otherwise too few subjects have that visit together with the others. {remedy}, or leave out that "
-        "visit."
+        f"visit.{last_resort}"
     )

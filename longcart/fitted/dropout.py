@@ -7,7 +7,7 @@ covariance. So it is biased where many leave and those predictions are wrong.
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.column import CATEGORY
+from longcart._common.column import CATEGORY, DATE
 from longcart.data.dataset import Rows
 from longcart.data.schedule import repeats
 from longcart.data.subjects import chronological
@@ -64,13 +64,19 @@ def _remedy(record: FittedTree, rows: Rows, name: str, time: Array) -> str:
     time_text = name if name.isidentifier() else f"`{name}`"
     sites = f', and pass cluster="{design.grouping.site}"' if design.grouping.site else ""
     most_visits = min(FORMS["us"].most_visits, max(len(rows.labels) // SUBJECTS_PER_VISIT, 4))
-    if len(np.unique(time)) <= most_visits or rows.columns[name].kind == CATEGORY:
-        return f"Write us({time_text} | {subject}) in place of the random part{sites}."
+    first = (
+        "Keep one row for each visit of a subject, or their mean. "
+        if len(repeats(rows.subject, time))
+        else ""
+    )
+    is_dated = design.inputs.get(name, rows.columns[name].kind) == DATE  # us() takes no dates.
+    if not is_dated and (len(np.unique(time)) <= most_visits or rows.columns[name].kind == CATEGORY):
+        return f"{first}Write us({time_text} | {subject}) in place of the random part{sites}."
     serial = f"({time_text} | {subject}) + sp_exp({time_text} | {subject})"
     if design.covariance is not None and len(design.random_terms) > 1:
         return "Try another scale for the response, or us() on a column with the number of the visit."
     return (
-        f"Write {serial} in place of the random part{sites}, or us(visit | {subject}) if visits are "
+        f"{first}Write {serial} in place of the random part{sites}, or us(visit | {subject}) if visits are "
         "scheduled."
     )
 
