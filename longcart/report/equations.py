@@ -116,10 +116,11 @@ def focus_effects(
 
 def _shown_focus(record: FittedTree) -> list[int]:
     """The places of the focus's coefficients. Many by visit give way to those of the last visit."""
-    columns = record.focus_columns
-    if len(columns) <= MOST_EFFECTS or not record.source.typical.ticks or len(focus_blocks(record)) > 1:
+    columns, typical = record.focus_columns, record.source.typical
+    has_last_visit = bool(typical.ticks) and typical.ticks_in_order
+    if len(columns) <= MOST_EFFECTS or not has_last_visit or len(focus_blocks(record)) > 1:
         return columns
-    last_visit = f"[T.{record.source.typical.ticks[-1]}]"
+    last_visit = f"[T.{typical.ticks[-1]}]"
     return [j for j in columns if last_visit in record.design.terms[j]] or columns
 
 

@@ -97,3 +97,9 @@ def test_the_table_of_subgroups_gives_no_means_that_hold_the_real_time_fixed():
     shown = str(fit.table("subgroups"))
     assert "too long to show" in shown
     assert "Week" not in shown
+
+
+def test_a_long_focus_is_not_cut_down_to_a_guessed_last_visit():
+    data = trial(WORDS).assign(arm=lambda d: d["arm"].where(d["id"] % 3 > 0, "other"))
+    shown = str(quietly(longcart.longcart, MMRM, data, patvars="old", focus="visit:arm"))
+    assert all(label in shown for label in ("Mid", "Post", "Pre"))
