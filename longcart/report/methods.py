@@ -156,7 +156,7 @@ def _lacking(words: Wording) -> list[str]:
         return []
     return [
         f"Subjects with a missing value of {listed(names, 'or')} were left out of that variable's tests, and "
-        "at a split on it went together to the side that they fitted better."
+        "at a split on it went together to one side, which was chosen by the same criterion as the cut."
     ]
 
 

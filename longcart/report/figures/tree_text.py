@@ -67,6 +67,8 @@ class Drawing:
             names = "; ".join(_keyed([effect.name for effect in effects]))
             event = f", with the event {words.outcome}" if words.has_named_event else ""
             notes.append(f"Estimates (95% CI) are for {names}{event}.")
+            if words.record.family.is_linear and any(not one.curves.back.is_model for one in self.artists):
+                notes.append(f"They are in units of {words.response}, unlike the curves.")
         for artist in self.artists:
             notes += artist.notes
         texts = [artist.xlabel for artist in self.artists] if xlabel else []
