@@ -5,6 +5,7 @@ import pandas as pd
 
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, examples, warn
+from longcart.fitted.tree import FittedTree
 from longcart.inference import welch
 from longcart.inference.effects import NODE, Effects
 from longcart.inference.grid import Axes
@@ -35,6 +36,19 @@ def axis_named(found: Effects, by: object) -> str:
     return name
 
 
+def share_sites(record: FittedTree, root_a: Array, root_b: Array) -> Array:
+    """Tell which pairs of subgroups' estimates have errors that rest on the same sites.
+
+    The roots are (pairs, estimates, K). Robust errors from separate sites have no covariance at all, whereas
+    the variance of a random intercept for sites is common to all subgroups.
+    """
+    if record.design.grouping.site or not record.site:
+        return np.full(root_a.shape[:2], bool(record.site))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        a, b = (root / np.abs(root).max(axis=-1, keepdims=True, initial=0.0) for root in (root_a, root_b))
+        return np.abs((a * b).sum(axis=-1)) > 1e-10
+
+
 def _across_nodes(found: Effects) -> list[welch.FTest]:
     """Welch's tests among the subgroups that can estimate each quantity. The whole cohort is not one."""
     if NODE in found.contrasted or len(found.nodes) - found.has_overall < 2:
@@ -43,16 +57,22 @@ def _across_nodes(found: Effects) -> list[welch.FTest]:
             'result that is not already of="node". To compare across a variable of the table, pass by.'
         )
     own = slice(1, None) if found.has_overall else slice(None)
+    first, second = np.triu_indices(len(found.root[own]), 1)
+    same_sites = share_sites(found.record, found.root[own][first], found.root[own][second]).any(axis=0)
     tests = [
         welch.equality_test(
-            found.estimate[own, k], found.std_error[own, k], found.df[own, k], found.root[own, k]
+            found.estimate[own, k],
+            found.std_error[own, k],
+            found.df[own, k],
+            found.root[own, k],
+            bool(same_sites[k]),
         )
         for k in range(found.estimate.shape[1])
     ]
     if any(np.isnan(test.p_value) for test in tests):
         warn(
             "Some tests of heterogeneity are NaN, as the quantity rests on shared terms alone, or fewer "
-            "than two subgroups can estimate it."
+            "than two subgroups can estimate it, or the sites are too few for so many subgroups."
         )
     return tests
 
