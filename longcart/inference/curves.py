@@ -88,6 +88,12 @@ class Curves:
         bearing = following.bearing_on(self.record, ())
         left_alone = [name for name in bearing if name in self.held and name not in given]
         following.note_held(self.record, left_alone, {self.time: []} | given | axes, along=self.time)
+        for name in following.in_random_part_alone(self.record):
+            if not self.family.is_linear and name in self.held and name not in given:
+                warn(
+                    f"The curves depend on {name!r}, which has a random slope, and it was held at one value. "
+                    f"If it is the time, pass time={name!r} when you fit. Otherwise give its value in at."
+                )
         if not self.record.source.typical.ticks_in_order:
             warn(
                 f"The labels of {self.time!r} have no evident order, so the curves may not run in time "

@@ -48,6 +48,14 @@ def bearing_on(record: FittedTree, contrasted: Collection[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def in_random_part_alone(record: FittedTree) -> list[str]:
+    """List the columns that have a random slope and no fixed effect. A mean over subjects depends on them."""
+    design = record.design
+    in_mean = design.reads(design.needs(random=False))
+    in_random = design.reads([part.factor for block in design.random_blocks for part in block])
+    return [name for name in in_random if name not in in_mean]
+
+
 def _changing_with(typical: Typical, columns: list[str]) -> set[str]:
     """Name the variables that a term of these columns changes with: those, and what determines them."""
     found = set(columns)

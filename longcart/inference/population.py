@@ -9,10 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from longcart._common.errors import LongCARTError
 from longcart.families.forecast import population
 from longcart.families.scales import Measure
 from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.tree import FittedTree
+from longcart.inference.following import in_random_part_alone
 from longcart.inference.grid import Axes, Grid, cells_of
 
 
@@ -21,6 +23,12 @@ def population_grid(
 ) -> Grid:
     """Give the tangent of one node's means, on the scale of a measure."""
     cells, found = cells_of(record, axes, (), counts, random=True), record.source.estimates(node)
+    for name in in_random_part_alone(record):
+        if name not in axes and name not in cells.outline.followed:
+            raise LongCARTError(
+                f"A mean over the population depends on {name!r}, which has a random slope. Choose its "
+                f"values, as in at={{{name!r}: [...]}}. If it is the time, ask by it and not by the visit."
+            )
     link, matrices = record.family.link, cells.matrices
     rows = population(found, matrices, random=True)
     eta, by_centre, by_variance = link.averaged(rows.centre, rows.variance)
