@@ -146,3 +146,18 @@ def test_the_overall_row_of_an_honest_tree_says_whom_it_covers():
         effect = fit.contrasts("t", {"t": [0, 1, 2]}, overall=True, adjust="dunnett")
         assert "200 held-out subjects" in " ".join(str(effect).split())
         assert "adjusted" in effect.plot().get_xlabel()
+
+
+def test_the_splits_of_an_honest_tree_say_whose_p_values_they_show():
+    for honest in (None, 0.5):
+        fit = longcart.longcart(
+            "y ~ t * arm",
+            multicentre(),
+            group="id",
+            patvars="sex",
+            honest=honest,
+            seed=1,
+            vcov="robust",
+            test="robust",
+        )
+        assert ("subjects who grew the tree" in " ".join(str(fit.table("splits")).split())) == bool(honest)

@@ -229,6 +229,12 @@ def splits_table(words: Wording, style: Style) -> Built:
         right=[rules.condition(words, 2 * k + 1, as_code=True) for k in frame.index],
     )
     notes = [" ".join([_numbering(words), _tests_for_readers(words), *gain_notes(record)]), *style.key]
+    if not record.is_selected and record.root.children:
+        notes.insert(
+            1,
+            "The p-values are from the subjects who grew the tree, and the counts are of those behind the "
+            "estimates.",
+        )
     grids = [split_grid(words, style.digits, style.p), *drivers(words, style.p)]
     return Document("Splits of the tree", grids, notes), frame
 
