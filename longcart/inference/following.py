@@ -91,6 +91,9 @@ def note_held(
     `held` lists them all, and `averaged` those of them that were averaged. Curves run `along` a variable.
     """
     bearing = bearing_on(record, contrasted)
+    exposures = {name for name in record.design.offset_columns if _is_exposure(record, name)}
+    exposures.discard(str(record.source.typical.time))
+    chosen = {name: values for name, values in chosen.items() if name not in exposures}  # A rate's unit.
     for name in held:
         if _is_exposure(record, name):
             continue

@@ -127,6 +127,11 @@ def _with_overall(nodes: list[int], question: Question) -> list[int]:
 
 def _measure(record: FittedTree, question: Question) -> Measure | None:
     """Give the scale on which means over the population are compared, or None for the model's own means."""
+    if question.compare is not None and not question.population and not record.family.measures():
+        raise LongCARTError(
+            f"compare is for binary responses and counts, and {record.design.response_label} is neither. "
+            "Leave it out."
+        )
     if question.compare is not None and not question.population:
         raise LongCARTError(
             'compare is for means over the population. Pass population=True and scale="original".'

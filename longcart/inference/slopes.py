@@ -70,7 +70,8 @@ def _time_axis(record: FittedTree) -> tuple[str, tuple[float, ...]]:
     if typical.ticks:
         raise LongCARTError(
             f"The formula takes {time!r} as categories, so it has no slope. For the change from one visit to "
-            f'the next, use contrasts({time!r}, method="consecutive").'
+            f'the next, use contrasts({time!r}, method="consecutive"). If the formula has a numeric time as '
+            "well, pass that as time= when you fit."
         )
     if span[0] == span[1]:
         raise LongCARTError(f"{time!r} has a single value, so nothing changes with it. Check the column.")

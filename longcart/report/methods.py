@@ -142,9 +142,12 @@ def _splitting(record: FittedTree) -> str:
     limits = f"at least {count(minbucket, 'subject')} on each side"
     if control.maxdepth < GrowthSettings().maxdepth:
         limits += f" and the tree at most {count(control.maxdepth, 'split')} deep"
+    barred = ""
+    if not all(part.family.is_linear for part in record.responses):
+        barred = " A cut was passed over if a side had no finite estimates, as for want of events."
     return (
         f"A subgroup of at least {max(control.minsplit, 2 * minbucket):,} subjects was split in two if "
-        f"{rule}. We took the cut with {best}, keeping {limits}."
+        f"{rule}. We took the cut with {best}, keeping {limits}.{barred}"
     )
 
 

@@ -77,7 +77,7 @@ def test_dunnetts_distribution_for_equal_groups_is_a_single_integral(k):
         (lambda fit: fit.contrasts("arm", adjust="dunnett", method="pairwise"), 'method="reference"'),
         (lambda fit: fit.contrasts(["arm", "t"], adjust="tukey", method="pairwise"), "two values of one"),
         (lambda fit: fit.means(population=True), 'scale="original"'),
-        (lambda fit: fit.contrasts("arm", compare="ratio"), "population=True"),
+        (lambda fit: fit.contrasts("arm", compare="ratio"), "is neither"),
         (lambda fit: fit.contrasts("arm", compare="ratio", population=True, scale="original"), "neither"),
         (lambda fit: fit.means(by="arm").heterogeneity("sex"), "This table has 'arm'"),
         (lambda fit: fit.contrasts("node", overall=True), "Leave out overall"),
@@ -217,3 +217,18 @@ def test_a_focus_says_where_the_other_variables_stand():
 
 def test_the_note_under_the_tests_of_terms_names_their_statistic(model):
     assert "F tests with Satterthwaite's" in " ".join(str(model.anova()).split())
+
+
+def test_compare_is_refused_at_once_for_a_gaussian_response(model):
+    with pytest.raises(longcart.LongCARTError, match=r"is neither\. Leave it out"):
+        model.contrasts("arm", compare="difference")
+
+
+def test_the_exposure_of_a_rate_may_be_any_length():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.repeat(range(200), 3), "period": np.tile([1, 2, 3], 200)})
+    data["days"] = 20 * data["period"] + rng.integers(0, 10, len(data))
+    data["n"] = rng.poisson(0.05 * data["days"] * np.exp(0.5 * rng.normal(size=200))[data["id"]])
+    fit = longcart.glmm("n ~ factor(period) + offset(log(days)) + (1 | id)", data, family="poisson")
+    daily, yearly = (fit.means({"days": days}, scale="original").to_frame()["estimate"] for days in (1, 365))
+    assert_allclose(yearly, 365 * daily)

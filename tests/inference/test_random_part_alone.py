@@ -43,3 +43,8 @@ def test_curves_say_that_they_held_it():
     data["week"] += np.random.default_rng(2).random(len(data))
     with pytest.warns(longcart.LongCARTWarning, match="curves depend on 'week'"):
         model(data, "visit").plot_profiles()
+
+
+def test_compare_needs_means_over_the_population():
+    with pytest.raises(longcart.LongCARTError, match="Pass population=True"):
+        model(counts(), "week").contrasts("week", compare="ratio")
