@@ -37,13 +37,12 @@ def axis_named(found: Effects, by: object) -> str:
 
 
 def share_sites(record: FittedTree, root_a: Array, root_b: Array) -> Array:
-    """Tell which pairs of subgroups' estimates have errors that rest on the same sites.
+    """Tell which pairs of subgroups' estimates have robust errors that rest on the same sites.
 
-    The roots are (pairs, estimates, K). Robust errors from separate sites have no covariance at all, whereas
-    the variance of a random intercept for sites is common to all subgroups.
+    The roots are (pairs, estimates, K). Robust errors from separate sites have no covariance at all.
     """
-    if record.design.grouping.site or not record.site:
-        return np.full(root_a.shape[:2], bool(record.site))
+    if not record.site or record.settings.vcov != "robust":
+        return np.zeros(root_a.shape[:2], dtype=bool)
     with np.errstate(invalid="ignore", divide="ignore"):
         a, b = (root / np.abs(root).max(axis=-1, keepdims=True, initial=0.0) for root in (root_a, root_b))
         return np.abs((a * b).sum(axis=-1)) > 1e-10

@@ -35,3 +35,24 @@ def test_a_balanced_design_has_the_degrees_of_freedom_of_one_model(variable):
     else:  # It is Welch's test of the sites' slopes.
         errors = fit.slopes().to_frame()["std_error"]
         assert found["df"] == pytest.approx((errors**2).sum() ** 2 / (errors**4 / (N_SITES / 2 - 1)).sum())
+
+
+def test_three_subgroups_in_the_same_sites_have_the_test_of_one_model():
+    data, options = cohort(), {"cluster": "site", "time": "t"}
+    data["band"] = np.array(["a", "b", "c"])[data["id"] // 2 % 3]
+    data["y"] += 6 * (data["id"] // 2 % 3) * data["t"]
+    fit = quietly(longcart.longcart, "y ~ t + (1 | id)", data, patvars="band", minbucket=10, **options)
+    single = quietly(longcart.lmm, "y ~ t * band + (1 | id)", data, **options)
+    assert fit.n_leaves == 3
+    columns = ["statistic", "df", "df_denominator"]
+    found, expected = fit.slopes().heterogeneity(), single.slopes(by="band").heterogeneity("band")
+    np.testing.assert_allclose(found.to_frame()[columns], expected.to_frame()[columns])
+
+
+def test_model_based_slopes_keep_the_degrees_of_freedom_of_both_subgroups():
+    data, options = cohort(), {"time": "t", "reml": True}
+    fit = quietly(longcart.longcart, "y ~ t + (1 | site/id)", data, patvars="g", minbucket=10, **options)
+    own = fit.slopes().to_frame()
+    variances = own["std_error"] ** 2
+    found = fit.contrasts(["t", "node"], {"t": [0, 1]}).to_frame()["df"].item()
+    assert found == pytest.approx(variances.sum() ** 2 / (variances**2 / own["df"]).sum())

@@ -15,6 +15,7 @@ RECORDED = {v: json.loads((REFERENCE / f"release-{v}.json").read_text()) for v i
 # Recorded answers that were wrong, each with the test that checks the right one.
 CORRECTED = {
     "version2/shared/history": "test_a_fits_own_rows_as_history_give_its_subjects_values",
+    "version2/cluster/heterogeneity": "test_three_subgroups_in_the_same_sites_have_the_test_of_one_model",
     "trees/honest/subject": "test_those_who_grew_an_honest_tree_get_their_own_effects",
 }
 
