@@ -57,14 +57,14 @@ def _across_nodes(found: Effects) -> list[welch.FTest]:
         )
     own = slice(1, None) if found.has_overall else slice(None)
     first, second = np.triu_indices(len(found.root[own]), 1)
-    same_sites = share_sites(found.record, found.root[own][first], found.root[own][second]).any(axis=0)
+    same_sites = share_sites(found.record, found.root[own][first], found.root[own][second])
     tests = [
         welch.equality_test(
             found.estimate[own, k],
             found.std_error[own, k],
             found.df[own, k],
             found.root[own, k],
-            bool(same_sites[k]),
+            bool(same_sites[:, k].any()),
         )
         for k in range(found.estimate.shape[1])
     ]
