@@ -222,12 +222,17 @@ def _changing(column: Column, visits: Visits, span: _Span, remedy: str) -> LongC
     elif not remedy:
         remedy = 'pass baseline="first" to use each subject\'s earliest.'
     group = subjects.labels.name
+    restarted = ""
+    if ":" not in str(group):  # Otherwise the ids are read within their sites already.
+        restarted = (
+            " If different people share an id, as when ids start again in each site, write (1 | "
+            f"site:{group}) in the formula instead."
+        )
     return LongCARTError(
         f"patvar {column.name!r} changes within {count(len(changed), 'subject')} (e.g. {group} "
         f"{examples([subjects.labels[k]])}: {examples([low, high])}). Partitioning variables are baseline "
-        f"values: {remedy} If different people share an id, as when ids start again in each site, write "
-        f"(1 | site:{group}) in the formula instead. If each row is another person, longcart cannot grow "
-        "this tree: it parts whole subjects."
+        f"values: {remedy}{restarted} If each row is another person, longcart cannot grow this tree: it "
+        "parts whole subjects."
     )
 
 

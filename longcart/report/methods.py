@@ -105,6 +105,8 @@ def _testing(words: Wording) -> list[str]:
     else:
         candidates = f"The candidate baseline variables were {names}."
         which = "each variable"
+    if record.settings.reading.baseline == "first":
+        candidates += " Where a subject's value changed, we took the earliest that was recorded."
     sentences = [
         candidates,
         f"In the whole sample, and then in each subgroup in turn, {tests} of parameter instability looked "
