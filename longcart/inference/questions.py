@@ -297,10 +297,17 @@ def _across_nodes(found: Effects, pairing: Pairing) -> Effects:
     root = found.root[later] - found.root[earlier]
     same_sites = share_sites(found.record, found.root[later], found.root[earlier])
     std_error = row_norms(root.reshape(error_a.size, -1)).reshape(error_a.shape)
+    is_shared = (std_error <= 1e-10 * error_a) & (error_a > 0)  # What rounding leaves is zero.
+    if is_shared.any():
+        warn(
+            "Some of these differences rest on shared terms alone, and so are zero whatever the data say. To "
+            "let a term differ between subgroups, move it from shared to the formula."
+        )
+    std_error = np.where(is_shared, 0.0, std_error)
     return replace(
         found,
         nodes=[Difference(found.nodes[j], found.nodes[k]) for j, k in zip(later, earlier, strict=True)],
-        estimate=found.estimate[later] - found.estimate[earlier],
+        estimate=np.where(is_shared, 0.0, found.estimate[later] - found.estimate[earlier]),
         std_error=np.where(np.isnan(error_a + error_b), np.nan, std_error),
         df=welch.df_of_difference(error_a, found.df[later], error_b, found.df[earlier], same_sites),
         root=root,

@@ -65,7 +65,8 @@ def _time_axis(record: FittedTree) -> tuple[str, tuple[float, ...]]:
     has_measure_of_time = time in record.design.inputs or a_number_follows_time
     if time is None or not has_measure_of_time or not span:
         raise LongCARTError(
-            "slopes() needs the time column in the formula. Put it there, and name it with time=."
+            "slopes() needs the time column in the formula. Put it there if it is not, and name it with "
+            "time=."
         )
     if typical.ticks:
         raise LongCARTError(

@@ -56,3 +56,13 @@ def test_model_based_slopes_keep_the_degrees_of_freedom_of_both_subgroups():
     variances = own["std_error"] ** 2
     found = fit.contrasts(["t", "node"], {"t": [0, 1]}).to_frame()["df"].item()
     assert found == pytest.approx(variances.sum() ** 2 / (variances**2 / own["df"]).sum())
+
+
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_a_shared_term_does_not_differ_between_subgroups(cluster):
+    options = {"patvars": "g", "shared": "urban", "cluster": cluster}
+    fit = quietly(longcart.longcart, "y ~ t + (1 | id)", cohort(), **options)
+    with pytest.warns(longcart.LongCARTWarning, match="shared terms alone"):
+        found = fit.contrasts(["urban", "node"]).to_frame().iloc[0]
+    assert (found["estimate"], found["std_error"]) == (0, 0)
+    assert np.isnan(found["p_value"])

@@ -253,6 +253,6 @@ def ratio_note(words: Wording) -> str:
         return ""
     event = f" (event: {words.event})" if words.record.design.outcomes else ""
     return (
-        f"Estimates for {words.response}{event} are {ratio.of} ratios within a subject, and the intercept is "
-        f"the baseline {ratio.of}."
+        f"Estimates for {words.response}{event} are {ratio.of} ratios given the random effects, and the "
+        f"intercept is the baseline {ratio.of}."
     )

@@ -170,7 +170,7 @@ def subgroups_table(words: Wording, style: Style) -> Built:
         for part in words.responses:
             columns += _effect_columns(part, style, prefix=f"{part.response}, " if record.parts else "")
         ratios = filter(None, (part.family.link.ratio for part in record.responses))
-        sentences = [f"{ratio.abbreviation}, {ratio.of} ratio within a subject." for ratio in ratios]
+        sentences = [f"{ratio.abbreviation}, {ratio.of} ratio, given the random effects." for ratio in ratios]
         if record.selection.focus_at is not None:
             sentences.append(f"The estimates are of {focus.in_words(words)}.")
         sentences += caveat(record, "The intervals ignore")
