@@ -10,6 +10,7 @@ from longcart.inference import welch
 from longcart.inference.effects import NODE, Effects
 from longcart.inference.grid import Axes
 from longcart.inference.wald import wald
+from longcart.models.freedom import PLENTY
 
 
 def heterogeneity(found: Effects, by: str) -> tuple[Axes, pd.DataFrame]:
@@ -48,6 +49,21 @@ def share_sites(record: FittedTree, root_a: Array, root_b: Array) -> Array:
         return np.abs((a * b).sum(axis=-1)) > 1e-10
 
 
+def note_few_sites(record: FittedTree, df: Array) -> None:
+    """Warn if subgroups' model-based errors, with these (nodes, estimates) df, rest on one variance of few
+    sites."""
+    if (
+        record.design.grouping.site
+        and record.settings.vcov != "robust"
+        and ((df < PLENTY).sum(axis=0) > 1).any()
+    ):
+        warn(
+            "These subgroups' errors rest on the one variance between a few sites, so the degrees of "
+            "freedom of their comparison are only rough. For exact ones, put the subgroup in the formula of "
+            "one lmm()."
+        )
+
+
 def _across_nodes(found: Effects) -> list[welch.FTest]:
     """Welch's tests among the subgroups that can estimate each quantity. The whole cohort is not one."""
     if NODE in found.contrasted or len(found.nodes) - found.has_overall < 2:
@@ -56,6 +72,7 @@ def _across_nodes(found: Effects) -> list[welch.FTest]:
             'result that is not already of="node". To compare across a variable of the table, pass by.'
         )
     own = slice(1, None) if found.has_overall else slice(None)
+    note_few_sites(found.record, found.df[own])
     first, second = np.triu_indices(len(found.root[own]), 1)
     same_sites = share_sites(found.record, found.root[own][first], found.root[own][second])
     tests = [

@@ -18,7 +18,7 @@ from longcart.inference import extrapolation, following, order, precision, welch
 from longcart.inference.axes import known_name, names_in, read_axes
 from longcart.inference.effects import NODE, STATISTICS, Difference, Effects, Question
 from longcart.inference.grid import Grid, note_doubts, reference_grid
-from longcart.inference.heterogeneity import share_sites
+from longcart.inference.heterogeneity import note_few_sites, share_sites
 from longcart.inference.pairs import Pairing
 from longcart.inference.population import population_grid
 from longcart.inference.slopes import slope_grid
@@ -295,6 +295,7 @@ def _across_nodes(found: Effects, pairing: Pairing) -> Effects:
     later, earlier = pairing.places(NODE, found.nodes, n_others=found.estimate.shape[1])
     error_a, error_b = found.std_error[later], found.std_error[earlier]
     root = found.root[later] - found.root[earlier]
+    note_few_sites(found.record, found.df)
     same_sites = share_sites(found.record, found.root[later], found.root[earlier])
     std_error = row_norms(root.reshape(error_a.size, -1)).reshape(error_a.shape)
     is_shared = (std_error <= 1e-10 * error_a) & (error_a > 0)  # What rounding leaves is zero.

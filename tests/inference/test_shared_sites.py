@@ -66,3 +66,10 @@ def test_a_shared_term_does_not_differ_between_subgroups(cluster):
         found = fit.contrasts(["urban", "node"]).to_frame().iloc[0]
     assert (found["estimate"], found["std_error"]) == (0, 0)
     assert np.isnan(found["p_value"])
+
+
+def test_levels_compared_across_a_few_sites_get_a_warning():
+    fit = quietly(longcart.longcart, "y ~ t + (1 | site/id)", cohort(), patvars="urban", time="t")
+    for compare in (lambda: fit.contrasts("node", {"t": 0}), fit.means({"t": 0}).heterogeneity):
+        with pytest.warns(longcart.LongCARTWarning, match="only rough"):
+            compare()
