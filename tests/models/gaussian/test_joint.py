@@ -87,7 +87,7 @@ def test_shared_coefficients_match_a_dense_joint_fit(random, weights):
         assert fit.llf == pytest.approx(loglik, abs=1e-7)
     for move in 0.01 * np.vstack([np.eye(5), -np.eye(5)]):
         assert gls(*dense(fit, "centre" in random, weights, 1 + move))[2] < loglik + 1e-8
-    difference = fit.contrasts("node", {"t": 0}).to_frame()["std_error"].item()
+    difference = quietly(fit.contrasts, "node", {"t": 0}).to_frame()["std_error"].item()
     assert difference**2 == pytest.approx(covariance[0, 0] + covariance[2, 2] - 2 * covariance[0, 2])
 
 
