@@ -37,16 +37,17 @@ def axis_named(found: Effects, by: object) -> str:
     return name
 
 
-def share_sites(record: FittedTree, root_a: Array, root_b: Array) -> Array:
-    """Tell which pairs of subgroups' estimates have robust errors that rest on the same sites.
+def share_sites(found: Effects, first: Array, second: Array) -> Array:
+    """Tell for which pairs of subgroups each estimate has robust errors that rest on the same sites.
 
-    The roots are (pairs, estimates, K). Robust errors from separate sites have no covariance at all.
+    The pairs are given by their places among the nodes. Robust errors from separate sites have no covariance
+    at all.
     """
-    if not record.site or record.settings.vcov != "robust":
-        return np.zeros(root_a.shape[:2], dtype=bool)
+    if not found.record.site or found.record.settings.vcov != "robust":
+        return np.zeros((len(first), found.estimate.shape[1]), dtype=bool)
     with np.errstate(invalid="ignore", divide="ignore"):
-        a, b = (root / np.abs(root).max(axis=-1, keepdims=True, initial=0.0) for root in (root_a, root_b))
-        return np.abs((a * b).sum(axis=-1)) > 1e-10
+        root = found.root / np.abs(found.root).max(axis=-1, keepdims=True, initial=0.0)
+        return np.abs((root[first] * root[second]).sum(axis=-1)) > 1e-10
 
 
 def note_few_sites(record: FittedTree, df: Array) -> None:
@@ -73,8 +74,9 @@ def _across_nodes(found: Effects) -> list[welch.FTest]:
         )
     own = slice(1, None) if found.has_overall else slice(None)
     note_few_sites(found.record, found.df[own])
-    first, second = np.triu_indices(len(found.root[own]), 1)
-    same_sites = share_sites(found.record, found.root[own][first], found.root[own][second])
+    places = np.arange(len(found.nodes))[own]
+    first, second = np.triu_indices(len(places), 1)
+    same_sites = share_sites(found, places[first], places[second])
     tests = [
         welch.equality_test(
             found.estimate[own, k],

@@ -296,7 +296,7 @@ def _across_nodes(found: Effects, pairing: Pairing) -> Effects:
     error_a, error_b = found.std_error[later], found.std_error[earlier]
     root = found.root[later] - found.root[earlier]
     note_few_sites(found.record, found.df)
-    same_sites = share_sites(found.record, found.root[later], found.root[earlier])
+    same_sites = share_sites(found, np.array(later), np.array(earlier))
     std_error = row_norms(root.reshape(error_a.size, -1)).reshape(error_a.shape)
     is_shared = (std_error <= 1e-10 * error_a) & (error_a > 0)  # What rounding leaves is zero.
     if is_shared.any():
