@@ -50,9 +50,12 @@ class Prefixes:
             if low == high:  # No set ends in this block.
                 carry = carry + values.sum(axis=1, keepdims=True)
                 continue
+            values[:, :1] += carry
             running = np.cumsum(values, axis=1, out=values)
-            yield by_size[low:high], running.take(last[low:high] - part.start, axis=1) + carry
-            carry = carry + running[:, -1:]
+            carry = running[:, -1:].copy()
+            ends = last[low:high] - part.start
+            is_every_place = np.array_equal(ends, np.arange(running.shape[1]))
+            yield by_size[low:high], running if is_every_place else running.take(ends, axis=1)
 
 
 @dataclass(frozen=True)

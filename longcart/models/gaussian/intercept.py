@@ -7,6 +7,7 @@ Let d be the intercept's variance as a multiple of σ². For a subject of n visi
 So sums kept for each distinct n give a set's likelihood at any d without going back to its subjects.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,8 +22,11 @@ from longcart.models.sets import Prefixes, Sets
 # several minima, so Newton's method starts from every local minimum on this grid.
 GRID = np.array([0.0, 0.2, 0.5, 0.9, 1.4, 2.0, 2.7, 3.5, 4.6, 6.2, 9.0, 14.0])
 LARGEST_X = 60.0
+BELOW = np.append(GRID[0], GRID[:-1])  # Each point's neighbours.
+ABOVE = np.append(GRID[1:], LARGEST_X)
 MAX_STEPS = 100
 
+FEW_SUMS = 4000  # Up to this many cuts times packed entries, both sides are solved in one batch.
 MANY_CUTS = 1500  # More nested sets than this get a rough pass first,
 STRIDE = 32  # which solves one in this many and interpolates d in between,
 FEW_SUBJECTS = 200  # among sets of more subjects than this.
@@ -52,6 +56,16 @@ class Sums:
             within=self.within.take(which, axis=-1),
         )
 
+    @classmethod
+    def joined(cls, parts: list["Sums"]) -> "Sums":
+        """Put several batches with the same visit counts side by side."""
+        return cls(
+            sizes=parts[0].sizes,
+            counts=np.concatenate([part.counts for part in parts], axis=-1),
+            between=np.concatenate([part.between for part in parts], axis=-1),
+            within=np.concatenate([part.within for part in parts], axis=-1),
+        )
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -79,42 +93,60 @@ def sum_sets(products: Products, sets: list[Array]) -> Sums:
     return Sums(sizes, counts, between, within)
 
 
-def deviances(products: Products, sets: Sets, tick: Tick, rough: bool = False) -> tuple[Array, bool]:
-    """Give the ML deviance of every set in a family, and whether every search converged.
-
-    If `rough`, the sets are nested, and each deviance may be too high by up to about ROUGH_ERROR.
-    """
+def _sum_family(products: Products, sets: Sets, rough: bool = False) -> Iterator[tuple[Array, Sums]]:
+    """Yield the numbers of some of a family's sets with their sums, until all are done."""
     sizes, place_of_size = _visit_counts(products.n_obs[sets.order])
     g = len(sizes)
     t = len(products.within)
 
     def terms(which: Array) -> Array:
-        """Give each subject a (G + 1, T + 1) table, flattened.
+        """Give each subject a column of G counts, G blocks of `between`, and their `within`.
 
-        The row of their visit count holds their `between` and a 1, and the last row holds their `within`.
+        Only the count and the block of the subject's own number of visits are not zero.
         """
         n = len(which)
-        own = np.concatenate([packed_gram(products.c.take(which, axis=-1)), np.ones((1, n))])
-        out = np.zeros((g + 1, t + 1, n))
-        # This is out[row[i], :, i] = own[:, i] for every subject i, which one flat index does faster.
-        row = place_of_size[products.n_obs[which]]
-        out.ravel()[row * own.size + np.arange(own.size).reshape(own.shape)] = own
-        out[g, :t] = products.within.take(which, axis=-1)
-        return out.reshape(-1, n)
+        size = place_of_size[products.n_obs[which]]
+        out = np.zeros((g + g * t + t, n))
+        out[size, np.arange(n)] = 1.0
+        between = packed_gram(products.c.take(which, axis=-1))
+        # This puts between[:, i] into block size[i] for every subject i, which one flat index does fastest.
+        out[g:].ravel()[size * between.size + np.arange(between.size).reshape(t, n)] = between
+        out[-t:] = products.within.take(which, axis=-1)
+        return out
 
-    width = (g + 1) * (t + 1)
+    width = g + g * t + t
     if rough:  # It solves few of a block's sets, so its blocks can be longer.
         width //= 4
+    for numbers, flat in sets.sums(terms, width):
+        yield numbers, Sums(sizes, counts=flat[:g], between=flat[g:-t].reshape(g, t, -1), within=flat[-t:])
+
+
+def deviances(products: Products, sets: Sets, tick: Tick, rough: bool = False) -> tuple[Array, bool]:
+    """Give the ML deviance of every set in a family, and whether every search converged.
+
+    If `rough`, the sets are nested, and each deviance may be too high by up to about ROUGH_ERROR.
+    """
     deviance = np.empty(len(sets))
     converged = True
-    for numbers, flat in sets.sums(terms, width):
-        table = flat.reshape(g + 1, t + 1, -1)
-        sums = Sums(sizes, counts=table[:g, t], between=table[:g, :t], within=table[g, :t])
+    for numbers, sums in _sum_family(products, sets, rough):
         solution = _interpolate(sums) if rough else solve(sums)
         deviance[numbers] = solution.deviance
         converged &= bool(solution.converged.all())
         tick()
     return deviance, converged
+
+
+def _costs(products: Products, left: Sets, right: Sets, tick: Tick) -> tuple[Array, bool]:
+    """Give each cut's deviance, summed over its two sides, and whether every search converged."""
+    if len(left) * len(products.within) > FEW_SUMS:
+        on_left, left_converged = deviances(products, left, tick)
+        on_right, right_converged = deviances(products, right, tick)
+        return on_left + on_right, left_converged and right_converged
+    batches = [*_sum_family(products, left), *_sum_family(products, right)]
+    solution = solve(Sums.joined([sums for _, sums in batches]))
+    tick()
+    cut = np.concatenate([numbers for numbers, _ in batches])
+    return np.bincount(cut, solution.deviance), bool(solution.converged.all())
 
 
 def are_many(sets: Sets) -> bool:
@@ -134,11 +166,9 @@ def best_cut(products: Products, left: Sets, right: Sets, tick: Tick) -> BestCut
         rough = on_left + on_right
         # Both sides may be too high, and that allowance is doubled.
         contenders = np.flatnonzero(rough <= rough.min() + 4 * ROUGH_ERROR)
-    on_left, left_converged = deviances(products, left.select(contenders), tick)
-    on_right, right_converged = deviances(products, right.select(contenders), tick)
-    cost = on_left + on_right
+    cost, converged = _costs(products, left.select(contenders), right.select(contenders), tick)
     k = first_lowest(cost, TIE)
-    return BestCut(int(contenders[k]), float(cost[k]), left_converged and right_converged)
+    return BestCut(int(contenders[k]), float(cost[k]), converged)
 
 
 def _interpolate(sums: Sums) -> Solution:
@@ -185,14 +215,13 @@ def solve(sums: Sums) -> Solution:
     # Each search has a set that owns it, and starts near a point that is lower than both its neighbours.
     with np.errstate(divide="ignore", invalid="ignore"):  # Only in the sets that are not bounded.
         on_grid = _on_grid(sums, keep, n_obs)
-    is_minimum = np.tile(bounded, (len(GRID), 1))
+    is_minimum = bounded[None].repeat(len(GRID), axis=0)
     is_minimum[1:] &= (on_grid[1:] < on_grid[:-1]) & ~flat
     is_minimum[:-1] &= (on_grid[:-1] <= on_grid[1:]) | flat
     owner, point = np.nonzero(is_minimum.T)
 
     # Those neighbours bracket it.
-    low = GRID[np.maximum(point - 1, 0)]
-    high = np.append(GRID[1:], LARGEST_X)[point]
+    low, high = BELOW[point], ABOVE[point]
     high[flat[owner]] = 0.0
     one_each = np.array_equal(owner, np.arange(n_sets))
     searched = sums if one_each else sums.take(owner)
@@ -225,7 +254,7 @@ def _visit_counts(n_obs: Array) -> tuple[Array, Array]:
 def _on_grid(sums: Sums, keep: Array, n_obs: Array) -> Array:
     """Give each set's deviance at every x of the GRID: (points, K)."""
     g, t, k = sums.between.shape
-    inflation = 1.0 + np.outer(np.expm1(GRID), sums.sizes / sums.sizes[-1])  # 1 + nd, (points, G)
+    inflation = 1.0 + np.expm1(GRID)[:, None] * (sums.sizes / sums.sizes[-1])  # 1 + nd, (points, G)
     packed = ((1.0 / inflation) @ sums.between.reshape(g, t * k)).reshape(-1, t, k) + sums.within
     rss = residual(unpack(packed.transpose(1, 0, 2)), keep)
     return n_obs * np.log(rss / n_obs) + np.log(inflation) @ sums.counts
@@ -244,6 +273,7 @@ def _vertex(values: Array, point: Array, owner: Array) -> Array:
     return x
 
 
+@np.errstate(all="ignore")  # A d near 1e16 can round a column away. The search then turns back.
 def _newton(sums: Sums, keep: Array, x: Array, low: Array, high: Array) -> tuple[Array, Array, Array]:
     """Run Newton's method in x, with bisection wherever a step would leave the bracket from `low` to `high`.
 
@@ -254,8 +284,7 @@ def _newton(sums: Sums, keep: Array, x: Array, low: Array, high: Array) -> tuple
     converged = np.zeros(len(x), dtype=bool)
     active = np.arange(len(x))
     for _ in range(MAX_STEPS):
-        with np.errstate(all="ignore"):  # A d near 1e16 can round a column away; then turn back.
-            value, slope, curvature = _derivatives(sums, keep, x)
+        value, slope, curvature = _derivatives(sums, keep, x)
         rising = ~(slope <= 0)  # Also where the slope is NaN.
         low = np.where(rising, low, x)
         high = np.where(rising, x, high)
