@@ -1,6 +1,7 @@
 """The mixed model of a cohort, which can be fitted to any set of its subjects."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,6 +41,15 @@ class GaussianFit(Fit):
     groups: tuple[Array, ...]  # the columns of Z that are not aliased, in correlated groups
     factor: Array  # (q, q) with D = factor factorᵀ
     gls: Array  # (m, m) WᵀV⁻¹W
+
+    @cached_property
+    def swept(self) -> Array:
+        return sweep(self.gls.copy(), self.keep)
+
+    @property
+    def variance(self) -> float:
+        """σ²."""
+        return self.swept[-1, -1] / self.likelihood.n_obs
 
 
 @dataclass(frozen=True)
@@ -149,7 +159,7 @@ class GaussianModel:
         if subjects is None:
             subjects = fit.subjects
         kept = np.flatnonzero(fit.keep)
-        weights, variance = _residuals(fit)
+        weights = residual_weights(fit.swept)
         m = len(weights)
         n_packed = len(self.products.within)
         columns = restrict(self.basis[:-1, :-1], fit.gls[:-1, :-1], fit.keep)[:, kept]
@@ -160,11 +170,10 @@ class GaussianModel:
         _, _, entry = triangle(m)
         times_weights = np.zeros((m, n_packed))
         times_weights[np.arange(m)[:, None], entry] = weights
-        to_scores = standardise @ times_weights / np.sqrt(variance)
+        to_scores = standardise @ times_weights / np.sqrt(fit.variance)
         values = np.empty((len(kept), len(subjects)))
         for part in blocks(len(subjects), 4 * n_packed):
-            gls, _ = self.products.take(subjects[part]).gls(fit.factor)
-            values[:, part] = to_scores @ gls
+            values[:, part] = to_scores @ self.products.gls_of(subjects[part], fit.factor)
         return Scores(
             values=values,
             keep=fit.keep,
@@ -186,7 +195,7 @@ class GaussianModel:
         if reporting.reml:  # The restricted likelihood is that of the user's own columns.
             loglik -= float(np.linalg.slogdet(place.columns[:, fit.keep])[1])
         coefficients = Coefficients(
-            solution=self.coefficients(profile.gls, fit.keep),
+            solution=self.coefficients(profile.gls, profile.swept, fit.keep),
             named=place.named(self.dropped),
             cov_root=cov_root,
             loglik=loglik,
@@ -207,10 +216,10 @@ class GaussianModel:
 
     def bare_estimates(self, fit: GaussianFit) -> tuple[Array, Variances]:
         """Give the ML coefficients and variances alone, which is several times as fast as `estimates`."""
-        variance = float(self.unit**2 * sweep(fit.gls.copy(), fit.keep)[-1, -1] / fit.likelihood.n_obs)
+        variance = float(self.unit**2 * fit.variance)
         factor = np.linalg.solve(self.random_basis, fit.factor)
         variances = Variances(cov_re=variance * factor @ factor.T, scale=variance, singular=False)
-        return self.coefficients(fit.gls, fit.keep), variances
+        return self.coefficients(fit.gls, fit.swept, fit.keep), variances
 
     def _uncertainty(
         self, profile: Profile, place: Coordinates, subjects: Array, reporting: Reporting
@@ -256,9 +265,11 @@ class GaussianModel:
 
     def subject_logliks(self, fit: GaussianFit, subjects: Array) -> Array:
         """Give the log-density of each of these subjects' responses under a fit, usually to others."""
-        weights, variance = _residuals(fit)
+        weights, variance = residual_weights(fit.swept), fit.variance
         if not fit.keep.all():  # Aliased terms count as zero in the user's columns, as in prediction.
-            weights = self.basis @ np.append(-self.coefficients(fit.gls, fit.keep), 1.0) / self.unit
+            weights = (
+                self.basis @ np.append(-self.coefficients(fit.gls, fit.swept, fit.keep), 1.0) / self.unit
+            )
         part = self.products.take(subjects)
         gls, logdet = part.gls(fit.factor)
         rss = np.einsum("ijn,i,j->n", unpack(gls), weights, weights)
@@ -266,10 +277,10 @@ class GaussianModel:
         weighting = 0.0 if self.log_weights is None else self.log_weights[subjects]
         return -0.5 * (part.n_obs * per_row + logdet + rss / variance - weighting)
 
-    def coefficients(self, gls: Array, keep: Array) -> Array:
-        """Give β for the user's columns, with zeros for the aliased ones."""
+    def coefficients(self, gls: Array, swept: Array, keep: Array) -> Array:
+        """Give β for the user's columns, with zeros for the aliased ones, from WᵀV⁻¹W and its sweep."""
         columns = restrict(self.basis[:-1], gls[:-1, :-1], keep)
-        orthonormal_beta = sweep(gls.copy(), keep)[:-1, -1][keep]
+        orthonormal_beta = swept[:-1, -1][keep]
         # Orthonormalising y took a multiple of X out of it, which belongs to the fitted values too.
         fitted = columns[:, -1] + self.unit * orthonormal_beta
         beta = np.zeros(len(keep))
@@ -307,13 +318,7 @@ class GaussianModel:
         k, m = standardise.shape
         out = np.empty((k, k, len(subjects)))
         for part in blocks(len(subjects), 4 * m * m):
-            gls, _ = self.products.take(subjects[part]).gls(fit.factor)
+            gls = self.products.gls_of(subjects[part], fit.factor)
             half = (standardise @ unpack(gls).reshape(m, -1)).reshape(k, m, gls.shape[1])
             out[:, :, part] = np.matmul(standardise, half)
         return out
-
-
-def _residuals(fit: GaussianFit) -> tuple[Array, float]:
-    """Give a fit's (−β, 1), which makes the residuals of the columns [X, y], and its σ²."""
-    swept = sweep(fit.gls.copy(), fit.keep)
-    return residual_weights(swept), swept[-1, -1] / fit.likelihood.n_obs

@@ -59,11 +59,15 @@ class Products:
         r, c, _ = self.whiten(factor)
         return np.einsum("kin,kn->in", r, np.matmul(weights, c))
 
+    def gls_of(self, subjects: Array, factor: Array) -> Array:
+        """Give some subjects' WᵢᵀVᵢ⁻¹Wᵢ, packed. With one random effect that takes no factoring."""
+        if len(factor) > 1:
+            return self.take(subjects).gls(factor)[0]
+        inflation = 1.0 + (self.r[0, 0].take(subjects) * factor[0, 0]) ** 2
+        return self.within.take(subjects, axis=-1) + packed_gram(self.c.take(subjects, axis=-1)) / inflation
+
     def gls(self, factor: Array) -> tuple[Array, Array]:
         """Give WᵢᵀVᵢ⁻¹Wᵢ, packed, and log|Vᵢ|."""
-        if len(factor) == 1:
-            inflation = 1.0 + (self.r[0, 0] * factor[0, 0]) ** 2
-            return self.within + packed_gram(self.c) / inflation, np.log(inflation)
         _, c, logdet = self.whiten(factor)
         return self.within + packed_gram(c), logdet
 
@@ -84,7 +88,7 @@ def estimable(total: Array, within: Array, n_obs: Array | float) -> tuple[Array,
     Returns the columns of X that are not aliased, whether X leaves any of y unexplained, and
     whether X and the random effects together do.
     """
-    both = np.stack([unpack(total), unpack(within)], axis=2)
+    both = unpack(np.array([total, within]).swapaxes(0, 1))
     keep = independent(both, ZERO_PER_ROW * n_obs)
     return keep[:-1, 0], keep[-1, 0], keep[-1, 0] & keep[-1, 1]
 
