@@ -51,8 +51,7 @@ def packed_gram(a: Array) -> Array:
 
 def diagonal(s: Array) -> Array:
     """Give the (m, ...) diagonals of (m, m, ...) matrices."""
-    index = np.arange(len(s))
-    return s[index, index]
+    return np.einsum("ii...->i...", s)
 
 
 def _least_pivots(s: Array, floor: Array | float) -> Array:
@@ -77,8 +76,9 @@ def independent(s: Array, floor: Array | float = 0.0) -> Array:
             _, keep[:, *at] = _cholesky(s[:, :, *at], limit[:, *at])
         return keep
     for j in range(len(keep)):
+        if j:
+            s = _without_first(s, keep[j - 1])
         keep[j] = s[0, 0] > limit[j]
-        s = _without_first(s, keep[j])
     return keep
 
 
@@ -142,13 +142,14 @@ def sweep(s: Array, keep: Array) -> Array:
 
     [[XᵀX, Xᵀy], [yᵀX, yᵀy]] becomes [[−(XᵀX)⁻¹, β], [βᵀ, RSS]], with zeros for columns not kept.
     """
+    is_whole = keep.all()
     for j, kept in enumerate(keep):
-        _sweep_column(s, j, kept)
+        _sweep_column(s, j, pivot=s[j, j] if is_whole else np.where(kept, s[j, j], np.inf))
     return s
 
 
-def _sweep_column(s: Array, j: int, kept: Array) -> None:
-    reciprocal = 1.0 / np.where(kept, s[j, j], np.inf)
+def _sweep_column(s: Array, j: int, pivot: Array) -> None:
+    reciprocal = 1.0 / pivot
     scaled = s[j] * reciprocal
     s -= s[j][:, None] * scaled
     s[j] = s[:, j] = scaled
@@ -168,7 +169,7 @@ def inverse(s: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
     rank = np.zeros(s.shape[2:], dtype=int)
     for j, limit in enumerate(_least_pivots(s, floor)):
         kept = s[j, j] > limit
-        _sweep_column(s, j, kept)
+        _sweep_column(s, j, pivot=np.where(kept, s[j, j], np.inf))
         rank += kept
     return -s, rank
 

@@ -117,7 +117,7 @@ def _read(name: str, series: pd.Series, as_typed: bool) -> Column:
 
 def _floats(series: pd.Series, as_typed: bool) -> Array:
     if isinstance(series.dtype, np.dtype):
-        values = np.asarray(series, dtype=float)
+        values = series.to_numpy(float)
     else:
         values = series.to_numpy(float, na_value=np.nan)
     if series.dtype.kind != "f":

@@ -18,7 +18,8 @@ from longcart.fitted.tree import FittedTree
 from longcart.formula.covariance import FORMS
 
 MANY = 0.1  # The share of subjects who leave early that deserves a look.
-EARLY = 0.8  # They have left early if they are gone before this share of the usual follow-up.
+EARLY = 0.8  # They have left early if they are gone before this share of the usual follow-up,
+USUAL = 0.9  # which is this quantile of everyone's.
 
 SUBJECTS_PER_VISIT = 4  # With this many, the advice is an unstructured covariance.
 
@@ -87,5 +88,5 @@ def share_leaving(subject: Array, time: Array) -> float:
     np.minimum.at(first, subject, time)
     np.minimum.at(last, subject, -time)
     span = -last - first
-    usual_span, usual_end = np.quantile([span, -last], 0.9, axis=1)
+    usual_span, usual_end = np.sort([span, -last])[:, round(USUAL * (len(span) - 1))]
     return float(np.mean((span < EARLY * usual_span) & (-last < usual_end - (1 - EARLY) * usual_span)))

@@ -46,7 +46,8 @@ def run_tests(
     n_components = len(scores.keep) if scores.responses is None else int(scores.responses.max()) + 1
     plan = _TestPlan(rules, seed, columns.n_variables, n_components)
     out = _test_all(columns, scores, rescore, plan)
-    out.log_p_adj[out.tested] = pvalues.adjust(out.log_p[out.tested], rules.adjust)
+    tested = out.tested
+    out.log_p_adj[tested] = pvalues.adjust(out.log_p[tested], rules.adjust)
     if scores.responses is not None:
         _add_each_response(out, columns, scores, rescore, plan)
     return out
@@ -165,9 +166,10 @@ class _Battery:
             cuttable = can_cut(counts, columns.ordinal[some], self.minbucket)
             variables = columns.discrete[some[cuttable]]
             out.status[variables] = TESTED
-            out.statistic[variables] = classic.chi_square(counts, sums)[cuttable]
-            out.df[variables] = (np.count_nonzero(counts[cuttable], axis=1) - 1) * len(scores.values)
-            out.log_p[variables] = pvalues.log_chi2_tail(out.statistic[variables], out.df[variables])
+            statistic = classic.chi_square(counts, sums)[cuttable]
+            df = ((counts[cuttable] > 0).sum(axis=1) - 1) * len(scores.values)
+            out.statistic[variables], out.df[variables] = statistic, df
+            out.log_p[variables] = pvalues.log_chi2_tail(statistic, df)
 
     def _classic_bridges(self, rows: Array, scores: Scores) -> None:
         """Test continuous variables by comparing each coefficient's D with a Brownian bridge's."""

@@ -148,10 +148,13 @@ def level_sums(codes: Array, n_levels: int, values: Array) -> tuple[Array, Array
     """Give the `level_counts` (D, G) of some codes, and the sums (k, D, G) of (k, N) values by level."""
     d, n = codes.shape
     if n_levels == 2:  # One matrix product does for all two-level variables.
-        n_upper = np.count_nonzero(codes, axis=1)
-        upper = values @ codes.T.astype(float)
-        lower = values.sum(axis=1)[:, None] - upper
-        return np.column_stack([n - n_upper, n_upper]), np.stack([lower, upper], axis=2)
+        is_upper = codes.T.astype(float)
+        counts, sums = np.empty((d, 2), dtype=int), np.empty((len(values), d, 2))
+        counts[:, 1] = np.ones(n) @ is_upper
+        counts[:, 0] = n - counts[:, 1]
+        sums[:, :, 1] = values @ is_upper
+        sums[:, :, 0] = values.sum(axis=1)[:, None] - sums[:, :, 1]
+        return counts, sums
     cells = _cells(codes, n_levels)
     counts = np.bincount(cells, minlength=d * n_levels)
     sums = np.empty((len(values), d * n_levels))

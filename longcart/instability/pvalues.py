@@ -110,9 +110,9 @@ def _stepwise(log_p: Array, method: str) -> Array:
         scaled = np.maximum.accumulate(scaled, axis=-1)
     else:
         scaled = np.minimum.accumulate(scaled[..., ::-1], axis=-1)[..., ::-1]
-    out = np.empty_like(log_p)
-    np.put_along_axis(out, order, np.minimum(scaled, 0.0), axis=-1)
-    return out
+    scaled = np.minimum(scaled, 0.0)
+    ranks = order.argsort(axis=-1)
+    return scaled[ranks] if log_p.ndim == 1 else np.take_along_axis(scaled, ranks, axis=-1)
 
 
 def _stepwise_pair(log_p: Array, method: str) -> Array:
