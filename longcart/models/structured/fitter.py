@@ -15,10 +15,13 @@ from longcart.models.structured import completion
 from longcart.models.structured.deviance import Deviance, FitProblem
 from longcart.models.structured.parameters import CovariancePoint, Evidence, LinearPoint
 from longcart.models.structured.patterns import Stack
-from longcart.models.structured.search import SearchEnd, descend
+from longcart.models.structured.search import SearchEnd, approach, descend
 from longcart.models.structured.structures import Structure
 
 FEW_SUBJECTS = 20  # Below this many for each parameter, the likelihood may have more than one peak.
+
+# With this many patterns of visits, a search takes its first steps on one in every THINNING of them.
+MANY_PATTERNS, THINNING = 1000, 4
 
 # Further starts: the random effects' share of the variance, and the correlation at a distance of 1.
 STARTS_WITH_EFFECTS = ((0.85, 0.1), (0.1, 0.9))
@@ -127,10 +130,10 @@ class Fitter:
             start = self._start(0.5 if self.groups else 0.0, self._moments[1])
         else:
             start = self._adapted(near)
-        best = descend(Deviance(self.problem, [start]))
+        best = self._descend(start)
         if self._may_have_rivals(best):
             for share, rho in STARTS_WITH_EFFECTS if self.groups else STARTS_WITHOUT:
-                best = _better(best, descend(Deviance(self.problem, [self._start(share, rho)])))
+                best = _better(best, self._descend(self._start(share, rho)))
         if not best.converged:
             return Obstacle(Cause.NO_PEAK, self._weakest_visit(best.best))
         return self.completed(best) or Obstacle(Cause.NOT_A_COVARIANCE)
@@ -155,6 +158,28 @@ class Fitter:
         if np.array_equal(theta, found.theta):
             return peak
         return replace(peak, best=Deviance(self.problem, [replace(found, theta=theta)]))
+
+    def _descend(self, start: CovariancePoint) -> SearchEnd:
+        return descend(Deviance(self.problem, [self._nearer(start)]))
+
+    def _nearer(self, start: CovariancePoint) -> CovariancePoint:
+        """Bring a start nearer to its peak on a sample of the subjects, which does likewise in its turn.
+
+        The way from a start to a peak takes more steps in a larger cohort. This keeps those that are taken on
+        all the subjects about the same in number.
+        """
+        sample = self._sample
+        if sample is None:
+            return start
+        return approach(Deviance(sample.problem, [sample._nearer(start)])).parameters[0]
+
+    @cached_property
+    def _sample(self) -> "Fitter | None":
+        """Some of the subjects, if there are many matrices to factor and those few have residuals."""
+        if sum(len(stack.counts) for stack in self.stacks) < MANY_PATTERNS:
+            return None
+        sample = replace(self, stacks=[stack.thinned(THINNING) for stack in self.stacks])
+        return sample if sample.has_residuals else None
 
     def _may_have_rivals(self, peak: SearchEnd) -> bool:
         """Random effects and serial correlation can each explain what the other does."""

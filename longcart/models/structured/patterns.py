@@ -63,6 +63,12 @@ class Stack:
         """Give each row its pattern's matrix, as far as broadcasting does not."""
         return matrices if len(matrices) in (1, len(self.pattern)) else matrices[self.pattern]
 
+    def thinned(self, step: int) -> "Stack":
+        """Keep one pattern in every `step`, with its rows. Only sums over subjects survive this."""
+        rows = self.pattern % step == 0
+        patterns = self.patterns.take(np.arange(0, len(self.counts), step))
+        return Stack(self.w[rows], self.pattern[rows] // step, patterns, self.counts[::step], self.places[:0])
+
     def condensed(self) -> "Stack":
         """Replace the subjects of each large pattern by a few rows with the same cross-products."""
         _, m, c = self.w.shape

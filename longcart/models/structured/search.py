@@ -12,6 +12,8 @@ from longcart.models.structured.deviance import Deviance, LocalShape
 MAX_STEPS, MOST_SCORING_STEPS, MOST_HALVINGS = 150, 12, 30
 NEAR = 2.0  # Newton's method takes over once scoring promises less than this fall in the deviance.
 
+FAR = 10.0  # A sample of the subjects leads the way while scoring promises it more than this.
+
 NO_VARIANCE = 1e-14  # The response has unit mean square, so a variance below this is none at all.
 
 
@@ -38,9 +40,7 @@ def descend(start: Deviance) -> SearchEnd:
             along, gain = downhill(gradient, axes.T @ local.hessian @ axes, longest=10.0)
         else:
             along, gain = -gradient, float(gradient @ gradient / 2)
-        step = axes @ along
-        longest = np.concatenate([own.longest_step() for own in here.parameters])
-        step /= max(1.0, np.abs(step / longest).max())
+        step = _bounded(here, axes @ along)
 
         noise = 1e-13 * (here.problem.dof + abs(here.value))
         if gain < 1e-9 + noise:
@@ -53,6 +53,21 @@ def descend(start: Deviance) -> SearchEnd:
             return SearchEnd(here, converged=gain < 1e-5)
         here = there
     return SearchEnd(here, converged=False)
+
+
+def approach(start: Deviance) -> Deviance:
+    """Take the first steps of a descent, and stop while the peak is still plainly ahead."""
+    here = start
+    for _ in range(MOST_SCORING_STEPS):
+        axes = even_axes(here.derivatives)
+        gradient = here.derivatives.gradient @ axes
+        if gradient @ gradient / 2 < FAR:
+            break
+        there = _line_search(here, _bounded(here, -axes @ gradient))
+        if there is None or is_degenerate(there):
+            break
+        here = there
+    return here
 
 
 def even_axes(local: LocalShape) -> Array:
@@ -82,6 +97,12 @@ def is_degenerate(here: Deviance) -> bool:
             if (part.innovations < least).any():
                 return True
     return False
+
+
+def _bounded(here: Deviance, step: Array) -> Array:
+    """Shorten a step until no coordinate moves further than it may."""
+    longest = np.concatenate([own.longest_step() for own in here.parameters])
+    return step / max(1.0, np.abs(step / longest).max())
 
 
 def _line_search(here: Deviance, step: Array) -> Deviance | None:

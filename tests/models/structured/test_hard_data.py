@@ -1,10 +1,12 @@
 """Hard but ordinary data converge, or say why not."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import longcart
+from longcart.models.structured import fitter
 from tests.cohorts import correlated, quietly
 from tests.remedies.following import says
 
@@ -114,3 +116,22 @@ def test_a_covariance_that_both_sides_keep_is_counted_once():
     for tree in (fit, quietly(fit.refit, data)):
         assert tree.anova().df == 2 + 1  # The coefficients, and a second scale.
         assert tree.improvement == pytest.approx(tree.anova().statistic - 6)
+
+
+@pytest.mark.parametrize("decay", [0.05, 3.0, 1e6])
+def test_first_steps_on_a_sample_lead_to_the_same_maximum(decay, monkeypatch):
+    rng, n = np.random.default_rng(1), 160
+    t = np.sort(rng.uniform(0, 5, (n, 4)), axis=1)
+    root = np.linalg.cholesky(1 + np.exp(-decay * np.abs(t[:, :, None] - t[:, None, :])))
+    y = root @ rng.normal(size=(n, 4, 1))
+    data = pd.DataFrame({"id": np.repeat(np.arange(n), 4), "t": t.ravel(), "y": y.ravel()})
+    formula = "y ~ t + (1 | id) + sp_exp(t | id)"
+    on_everyone = longcart.lmm(formula, data)
+
+    sizes, approach = set(), fitter.approach
+    monkeypatch.setattr(fitter, "MANY_PATTERNS", 40)
+    monkeypatch.setattr(fitter, "approach", lambda start: sizes.add(start.problem.dof) or approach(start))
+    led = longcart.lmm(formula, data)
+    assert sizes == {40, 160}
+    assert_allclose(led.llf, on_everyone.llf, atol=1e-7)
+    assert_allclose(led.params, on_everyone.params, atol=1e-6)
