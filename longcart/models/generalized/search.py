@@ -12,9 +12,9 @@ from longcart.models.steps import downhill
 
 # The numbers of points to try in each dimension, by the number of random effects. A rung is a place in one.
 LADDERS = {
-    1: (7, 11, 17, 25, 37, 55, 81, 121, 181),
-    2: (5, 7, 11, 15, 21, 31, 45, 65),
-    3: (5, 7, 9, 13, 17, 23),
+    1: (7, 11, 17, 25, 37, 55, 81, 121, 181, 271),
+    2: (5, 7, 11, 15, 21, 31, 45, 65, 95),
+    3: (5, 7, 9, 13, 17, 23, 31),
 }
 FINE_RUNG = 3  # Enough points to predict by, and to believe that a variance has run off.
 MAX_STEPS = 100
@@ -26,9 +26,10 @@ ROUGH_GAIN = 1e-2  # to compare cuts by,
 FIRST_GAIN = 1e-4  # on the first rung of a full search,
 LAST_GAIN = 1e-6  # and on the later rungs.
 
-# Two rungs agree if their log-likelihoods differ by less than this. The top two need only come close.
+# Two rungs agree if their log-likelihoods differ by less than this. The top two need only come close to the
+# rung below, whose error is several times their own.
 AGREEMENT = 2e-3
-AGREEMENT_AT_TOP = 0.02
+AGREEMENT_BELOW_TOP, AGREEMENT_AT_TOP = 0.02, 0.1
 
 # Changes in a row's linear predictor.
 SHORT_STEP = 0.1
@@ -62,6 +63,8 @@ def solve(problem: Problem, start: Array, rung: int) -> Peak:
     for finer in range(rung + 1, top + 1):
         if finer > FINE_RUNG and problem.largest_sd(peak.vector) > LARGEST_SD:
             break
+        if finer == top and not peak.converged:  # The costliest rung only confirms a peak.
+            break
         before = peak
         peak = climb(problem, before.vector if before.converged else start, finer, LAST_GAIN)
         if not before.converged:
@@ -69,7 +72,7 @@ def solve(problem: Problem, start: Array, rung: int) -> Peak:
         change = abs(peak.loglik - before.loglik)
         if peak.converged and change < AGREEMENT and peak.first_gain < LAST_GAIN:
             return peak
-        if finer == top and change < AGREEMENT_AT_TOP:
+        if finer >= top - 1 and change < (AGREEMENT_AT_TOP if finer == top else AGREEMENT_BELOW_TOP):
             return peak
     return replace(peak, converged=False)
 
