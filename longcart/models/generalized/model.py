@@ -28,6 +28,8 @@ from longcart.models.generalized.visits import Outcomes, SortedRows
 from longcart.models.sets import Sets
 
 FIRST_SLOPE_SD = 0.3  # Of each random effect after the first, to start a search from.
+MANY_KINDS, THINNING = 1500, 5  # With this many distinct subjects, one in every THINNING leads the way,
+FAR, NEAR = 10.0, 0.5  # from a start where a step promises them more than FAR, until it promises below NEAR.
 RUNGS_TO_SPARE = 2  # Tests and the comparison of cuts can do with this many rungs fewer than estimates.
 
 
@@ -252,12 +254,27 @@ class GeneralizedModel:
     def _terms(self, fit: GeneralizedFit, subjects: Array) -> SubjectTerms:
         return Batch(self.visits, subjects).terms(fit.at, fit.rough_points)
 
+    def _nearer(self, subjects: Array, guess: Array, n_free: int) -> Array:
+        """Bring a guess nearer to the peak of a large set, with few points and a sample of its subjects."""
+        if len(subjects) < MANY_KINDS or len(np.unique(self.visits.stand_in[subjects])) < MANY_KINDS:
+            return guess
+        sample = self._problem([subjects[::THINNING]])
+        if sample.size < n_free:
+            return guess
+        try:
+            peak = climb(sample, sample.start([guess]), rung=0, enough=NEAR)
+        except Separated:
+            return guess
+        has_helped = peak.converged and peak.first_gain > FAR
+        return sample.sets[0].parameters(peak.vector).vector if has_helped else guess
+
     def _fit(self, subjects: Array, near: GeneralizedFit | None, rough: bool) -> GeneralizedFit | None:
         events, non_events = self.visits.outcomes[:, subjects]
         if not events.any() or not non_events.any():
             return None
         problem = self._problem([subjects])
-        start = problem.start([self._first_guess if near is None else near.at.vector])
+        guess = self._first_guess if near is None else near.at.vector
+        start = problem.start([self._nearer(subjects, guess, problem.size)])
         rung = 0 if near is None else near.rough_rung
         try:
             peak = climb(problem, start, rung, ROUGH_GAIN) if rough else solve(problem, start, rung)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from longcart import LongCARTError, LongCARTWarning, glmm
+from longcart.models.generalized import model
 from tests.cohorts import events, grow, quietly, scheduled
 
 FAMILIES = ["binomial", "poisson", "negbinomial"]
@@ -164,3 +165,37 @@ def test_a_search_that_runs_out_of_refits_says_so(monkeypatch):
     monkeypatch.setattr("longcart.models.contenders.MOST_REFITS", 1)
     with pytest.warns(LongCARTWarning, match="only the most promising cuts were refitted"):
         grow(events(0, "binomial", n=400, shift=1.5), patvars="x", family="binomial", maxdepth=1)
+
+
+def test_a_large_cohort_whose_subjects_seldom_change_converges_to_the_integral():
+    rng, n, t = np.random.default_rng(0), 20_000, np.arange(5.0)
+    eta = -2 + rng.normal(0, 6, (n, 1)) + rng.normal(0, 0.6, (n, 1)) * t
+    y = rng.random((n, 5)) < special.expit(eta)
+    data = pd.DataFrame({"id": np.repeat(np.arange(n), 5), "t": np.tile(t, n), "y": y.ravel()})
+    found = glmm("y ~ t + (t | id)", data, family="binomial")
+
+    u = np.linspace(-7, 7, 281)
+    effects = np.linalg.cholesky(found.cov_re) @ np.array(np.meshgrid(u, u)).reshape(2, -1)
+    weights = np.outer(*[stats.norm.pdf(u) * (u[1] - u[0])] * 2).ravel()
+    chance = special.expit(np.column_stack([np.ones(5), t]) @ (found.params.to_numpy()[:, None] + effects))
+    patterns, counts = np.unique(y, axis=0, return_counts=True)
+    likelihoods = np.where(patterns[:, :, None], chance, 1 - chance).prod(axis=1) @ weights
+    assert found.converged and found.llf == pytest.approx(counts @ np.log(likelihoods), abs=0.01)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_first_steps_on_a_sample_lead_to_the_same_maximum(family, monkeypatch):
+    data = events(2, family, n=300)
+    data["t"] = data["t"] + np.random.default_rng(2).uniform(-0.3, 0.3, len(data))
+    on_everyone = fit(data, family)
+
+    sizes, climb = [], model.climb
+    monkeypatch.setattr(model, "MANY_KINDS", 100)
+    monkeypatch.setattr(model, "FAR", 0.0)
+    monkeypatch.setattr(
+        model, "climb", lambda part, *a, **k: sizes.append(part.n_obs) or climb(part, *a, **k)
+    )
+    led = fit(data, family)
+    assert len(sizes) == 1 and sizes[0] < len(data) / 3
+    assert_allclose(led.llf, on_everyone.llf, atol=1e-5)
+    assert_allclose(led.params, on_everyone.params, atol=1e-5)
