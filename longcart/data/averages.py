@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.column import NUMBER
-from longcart._common.errors import LongCARTError, warn
+from longcart._common.errors import LongCARTError, silence, warn
 from longcart.data.column import AS_NUMBERS, factorize, read
 from longcart.data.frame import Frame
+from longcart.data.subjects import read_ids, read_subjects
 from longcart.formula.syntax import Grouping
 
 
@@ -29,10 +30,14 @@ def add_group_mean(frame: Frame, name: str, columns: tuple[str, ...]) -> None:
     frame.extra[name] = pd.Series(np.where((codes < 0).any(axis=0), np.nan, means))
 
 
-def note_pooled_means(grouping: Grouping, means: Iterable[tuple[str, ...]]) -> None:
+def note_pooled_means(frame: Frame, grouping: Grouping, means: Iterable[tuple[str, ...]]) -> None:
     """Warn of a mean by id where ids start again in each site, so that it joins different subjects."""
     for measured, *groups in means:
-        if grouping.within and grouping.subject in groups and grouping.within not in groups:
+        if not grouping.within or grouping.subject not in groups or grouping.within in groups:
+            continue
+        with silence():  # The ids are read again later.
+            are_reused = len(read_ids(frame, grouping.subject, "group")) < len(read_subjects(frame, grouping))
+        if are_reused:
             warn(
                 f"ave({measured}, {', '.join(groups)}) pools everyone who has the same "
                 f"{grouping.subject!r}, in any {grouping.within!r}. For each subject's own mean, write "

@@ -106,7 +106,7 @@ def prepare(
     uses = columns_of([syntax.response, *syntax.predictors], frame, caller)
     group_means = {name: use.mean_of for name, use in uses.items() if use.mean_of}
     syntax = replace(syntax, grouping=settled(syntax.grouping, frame))
-    note_pooled_means(syntax.grouping, group_means.values())
+    note_pooled_means(frame, syntax.grouping, group_means.values())
 
     wanted = by_formula(syntax, uses, frame, reading.time, caller)
     reader = _Reader(frame, syntax.grouping, wanted, reading)

@@ -84,7 +84,10 @@ def _needs_unit(column: Column, wanted: Wanted) -> LongCARTError:
     problem = f"Column {column.name!r} holds {column.kind}s (e.g. {shown}), and the formula needs numbers."
     as_number = f"data[{column.name!r}] / pandas.Timedelta(days=1)"
     if _is_length(column, wanted):
-        return LongCARTError(f"{problem} For the exposure in days, use {as_number}.")
+        return LongCARTError(
+            f"{problem} For the exposure in days, use {as_number}. Or pass time_unit= one of "
+            f"{examples(DAYS, 4)}, which converts any dates of visits too."
+        )
     remedy = f"Pass time_unit= one of {examples(DAYS, 4)} to use the time since each subject's first visit."
     if column.kind == DURATION:
         remedy += f" If it is not the time of the visit, use {as_number} instead."

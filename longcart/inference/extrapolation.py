@@ -12,6 +12,8 @@ from longcart.fitted.tree import FittedTree
 from longcart.inference import following
 from longcart.inference.grid import Axes, Grid
 
+SLACK = 0.005  # A time is as good as seen within this share of the follow-up, as year 0 is by day 2.
+
 
 def note_times(record: FittedTree, node: int, times: Array) -> None:
     """Warn of times outside those that a node saw."""
@@ -21,7 +23,7 @@ def note_times(record: FittedTree, node: int, times: Array) -> None:
     if not span or typical.ticks or not time_matters:
         return
     start, end = span
-    slack = 1e-9 * (end - start)
+    slack = SLACK * (end - start)
     outside = times[(times < start - slack) | (times > end + slack)]
     if not len(outside):
         return

@@ -137,3 +137,9 @@ def test_successes_that_vary_more_than_a_binomial_allows():
     with pytest.warns(LongCARTWarning, match="more than a binomial model allows"):
         narrow = glmm(data=data, **options)
     assert glmm(data=data, vcov="robust", **options).bse["t"] > 1.5 * narrow.bse["t"]
+
+
+def test_a_mean_by_ids_that_no_two_sites_share_needs_no_warning():
+    data = multicentre(n=120)
+    by_id, by_both = (lmm(f"y ~ ave(dose, {by}) + (1 | site:id)", data) for by in ("id", "site, id"))
+    assert by_id.llf == pytest.approx(by_both.llf)
