@@ -6,7 +6,7 @@ import numpy as np
 
 from longcart._common.errors import examples
 from longcart.fitted.tree import FittedTree
-from longcart.formula.design import Block, Design, Part
+from longcart.formula.design import Block, Design, Part, parts_of
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,14 @@ def anchor_of(design: Design, part: Part) -> Anchor:
     if len(zero) == 1 and np.isin(part.coding, (0, 1)).all():
         return Anchor(part.factor, column, part.levels[zero[0]])
     return Anchor(part.factor, column, None, is_average=np.allclose(part.coding.sum(axis=0), 0))
+
+
+def reference_level(design: Design, name: str) -> object:
+    """Give the level of a column that the model's coding sets to zero, or None if there is none."""
+    coded = [anchor_of(design, part) for part in parts_of(design.mean_blocks) if part.coding is not None]
+    return next(
+        (anchor.value for anchor in coded if anchor.column == name and anchor.value is not None), None
+    )
 
 
 def concerns(record: FittedTree) -> list[str]:

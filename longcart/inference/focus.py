@@ -7,7 +7,7 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, silence
 from longcart._common.linalg import independent
-from longcart.fitted.focus import focus_blocks
+from longcart.fitted.focus import focus_blocks, reference_level
 from longcart.fitted.tree import FittedTree
 from longcart.formula.building import focus_variables_of
 from longcart.inference import questions
@@ -30,9 +30,11 @@ def focus_contrasts(record: FittedTree, nodes: list[int], level: float = 0.95) -
     else:
         of, at = list(focus_variables_of(record.design, selection.focus)), selection.focus_at
     scale = "model" if record.family.link.ratio is None else "original"
-    return questions.contrasts(
-        record, nodes, Question(at=at, scale=scale, level=level), questions.Comparing(of)
-    )
+    # The levels are compared as the coefficients compare them, unless `at` lists them in an order of its own.
+    references = {name: reference_level(record.design, name) for name in of if name not in at}
+    references = {name: first for name, first in references.items() if first in levels_of(record, name)}
+    comparing = questions.Comparing(of, reference=references or None)
+    return questions.contrasts(record, nodes, Question(at=at, scale=scale, level=level), comparing)
 
 
 def effect_at_last_visit(record: FittedTree) -> tuple[str, dict[str, Any]] | None:

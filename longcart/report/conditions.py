@@ -3,6 +3,7 @@
 import numpy as np
 
 from longcart._common.column import NUMBER, Column
+from longcart.fitted.focus import reference_level
 from longcart.formula.design import Design, Part
 from longcart.formula.expression import Apply, Read
 from longcart.formula.factor import as_factor
@@ -118,10 +119,12 @@ def _add_exposure(remarks: Remarks, found: Effects, words: Wording) -> None:
         remarks.notes.append("Each row is the expected count over its own exposure.")
     else:
         remarks.notes.append(f"These are expected counts for {exposure_name(found, words)}.")
+    if found.record.source.typical.time in design.offset_columns:
+        return  # No `at` can set it apart from time. A warning has given the remedy.
     column = _logged_column(design)
-    if column and column != found.record.source.typical.time:
+    if column:
         remarks.advice.append(f'For the rate in one unit of {column}, pass at={{"{column}": 1}}.')
-    elif not column:
+    else:
         names = " and ".join(design.offset_columns)
         remarks.advice.append(
             f"For the rate in one unit, give at values of {names} that make the exposure 1."
@@ -134,21 +137,10 @@ def _add_references(remarks: Remarks, found: Effects, words: Wording) -> None:
         return
     for name in found.contrasted:
         first = found.axes[name][0].earlier
-        own = _reference_level(found.record.design, name)
+        own = reference_level(found.record.design, name)
         if own is not None and own != first and own in [pair.later for pair in found.axes[name]]:
             remarks.notes.append(
                 f"These compare with {words.name(name)} {words.labels.level(name, first)}, whereas the "
                 f"model's coefficients compare with {words.labels.level(name, own)}."
             )
             remarks.advice.append(f"To compare as the coefficients do, pass reference={{{name!r}: {own!r}}}.")
-
-
-def _reference_level(design: Design, name: str) -> object:
-    """The level of a column that the model's coding sets to zero, if there is one."""
-    for part in _fixed_parts(design):
-        factor = design.factors[part.factor]
-        if part.coding is not None and factor.is_plain() and factor.columns() == [name]:
-            zero = np.flatnonzero(~part.coding.any(axis=1))
-            if len(zero) == 1 and np.isin(part.coding, (0, 1)).all():
-                return part.levels[zero[0]]
-    return None

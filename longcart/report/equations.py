@@ -14,6 +14,7 @@ from longcart.fitted.focus import focus_blocks
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT
 from longcart.inference.focus import effect_at_last_visit, shown_contrasts
+from longcart.inference.order import levels_in_order
 from longcart.report import focus, numbers
 from longcart.report.wording import Wording
 
@@ -94,9 +95,10 @@ def focus_effects(
     ratio, nodes = record.family.link.ratio, list(dict.fromkeys([*record.leaves, node]))
     if record.selection.focus_at is None and not effect_at_last_visit(record):
         terms, blocks = words.readable_terms if readable else words.terms, record.design.column_blocks
-        names = {
-            j: terms[j] + focus.place_of(words, blocks[j], on_its_own=True) for j in _shown_focus(record)
-        }
+        names = {}
+        for j in _shown_focus(record):
+            comparator = focus.comparator(words, blocks[j]) if readable else ""
+            names[j] = terms[j] + comparator + focus.place_of(words, blocks[j], on_its_own=True)
         values = {k: _with_limits(record, k, level) for k in nodes}
     else:
         found = shown_contrasts(record, record.leaves if node in record.leaves else [node], level)
@@ -117,10 +119,10 @@ def focus_effects(
 def _shown_focus(record: FittedTree) -> list[int]:
     """The places of the focus's coefficients. Many by visit give way to those of the last visit."""
     columns, typical = record.focus_columns, record.source.typical
-    has_last_visit = bool(typical.ticks) and typical.ticks_in_order
-    if len(columns) <= MOST_EFFECTS or not has_last_visit or len(focus_blocks(record)) > 1:
+    visits = levels_in_order(record, str(typical.time)) if typical.ticks else None
+    if len(columns) <= MOST_EFFECTS or not visits or len(focus_blocks(record)) > 1:
         return columns
-    last_visit = f"[T.{typical.ticks[-1]}]"
+    last_visit = f"[T.{visits[-1]}]"
     return [j for j in columns if last_visit in record.design.terms[j]] or columns
 
 

@@ -67,6 +67,14 @@ def place_of(words: Wording, term: Block, on_its_own: bool = False) -> str:
     return f" {listed(found)}" if found else ""
 
 
+def comparator(words: Wording, term: Block) -> str:
+    """Say what a factor's own coefficients compare with, as " vs placebo". Other terms get nothing."""
+    if len(term) != 1 or term[0].coding is None or words.phrase(term[0].factor).is_condition:
+        return ""
+    reference = anchor_of(words.record.design, term[0]).value
+    return "" if reference is None else f" vs {words.factor_level(term[0].factor, reference)}"
+
+
 def _pair(words: Wording, name: str, pair: Difference) -> str:
     return f"{words.level_of(name, pair.later)} vs {words.labels.level(name, pair.earlier)}"
 

@@ -40,7 +40,10 @@ def test_the_tree_is_the_same_under_any_coding(terms, focus, at):
     assert expected.n_leaves == 2
     columns = ["n_subjects", "cutoff", "pvalue", "improvement"]
     assert_allclose(found.nodes[columns].astype(float), expected.nodes[columns].astype(float), rtol=1e-5)
+    if "relevel" in terms:  # The effects are printed against the reference that the formula chose.
+        expected = tree(data=DATA.assign(group=pd.Categorical(DATA["group"], ["placebo", "drug"])), **options)
     assert repr(found).splitlines()[2:] == repr(expected).splitlines()[2:]
+    assert ("drug vs placebo" in repr(found)) == ("relevel" in terms)
 
 
 def test_it_is_the_focus_on_the_coefficient_that_is_that_contrast():
