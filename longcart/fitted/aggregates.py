@@ -42,6 +42,7 @@ class Typical:
     sources: dict[str, tuple[str, ...]] = field(default_factory=dict)  # Of those that others determine.
     clashes: tuple[Clash, ...] = ()
     unchecked: tuple[str, ...] = ()  # In an older file, the columns that may follow time for all it says.
+    n_sites: int | None = None  # None if there are no sites, or an older file does not say.
 
     @property
     def time_is_labelled(self) -> bool:

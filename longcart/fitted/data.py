@@ -151,7 +151,11 @@ class FitData(SubjectData):
 
     @cached_property
     def typical(self) -> Typical:
-        return typical_values(self.rows.design, self.rows.columns, self.time, self.rows.subject)
+        rows = self.rows
+        found = typical_values(rows.design, rows.columns, self.time, rows.subject)
+        if rows.sites is None:
+            return found
+        return replace(found, n_sites=len(np.unique(rows.sites.of_row[self.fits[1].subjects])))
 
     @cached_property
     def fingerprint(self) -> str:

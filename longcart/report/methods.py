@@ -6,8 +6,11 @@ from longcart._common.column import DATE, DURATION
 from longcart._common.errors import count
 from longcart._version import __version__
 from longcart.fitted import review
+from longcart.fitted.focus import focus_blocks
 from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
+from longcart.instability.scan import LEAST_IN_ARM
+from longcart.instability.sites import FEW_SITES, SITES_PER_DF
 from longcart.report import focus, model_text
 from longcart.report.phrases import listed
 from longcart.report.tables.structure import simulations, untested_note
@@ -25,9 +28,12 @@ def describe(words: Wording) -> str:
     record = words.record
     sentences = []
     if record.variables:
-        sentences.append(
-            f"We looked for subgroups with different trajectories by the LongCART method ({CITATION})."
+        kind = (
+            f"that differ in {focus.in_words(words)},"
+            if record.selection.focus
+            else "with different trajectories"
         )
+        sentences.append(f"We looked for subgroups {kind} by the LongCART method ({CITATION}).")
     sentences += [sentence for part in words.responses for sentence in _model(part)]
     sentences += _clock(words)
     if record.variables:
@@ -44,7 +50,7 @@ def describe(words: Wording) -> str:
 
 
 def _model(words: Wording) -> list[str]:
-    opening = "In each subgroup we fitted" if words.record.variables else "We fitted"
+    opening = "In each subgroup we fitted" if words.record.root.children else "We fitted"
     return [f"{opening} {model_text.kind_and_effects(words)}.", *model_text.details(words)]
 
 
@@ -114,12 +120,31 @@ def _testing(words: Wording) -> list[str]:
     ]
     sentences += untested_note(words)
     if record.site:
-        flips = "" if control.nsim else ", and where they were few the p-values came from sign flips"
         sentences.append(
             f"Clusters of subjects with the same {words.site} were the independent units of these "
-            f"tests{flips}."
+            f"tests{_flips(record)}."
         )
     return sentences
+
+
+def _flips(record: FittedTree) -> str:
+    """Say when the tests by site took their p-values from sign flips, unless those were asked for."""
+    if record.selection.control.nsim:
+        return ""
+    n_sites = record.source.typical.n_sites
+    if n_sites is not None and n_sites < FEW_SITES and record.is_selected:
+        return ", and the p-values came from random sign flips"
+    return (
+        f", and the p-values came from random sign flips among fewer than {FEW_SITES} clusters, or fewer "
+        f"than {SITES_PER_DF} for each degree of freedom"
+    )
+
+
+def _compares_arms(record: FittedTree) -> bool:
+    """Whether the focus has a factor that no subject changes."""
+    counts = record.source.frequencies(1)
+    inputs = record.design.reads([part.factor for term in focus_blocks(record) for part in term])
+    return counts is not None and any(name in counts.constant for name in inputs)
 
 
 def _splitting(record: FittedTree) -> str:
@@ -133,7 +158,7 @@ def _splitting(record: FittedTree) -> str:
         adjustment = f"the {ADJUSTMENTS[control.adjust]} adjustment for the number of variables"
         rule = f"its smallest p-value was {level} after {adjustment}"
     if record.selection.focus:
-        best = "the largest Wald statistic"
+        best = "the largest one-step Wald statistic"
     elif record.selection.several:
         best = "the highest summed likelihood"
     elif record.design.covariance:
@@ -142,11 +167,15 @@ def _splitting(record: FittedTree) -> str:
         best = "the highest likelihood"
     minbucket = control.minbucket or 1
     limits = f"at least {count(minbucket, 'subject')} on each side"
+    if record.selection.focus and any(map(_compares_arms, record.responses)):
+        limits += f" ({LEAST_IN_ARM} in each of the groups that were compared)"
     if control.maxdepth < GrowthSettings().maxdepth:
         limits += f" and the tree at most {count(control.maxdepth, 'split')} deep"
     barred = ""
     if not all(part.family.is_linear for part in record.responses):
         barred = " A cut was passed over if a side had no finite estimates, as for want of events."
+    if not record.is_selected:
+        barred = f" These sizes count the subjects who grew the tree.{barred}"
     return (
         f"A subgroup of at least {max(control.minsplit, 2 * minbucket):,} subjects was split in two if "
         f"{rule}. We took the cut with {best}, keeping {limits}.{barred}"
@@ -202,9 +231,11 @@ def _sample(words: Wording) -> str:
     used = words.record.source.likelihood(1)
     dropped = words.record.dropped
     response = words.factor_in_prose(words.record.design.response)
+    n_sites = words.record.source.typical.n_sites
+    sites = "" if n_sites is None else f" in {count(n_sites, 'cluster')} by {words.site}"
     text = (
         f"The estimates for {response} rest on {count(used.n_obs, 'observation')} of "
-        f"{count(used.n_subjects, 'subject')}."
+        f"{count(used.n_subjects, 'subject')}{sites}."
     )
     if not dropped.rows:
         return text

@@ -56,7 +56,7 @@ def _fixed_effects(words: Wording) -> str:
     terms = terms_in_prose(words, fixed)
     if not terms:
         return "a fixed mean"
-    if sum(map(width, filter(None, fixed))) == 1:
+    if len(terms) == 1:
         return f"a fixed effect of {terms[0]}"
     return f"fixed effects of {listed(terms)}"
 

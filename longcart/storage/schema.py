@@ -56,7 +56,7 @@ KEYS: dict[type, str] = {
     Split: "variable cutoff left right missing_left larger_left",
     Tests: "status n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "
     "component_log_p_adj",
-    Typical: "time ticks values ticks_in_order levels means follows sources clashes unchecked",
+    Typical: "time ticks values ticks_in_order levels means follows sources clashes unchecked n_sites",
     Clash: "held given labels ranges",
     Variable: "name kind source levels",
 }

@@ -101,6 +101,7 @@ def _typical(response: dict[str, Any], baseline: set[str]) -> dict[str, Any]:
         "clashes": [],
         "sources": {name: [typical["time"]] for name in typical["follows"] if name in in_offsets},
         "unchecked": [name for name in design["inputs"] if name not in cleared],
+        "n_sites": None,
     }
 
 

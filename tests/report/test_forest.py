@@ -9,6 +9,7 @@ import longcart
 from longcart import LongCARTError
 from longcart.report import numbers
 from tests.cohorts import clinic, grow, multicentre, quietly
+from tests.report.reading import written
 from tests.report.test_figures import assert_inside
 
 DATA = clinic().assign(four=lambda data: np.array(list("abcd"))[data["id"] % 4])
@@ -31,10 +32,6 @@ def counts(ax):
 def p_values(ax):
     texts = [label.get_text() for label in ax.child_axes[0].get_yticklabels()]
     return [text for text in texts if text.startswith("p ")]
-
-
-def written(ax):
-    return " ".join(" ".join(text.get_text() for text in ax.texts).split())
 
 
 def test_counts_by_arm_also_of_a_loaded_tree(tmp_path):
