@@ -166,13 +166,20 @@ class Family(ABC):
     def components(self, found: Estimates, covariance: Covariance) -> list[Component]:
         """List the parameters beyond the coefficients and the random effects, for a table."""
 
+    def at_limit(self, found: Estimates) -> str:
+        """Say so if one of the `components` has no finite estimate, and stands at the end of its range."""
+        return ""
+
     def remarks(self, found: Estimates) -> list[str]:
         """List the lines that a summary shows under a node's variances."""
         return []
 
     @abstractmethod
-    def note(self, how: Inference) -> str:
-        """Say in a few words, for the note under a table, how the errors and tests were worked out."""
+    def note(self, how: Inference, statistic: str | None = None) -> str:
+        """Say in a few words, for the note under a table, how the errors and tests were worked out.
+
+        `statistic` names that of the table's tests, such as "F", if they are not of single estimates.
+        """
 
     @abstractmethod
     def methods(self, how: Inference) -> str:

@@ -9,7 +9,7 @@ from longcart._common.arrays import Array, blocks
 from longcart.covariances.base import Component, Covariance
 from longcart.data.response import Response, as_counts
 from longcart.families.base import Family, Inference
-from longcart.families.canonical import LogLinear, Overdispersed
+from longcart.families.canonical import POISSON_SIZE, LogLinear, Overdispersed
 from longcart.families.forecast import NewVisits, Predictor
 from longcart.families.generalized import Generalized, is_overdispersed, quantiles
 from longcart.families.links import NODES, WEIGHTS, Log
@@ -105,5 +105,11 @@ class NegativeBinomial(Count):
     def components(self, found: Estimates, covariance: Covariance) -> list[Component]:
         return [Component("Size, θ", found.scale, is_variance=False)]
 
+    def at_limit(self, found: Estimates) -> str:
+        if found.scale < 0.999 * POISSON_SIZE:
+            return ""
+        return "θ is so large that the counts vary as Poisson counts do"
+
     def remarks(self, found: Estimates) -> list[str]:
-        return ["Given the random effects, a count with the mean μ has the variance μ + μ²/θ."]
+        lines = ["Given the random effects, a count with the mean μ has the variance μ + μ²/θ."]
+        return [*lines, f"{self.at_limit(found)}."] if self.at_limit(found) else lines

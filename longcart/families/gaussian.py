@@ -162,12 +162,14 @@ class Gaussian(Family):
     def components(self, found: Estimates, covariance: Covariance) -> list[Component]:
         return covariance.components(found)
 
-    def note(self, how: Inference) -> str:
+    def note(self, how: Inference, statistic: str | None = None) -> str:
         if how.vcov == "kenward-roger":
             return "REML estimates; standard errors and degrees of freedom by Kenward and Roger's method."
         method = "REML" if how.reml else "ML"
         errors = f"CR2 robust standard errors by {how.site or 'subject'} and " if how.vcov == "robust" else ""
-        return f"{method} estimates; {errors}t tests with Satterthwaite's degrees of freedom."
+        return (
+            f"{method} estimates; {errors}{statistic or 't'} tests with Satterthwaite's degrees of freedom."
+        )
 
     def methods(self, how: Inference) -> str:
         method = "restricted maximum likelihood" if how.reml else "maximum likelihood"

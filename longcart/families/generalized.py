@@ -155,16 +155,17 @@ class Generalized(Family):
     def components(self, found: Estimates, covariance: Covariance) -> list[Component]:
         return []
 
-    def note(self, how: Inference) -> str:
-        if how.vcov == "model":
-            return "ML estimates by adaptive quadrature; z tests."
-        errors = f"by {how.site} and t tests" if how.site else "by subject and z tests"
-        return f"ML estimates by adaptive quadrature; robust standard errors {errors}."
+    def note(self, how: Inference, statistic: str | None = None) -> str:
+        by_site = how.vcov == "robust" and how.site
+        errors = f"robust standard errors by {how.site or 'subject'} and " if how.vcov == "robust" else ""
+        tests = statistic or ("t" if by_site else "z")
+        return f"ML estimates by adaptive quadrature; {errors}{tests} tests."
 
     def methods(self, how: Inference) -> str:
         errors = "model-based standard errors"
         if how.vcov == "robust":
-            errors = f"robust standard errors by {how.site or 'subject'}"
+            kind = "one-step jackknife" if how.site else "sandwich"
+            errors = f"robust ({kind}) standard errors by {how.site or 'subject'}"
         points = f" of {count(how.n_points, 'point')}" if how.n_points else ""
         return (
             "Generalised models were fitted by maximum likelihood with adaptive Gauss–Hermite "

@@ -12,6 +12,10 @@ from longcart.report.phrases import listed
 from longcart.report.wording import Wording
 
 HONEST = "To allow for the choice of the tree, grow it with honest=0.5."
+ONE_STEP = (
+    "A split's Wald χ² comes from the scores of the model before the split, and so differs from a test that "
+    "compares the subgroups' own fits."
+)
 PERMUTE = "For a p-value from permutations, use anova(nsim=999)."
 
 
@@ -86,7 +90,7 @@ def _grid(test: Comparison, frame: pd.DataFrame) -> CellGrid:
             *(CellColumn(head, numbers.column(frame[key], 1, 1)) for key, head in criteria.items()),
             CellColumn("χ²", ["", numbers.fixed(test.statistic, 2)]),
             CellColumn("df", ["", str(test.df)]),
-            CellColumn("p", ["", numbers.exact_pvalue(test.pvalue)]),
+            CellColumn("p", ["", numbers.pvalue(test.pvalue)]),
         ]
     )
 
@@ -98,6 +102,8 @@ def _remarks(test: Comparison) -> Remarks:
         how = "regrowing the tree each time" if record.is_selected else "with the tree held fixed"
         details = f"{count(test.nsim, 'permutation')}, {how}; seed {test.seed}"
         remarks.notes.append(f"Permutation p-value: {test.permuted:.4g} ({details}).")
+    if test.of_focus:
+        remarks.notes.append(ONE_STEP)
     if test.fixed_only:
         remarks.notes.append("The degrees of freedom count coefficients only.")
     if not test.has_chi_square:

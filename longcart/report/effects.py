@@ -1,6 +1,5 @@
 """Means, slopes and contrasts as tables."""
 
-import re
 from typing import Any, cast
 
 import numpy as np
@@ -165,7 +164,8 @@ def heterogeneity(results: list[Effects], labels: LabelsLike, by: object) -> Bui
         axes, tests = tests_of.heterogeneity(found, name)
         stubs = _stubs(Wording(found.record, labels), axes)
         # Grids that are stacked must have the same columns.
-        columns = _test_columns(tests, "F", denominator=len(results) > 1 or _has_denominator(tests))
+        denominator = len(results) > 1 or _has_denominator(tests)
+        columns = _test_columns(tests, "F" if denominator else "χ² / df", denominator)
         grids.append(CellGrid([*stubs, *columns], stubs=len(stubs)))
         parts.append(_beside_axes(found, axes, tests))
     record = results[0].record
@@ -199,7 +199,7 @@ def _test_columns(tests: pd.DataFrame, statistic: str, denominator: bool) -> lis
     if denominator:
         cells = [numbers.fixed(df, 1) if df < INFINITE_DF else numbers.NONE for df in tests["df_denominator"]]
         columns.append(CellColumn("Denominator df", cells, glued=True))
-    columns.append(CellColumn("p", [numbers.exact_pvalue(p) for p in tests["p_value"]], glued=True))
+    columns.append(CellColumn("p", [numbers.pvalue(p) for p in tests["p_value"]], glued=True))
     return columns
 
 
@@ -219,8 +219,7 @@ def terms(record: FittedTree, node: int, tests: pd.DataFrame, labels: LabelsLike
     grid = CellGrid([stub, *_test_columns(tests, statistic, denominator)])
     remarks = [
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
-        # The family's note names the test of one coefficient.
-        re.sub(r"\b[tz] tests\b", f"{statistic} tests", inference_note(record, words.labels)),
+        inference_note(record, words.labels, statistic),
     ]
     advice = []
     if lacks_a_margin(design):

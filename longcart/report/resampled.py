@@ -166,6 +166,8 @@ def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
         "γ is the cost of a split in pruning. The SE is that of the difference from the best tree. The rule "
         f"takes {rule}."
     ]
+    if found.n_grown > found.n_leaves[0]:
+        notes.append(f"The tree had {found.n_grown} subgroups, but some splits gain nothing even at γ = 0.")
     advice = []
     if record.joint and not record.selection.focus:
         notes.append(

@@ -48,6 +48,11 @@ def rule(words: Wording, node: int, most: int | None = None, as_code: bool = Fal
     return " and ".join(conditions) or EVERYONE
 
 
+def named(name: str, rule: str) -> str:
+    """Put a node's name before its rule, as in "A: age ≤ 40", but never with two colons."""
+    return f"{name} – {rule}" if ":" in rule else f"{name}: {rule}"
+
+
 def condition(words: Wording, node: int, most: int | None = None, as_code: bool = False) -> str:
     """What takes a subject from a node's parent to the node, such as "age ≤ 40"."""
     if node == 1:

@@ -28,6 +28,7 @@ class CrossValidation:
     std_error: Array  # of the difference from the best entry
     chosen: int
     failed: int  # folds left out
+    n_grown: int  # The leaves before any pruning.
 
     @property
     def gamma(self) -> float:
@@ -61,6 +62,7 @@ def cross_validate(
         std_error=std_error,
         chosen=chosen,
         failed=len(folds) - len(scored),
+        n_grown=len(root.leaves()),
     )
 
 

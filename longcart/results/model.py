@@ -393,8 +393,7 @@ class ModelResult(DataPlots, Result):
         Subjects            312          154          158
         age, mean (SD)  50.0 (10.6)  48.6 (10.0)  51.4 (11.0)
         <BLANKLINE>
-        The table covers the 312 subjects in the analysis. Percentages are of the subjects who have the
-        variable.
+        The table covers the 312 subjects in the analysis.
         """
         style = tables.Style(
             digits=check.whole("digits", digits, 0, 12),

@@ -178,7 +178,6 @@ class TreeTexts:
         Node 5: Smoker = 0 and x2 = 1.
         Node 6: Smoker = 1 and Marker ≤ 0.264.
         Node 7: Smoker = 1 and Marker > 0.264.
-        Percentages are of the subjects who have the variable.
 
         This counts the subjects at each visit by a variable, here in the whole cohort.
 

@@ -19,7 +19,7 @@ from longcart.report.figures import style
 from longcart.report.labels import LabelsLike
 from longcart.report.layout import proportional
 from longcart.report.tables.groups import is_held_out, level_headings
-from longcart.report.wording import Wording
+from longcart.report.wording import Wording, is_word
 
 FONT = 8  # points
 LINE = 0.135  # inches
@@ -230,7 +230,7 @@ def _node_name(words: Wording, node: int | Difference) -> str:
     if isinstance(node, Difference):
         return name
     if node > 1:
-        name += f": {rules.rule(words, node, MOST_LEVELS)}"
+        name = rules.named(name, rules.rule(words, node, MOST_LEVELS))
     return f"{name} (n = {words.record.source.likelihood(node).n_subjects:,})"
 
 
@@ -248,15 +248,18 @@ def _point_names(axes: GridAxes, words: Wording) -> list[str]:
 def _value(words: Wording, name: str, value: object) -> str:
     """Put a value in words, after its variable's name unless it is a word that can stand alone."""
     text = effects.cell(words, name, value)
-    return text if text[0].isalpha() and len(text) > 3 else f"{words.name(name)} {text}"
+    first = words.labels.level(name, value.later) if isinstance(value, Difference) else text
+    return text if is_word(first) else f"{words.name(name)} {text}"
 
 
 def _axis_label(found: Effects, words: Wording) -> str:
     """Name the quantity, and the variables that have one value throughout."""
-    parts = [effects.quantity(found, words)]
-    for name, values in found.grid.axes.items():
-        if len(values) == 1:
-            parts.append(f"{words.name(name)} {effects.cell(words, name, values[0])}")
+    fixed = {name: values[0] for name, values in found.grid.axes.items() if len(values) == 1}
+    compared = [_value(words, name, value) for name, value in fixed.items() if name in found.contrasted]
+    if len(compared) > 1:
+        compared = [" × ".join(f"({pair})" for pair in compared)]
+    places = [_value(words, name, value) for name, value in fixed.items() if name not in found.contrasted]
+    parts = [effects.quantity(found, words), *compared, *places]
     adjusted = "" if found.adjust == "none" else ", adjusted for multiple comparisons"
     return f"{', '.join(parts)} ({100 * found.level:g}% CI{adjusted})"
 

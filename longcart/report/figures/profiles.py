@@ -16,7 +16,7 @@ MOST_LEVELS = 5
 
 def _name(artist: CurveArtist, node: int) -> str:
     words = artist.words
-    return f"{words.node(node)}: {rules.rule(words, node, MOST_LEVELS)}" if node > 1 else "All subjects"
+    return rules.named(words.node(node), rules.rule(words, node, MOST_LEVELS)) if node > 1 else "All subjects"
 
 
 def _curve_name(artist: CurveArtist, node: int, series: Series, several_nodes: bool) -> str:

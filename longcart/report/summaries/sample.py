@@ -19,7 +19,8 @@ def sample_lines(words: Wording) -> list[Text]:
     which = f" for {words.response}" if record.selection.several else ""
     lines = [Text(f"Used{which}: {_used(record)}"), Text(f"Dropped{which}: {_dropped(record)}")]
     if record.design.outcomes:
-        lines.append(Text(f"Event: {words.response} = {words.event}"))
+        is_condition = words.phrase(record.design.response).is_condition and not words.has_named_event
+        lines.append(Text(f"Event: {words.response}" + ("" if is_condition else f" = {words.event}")))
     return lines
 
 

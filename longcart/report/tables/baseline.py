@@ -77,7 +77,9 @@ def baseline_table(words: Wording, style: Style) -> Built:
         described = _by_subgroup(words, style)
     else:
         described = _by_variable(words, style)
-    remarks = [described.coverage, "Percentages are of the subjects who have the variable."]
+    remarks = [described.coverage]
+    if any(found.variable.kind != CONTINUOUS and found.missing[0] for found in described.found):
+        remarks.append("Percentages are of the subjects who have the variable.")
     if style.smd:
         remarks.append(
             f"SMD is the largest standardised difference between two {described.noun}, and ∞ where two do "
@@ -86,8 +88,19 @@ def baseline_table(words: Wording, style: Style) -> Built:
     grids = [_grid(words, described, style, folding) for folding in get_args(Folding)]
     # Word's portrait page is the narrowest. Of the grids that take the fewest panels, the first is shortest.
     grid = min(grids, key=lambda grid: len(panels(grid, ROOM, proportional)))
-    document = Document(described.caption, [grid], [*described.rules, paragraph(remarks)], described.advice)
-    return document, _frame(words, described, style)
+    notes = [*described.rules, *filter(None, [paragraph(remarks)])]
+    advice = [*described.advice, *_labelled_numbers(words, described)]
+    return Document(described.caption, [grid], notes, advice), _frame(words, described, style)
+
+
+def _labelled_numbers(words: Wording, described: Described) -> list[str]:
+    """Point out the variables that are averaged, although the user's labels suggest that they are codes."""
+    return [
+        f"labels names values of {variable.name!r}, but it was read as a number, and so is averaged. For "
+        f"counts, write C({variable.name}) in patvars or columns."
+        for variable in (found.variable for found in described.found)
+        if variable.kind == CONTINUOUS and variable.name in words.labels.levels
+    ]
 
 
 def _by_subgroup(words: Wording, style: Style) -> Described:

@@ -234,6 +234,10 @@ def _notes(words: Wording, style: Style) -> list[str]:
         singular = [name for name, own in zip(headings, found, strict=True) if own.singular]
         if singular:
             sentences.append(f"Singular fit{which}: {', '.join(singular)}.")
+        limits = [part.record.family.at_limit(own) for own in found]
+        for limit in filter(None, dict.fromkeys(limits)):
+            where = [name for name, own in zip(headings, limits, strict=True) if own == limit]
+            sentences.append(f"{limit}{which}: {', '.join(where)}.")
         borrowing = [
             name for name, own in zip(headings, found, strict=True) if own.errors and own.errors.borrowed
         ]

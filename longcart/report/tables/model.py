@@ -50,6 +50,8 @@ def _remarks(words: Wording, node: int) -> list[str]:
         sentences.append(findings.no_error(words.site))
     if found.singular:
         sentences.append("The fit is singular.")
+    if record.family.at_limit(found):
+        sentences.append(f"{record.family.at_limit(found)}.")
     if found.errors and found.errors.borrowed:
         sentences.append("There were too few subjects for a covariance of their own.")
     if not found.converged:

@@ -71,7 +71,7 @@ def leaf_columns(words: Wording) -> list[CellColumn]:
 def rule_notes(words: Wording, nodes: list[int] | None = None) -> list[str]:
     """A note that defines each of some nodes, which by default are the leaves."""
     nodes = nodes or words.record.leaves
-    return [f"{words.node(node)}: {rules.rule(words, node)}." for node in nodes if node > 1]
+    return [f"{rules.named(words.node(node), rules.rule(words, node))}." for node in nodes if node > 1]
 
 
 def paragraph(sentences: list[str]) -> str:
@@ -79,6 +79,6 @@ def paragraph(sentences: list[str]) -> str:
     return " ".join(sentence for sentence in dict.fromkeys(sentences) if sentence)
 
 
-def inference_note(record: FittedTree, labels: Labels | None = None) -> str:
-    """Say how the errors and tests were worked out."""
-    return record.family.note(replace(record.inference, site=Wording(record, labels).site))
+def inference_note(record: FittedTree, labels: Labels | None = None, statistic: str | None = None) -> str:
+    """Say how the errors and tests were worked out. `statistic` is as in `Family.note`."""
+    return record.family.note(replace(record.inference, site=Wording(record, labels).site), statistic)

@@ -9,7 +9,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.instability.outcome import TESTED
 from longcart.report import equations, focus, frames, numbers, rules
-from longcart.report.comparison import PERMUTE, advice_on_selection, caveat, no_chi_square
+from longcart.report.comparison import ONE_STEP, PERMUTE, advice_on_selection, caveat, no_chi_square
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.phrases import listed
 from longcart.report.tables import trajectories
@@ -26,8 +26,10 @@ def simulations(control: GrowthSettings) -> str:
 
 
 def gain_notes(record: FittedTree) -> list[str]:
-    """Say why the splits' gains do not add up to the whole tree's, if the leaves are fitted together."""
-    if not record.joint or record.selection.focus or not record.root.children:
+    """Say what the splits' gains are, where a reader might expect other figures."""
+    if record.root.children and record.selection.focus:
+        return [ONE_STEP]
+    if not record.joint or not record.root.children:
         return []
     return [f"A split's fall in deviance is that found during growth, {apart_from_joint_fit(record)}."]
 
@@ -260,7 +262,7 @@ def tests_table(words: Wording, style: Style) -> Built:
         f"variable, and for a continuous one {largest}."
     )
     tested = [node for node in dict.fromkeys(frame["node"]) if node > 1]
-    definitions = [f"Node {node}: {rules.rule(words, node)}." for node in tested]
+    definitions = [rules.named(f"Node {node}", rules.rule(words, node)) + "." for node in tested]
     return Document(
         "Instability tests in each node", [grid], [*definitions, note, *untested_note(words), *style.key]
     ), frame
@@ -294,7 +296,7 @@ def comparison_table(words: Wording, style: Style) -> Built:
     ]
     sentences = []
     if test.of_focus:
-        sentences.append(f"The test is of differences between subgroups in {focus.in_words(words)}.")
+        sentences += [f"The test is of differences between subgroups in {focus.in_words(words)}.", ONE_STEP]
     sentences += caveat(record, "The p-value ignores") if test.has_chi_square else [no_chi_square(record)]
     notes = [paragraph(sentences), *style.key] if sentences else style.key
     caption = "The tree against one model for all subjects"
