@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.column import CATEGORY, Column
+from longcart._common.column import CATEGORY, Column, match
 from longcart._common.errors import LongCARTError, examples, silence, suggestion
 from longcart.data.averages import add_group_mean
 from longcart.data.frame import Frame
@@ -91,7 +91,7 @@ def as_learnt(design: Design, column: Column) -> Column:
         return column
     places = column.places(known)
     if not (places < 0).any():
-        return Column(column.name, CATEGORY, places, known)
+        return Column(column.name, CATEGORY, places, known, ordered=column.ordered and _agree(column, known))
     if any(column.name in factor.compared() for factor in design.factors.values()):
         unseen = [column.show(value) for value in pd.unique(column.values[places < 0])]
         raise LongCARTError(
@@ -99,3 +99,9 @@ def as_learnt(design: Design, column: Column) -> Column:
             f"{examples(known, 8)}. Recode or remove those rows.{suggestion(unseen[0], known)}"
         )
     return column
+
+
+def _agree(column: Column, known: tuple[object, ...]) -> bool:
+    """Whether a column has those of its levels that the fit knew in the fit's order."""
+    places = match(column.levels, known)
+    return bool((np.diff(places[places >= 0]) > 0).all())

@@ -20,8 +20,7 @@ MOST_UNSHARED = 0.2
 def with_term(design: Design, term: CovarianceTerm, columns: Mapping[str, Column]) -> Design:
     """Give the design with its covariance term, whose visits are learnt from the rows used."""
     names = design.reads([term.factor])
-    if not names:
-        raise LongCARTError(f"{term.spelt(design.group)} needs a column of the data before the bar.")
+
     if term.is_scheduled and design.inputs[names[0]] == DATE:
         raise LongCARTError(
             f"{term.spelt(design.grouping.label)} needs the visit, but {names[0]!r} holds dates, which "

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from longcart._common.arrays import Array
+from longcart._common.arrays import Array, renumbered
 from longcart._common.column import CATEGORY, DATE, DURATION, Column
 from longcart._common.errors import LongCARTError, count, examples, silence, warn
 from longcart.data import text
@@ -45,7 +45,7 @@ class Subjects:
 
     def keep(self, chosen: Array) -> "Subjects":
         """Keep the subjects in a mask. The others' rows lose their id."""
-        place = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)
+        place = np.append(np.where(chosen, renumbered(chosen), -1), -1)
         return Subjects(self.labels[chosen], place[self.of_row])
 
 
@@ -121,6 +121,8 @@ def _require_site(name: str, subjects: Subjects, lacking: Array) -> None:
 def read_ids(frame: Frame, group: str, role: str) -> Subjects:
     """Read a column of ids, of subjects or of sites. `role` is the argument that named it, for messages."""
     series = frame.series(group, role)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.cat.remove_unused_categories()
     if series.dtype == float:
         series = series.replace(XPORT_ZERO, 0.0)
     if isinstance(series.dtype, np.dtype) and series.dtype.kind == "i" and len(series):

@@ -13,6 +13,7 @@ from longcart.data.column import AS_LABELS, AS_NUMBERS, TWO_CODES, read
 from longcart.data.frame import Frame
 from longcart.data.inputs import columns_of, lacking_rows
 from longcart.formula.design import Design
+from longcart.formula.expression import CONVERTING
 from longcart.formula.names import Caller, Use, labels_named
 from longcart.formula.syntax import Syntax
 
@@ -90,7 +91,8 @@ def _read_outcome(name: str, series: pd.Series, many: int | None, labels: Collec
 
 def _many_of_outcome(design: Design, name: str) -> int | None:
     """Give the `many` of `column.read` with which one of the response's columns is read again."""
-    if name in design.response_levels:
+    converted = design.factors[design.response].given_to(*CONVERTING, "recode")
+    if name in design.response_levels or name in converted:
         return AS_LABELS
     is_compared = name in design.factors[design.response].compared()
     names_text = any(isinstance(label, str) for label in labels_named(design.response))

@@ -44,11 +44,22 @@ def _with_levels(x: Value, levels: Any) -> Factor:
     return factor.arranged(np.argsort(places))
 
 
+def _with_absent_levels(factor: Factor, listed: list[Any]) -> Factor:
+    """Give a place to the listed levels that no row has, since a comparison must know which of them pass."""
+    places = match(factor.levels, listed)
+    levels = list(listed)
+    for level, place in zip(factor.levels, places, strict=True):
+        levels[place] = level
+    return replace(factor, codes=factor.by_level(places, -1), levels=tuple(levels))
+
+
 def _factor(x: Value, levels: Any = None, labels: Any = None, ordered: bool | None = None) -> Labelling:
     """R's factor(). A single text for `labels` is numbered, as in "L1" and "L2"."""
     if levels is not None and not isinstance(levels, list):
         levels = [levels]
     factor = _with_levels(x, levels)
+    if ordered and levels is not None:
+        factor = _with_absent_levels(factor, levels)
     if ordered is not None:
         contrast = Contrast("contr.poly") if ordered else None
         factor = replace(factor, ordered=bool(ordered), contrast=contrast)
@@ -115,7 +126,9 @@ def _cut(
     if not isinstance(labels, list) or len(labels) != len(edges) - 1:
         raise ValueError(f"it needs {len(edges) - 1} labels")
     parameters = {"breaks": edges, "labels": labels, "right": bool(right), "lowest": bool(include_lowest)}
-    factor = _factor(APPLIED["cut"](x, **parameters), ordered=ordered_result).factor
+    factor = APPLIED["cut"](x, **parameters)  # An empty interval keeps its place, as it will for other rows.
+    if ordered_result:
+        factor = replace(factor, ordered=True, contrast=Contrast("contr.poly"))
     return Labelling(factor, "cut", parameters)
 
 

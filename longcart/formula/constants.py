@@ -63,13 +63,17 @@ def _seq(*arguments: float, **options: float) -> Array:
         given = {"to": arguments[0]}
     else:
         given = dict(zip(("from", "to", "by", "length_out"), arguments, strict=False)) | options
-    start = given.pop("from", 1)
+    start = given.pop("from", None)
     end = given.pop("to", None)
     step = given.pop("by", None)
     length = given.pop("length", None)
     length = given.pop("length_out", length)
     if given or (end is None and length is None):
         raise ValueError("it takes from, to, by and length.out")
+    if start is None and end is not None and length is not None:  # It then counts back from its end.
+        start = end - (1 if step is None else step) * (length - 1)
+    elif start is None:
+        start = 1
     if step is None:
         step = _default_step(start, end, length)
     if length is None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import contrasts as schemes
 
-from longcart._common import limits
 from longcart._common.arrays import Array
 from longcart._common.column import match
 from longcart._common.errors import examples, suggestion, warn
@@ -47,7 +46,7 @@ def coding(factor: Factor, reduced: bool) -> tuple[Array, list[str]]:
     A factor that is not `reduced` has a column for each level.
     """
     levels = list(factor.levels)
-    limits.check_columns(len(levels) - 1, "A factor")
+
     scheme = _scheme(factor.contrast, factor.levels)
     pattern = scheme.get_factor_format(levels, reduced_rank=reduced)
     fields = scheme.get_coding_column_names(levels, reduced_rank=reduced)

@@ -239,11 +239,12 @@ def _undefined(factor: Expression, rows: Array, columns: Mapping[str, Column]) -
         return f"{column.name} is {'missing' if np.isnan(value) else examples([column.show(value)])}"
 
     where = " and ".join(state(columns[name]) for name in factor.columns())
-    if factor.text.startswith("offset"):
+    called = {call.function.removeprefix("np.") for call in factor.calls()}
+    if factor.text.startswith("offset("):
         remedy = "Correct those rows, or remove them: a row with no exposure says nothing about a rate."
-    elif "cut" in factor.text:
+    elif "cut" in called:
         remedy = "Correct or remove those rows, or widen the breaks, or pass include.lowest=TRUE."
-    elif "log" in factor.text:
+    elif called & {"log", "log2", "log10"}:
         remedy = "Correct or remove those rows, or choose a transform that allows them, such as log(x + 1)."
     else:
         remedy = "Correct or remove those rows, or choose a transform that allows them."

@@ -50,7 +50,8 @@ class Apply:
 
 Step = Read | Apply
 Functions = Mapping[str, Callable[..., Any]]
-_COMPARING = ("==", "!=", "in", "%in%", ".isin", "np.isin")
+MATCHING = ("==", "!=", "in", "%in%", ".isin", "np.isin", "np.equal", "np.not_equal")  # They take labels.
+CONVERTING = ("as.numeric", "as.double", "as.integer")  # They read labels as numbers.
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Expression:
 
     def compared(self) -> set[str]:
         """The columns that are compared with some label."""
-        return self.given_to(*_COMPARING)
+        return self.given_to(*MATCHING)
 
     def evaluate(self, columns: Mapping[str, Value], n: int) -> Value:
         """Run the steps on columns of n rows."""
@@ -183,7 +184,8 @@ def explained(text: str, columns: Mapping[str, object]) -> Iterator[None]:
         labelled = [name for name, value in columns.items() if isinstance(value, Factor)]
         cause = str(error).strip("._")[:300]
         if labelled and isinstance(error, TypeError) and "argument" not in cause:
-            cause = f"{labelled[0]!r} holds categories and not numbers"
+            blame = f"{' or '.join(map(repr, labelled))} holds categories and not numbers"
+            cause = blame if isinstance(error, functions.NeedsNumbers) else f"{cause} ({blame})"
         cause = cause.rpartition("() ")[2]  # Python's "_cut() got an unexpected …" names our own function.
         raise LongCARTError(
             f"Cannot compute {text[:200]} in the formula: {cause}. Check its "

@@ -126,6 +126,8 @@ def _as_side(value: object) -> Factor:
     """Make one side of ifelse() a factor. A constant has one row, which is broadcast over them all."""
     if _is_column(value):
         return as_factor(value)
+    if value is None or (isinstance(value, float) and np.isnan(value)):  # NA is no label.
+        return Factor(np.full(1, -1), ())
     return Factor(np.zeros(1, dtype=np.intp), tuple(_listed([value])))
 
 

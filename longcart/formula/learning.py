@@ -16,6 +16,7 @@ from longcart._common.errors import LongCARTError, examples, suggestion, warn
 from longcart.formula import categories, constants, functions, transforms
 from longcart.formula.contrasts import CONTRASTS, SHORT_CONTRASTS, Contrast
 from longcart.formula.expression import (
+    CONVERTING,
     Apply,
     Earlier,
     Expression,
@@ -160,7 +161,7 @@ class _Learner:
             return self._transform(step, arguments, options)
         if name in _ORDER and any(isinstance(value, Factor) and value.ordered for value in arguments):
             return self._ordered(step, arguments)
-        if name in ("as.numeric", "as.double", "as.integer"):
+        if name in CONVERTING:
             _note_codes(name, arguments[0])
         if name == "%in%":
             return self._run(replace(step, function="in"))

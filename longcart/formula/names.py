@@ -9,14 +9,15 @@ import numpy as np
 from longcart._common.errors import LongCARTError
 from longcart.formula import categories, constants
 from longcart.formula.contrasts import CONTRASTS, SHORT_CONTRASTS
+from longcart.formula.expression import CONVERTING, MATCHING
 from longcart.formula.parsing import COMPARISONS, Call, Literal, Name, Node, children, parse, walk
 
 Caller = Mapping[str, object]  # The variables of the code that wrote the formula.
 ABSENT = object()  # Stands for a name that the caller lacks, as None may be a variable's value.
 AVE_ADVICE = "It takes columns as they stand, as in ave(x, id), and gives their mean."
 # The functions that take their first argument as labels.
-_LABELLING = {*categories.LEARNING, "as.numeric", "as.integer", "as.character"} - {"cut"}
-_COMPARING = (*COMPARISONS, "%in%", ".isin")
+_LABELLING = {*categories.LEARNING, *CONVERTING, "as.character"} - {"cut"}
+_COMPARING = (*COMPARISONS, *MATCHING)
 
 
 @dataclass(frozen=True)

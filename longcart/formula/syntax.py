@@ -167,7 +167,8 @@ def _separate_bars(right: str) -> tuple[list[str], Bars]:
 def _separate_covariance(pieces: list[str]) -> tuple[list[str], CovarianceTerm | None, tuple[str, ...]]:
     """Take a term such as us(visit | id) out of the fixed part. Also gives the columns after its bar."""
     fixed: list[str] = []
-    term, subjects = None, tuple[str, ...]()
+    term: CovarianceTerm | None = None
+    subjects: tuple[str, ...] = ()
     for piece in pieces:
         head, *removed = split(piece, "-")
         name, parenthesis, rest = head.strip().partition("(")

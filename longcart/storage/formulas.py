@@ -83,7 +83,9 @@ def _check_covariance(design: Design) -> None:
     require(term.structure in FORMS and term.factor in design.factors, problem)
     require(len(design.factors[term.factor].steps) == 1 and design.visit_column in design.inputs, problem)
     n = len(term.visits)
-    require(len(set(term.visits)) == n <= term.form.most_visits and (n > 1) == term.is_scheduled, problem)
+    require(len(set(term.visits)) == n, problem)
+    require(n <= term.form.most_visits, problem)
+    require((n > 1) == term.is_scheduled, problem)
     require(term.form.takes_effects or not design.random, problem)
 
 

@@ -209,7 +209,8 @@ def _root(entries: list[dict[str, Any]]) -> Node:
     def node(number: int) -> Node:
         entry = next(pending, {"id": 0})  # No node has the number 0, so one that is missing is refused.
         require(
-            typed(int, entry["id"], "id") == number < MAX_NODE, f"node {number} is missing or out of place"
+            typed(int, entry["id"], "id") == number and number < MAX_NODE,
+            f"node {number} is missing or out of place",
         )
         split = typed(Split | None, entry["split"], "split")
         return Node(
