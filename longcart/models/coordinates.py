@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from longcart._common.arrays import Array, blocks
+from longcart._common.linalg import independent
 from longcart.models.estimates import Aliasing, row_norms
 
 # Columns have unit mean square, so a sum of squares below this much per row is rounding error.
@@ -107,6 +108,23 @@ def within_groups(gram: Array, groups: tuple[Array, ...]) -> Array:
     for group in groups:
         out[group[:, None], group] = gram[group[:, None], group]
     return out
+
+
+def varied_groups(gram: Array, groups: tuple[Array, ...], n_obs: float) -> tuple[Array, tuple[Array, ...]]:
+    """Tell from ZᵀZ which random effects are not aliased, and give the groups of those."""
+    varied = independent(within_groups(gram, groups), ZERO_PER_ROW * n_obs)
+    return varied, tuple(group[varied[group]] for group in groups if varied[group].any())
+
+
+def user_solution(basis: Array, gls: Array, keep: Array, residual: Array) -> tuple[Coordinates, Array]:
+    """Give the map to the user's coefficients, and those coefficients, with zeros for the aliased ones.
+
+    `gls` is WᵀV⁻¹W and `residual` is (−β, 1), both in the orthonormal columns.
+    """
+    place = Coordinates.of(basis[:-1, :-1], gls[:-1, :-1], keep)
+    # Orthonormalising y took a multiple of the columns out of it, which belongs to the fitted values too.
+    taken_out = restrict(basis[:-1], gls[:-1, :-1], keep)[:, -1]
+    return place, place.to_user @ (taken_out - basis[-1, -1] * residual[:-1][keep])
 
 
 def random_to_user(basis: Array, gram: Array, groups: tuple[Array, ...], kept: tuple[Array, ...]) -> Array:

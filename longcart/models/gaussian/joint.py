@@ -8,7 +8,14 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.linalg import triangle
 from longcart.models.base import JointFit, Likelihood, Predicted, Reporting
-from longcart.models.coordinates import Coordinates, is_singular, random_to_user, restrict, snapped, whitening
+from longcart.models.coordinates import (
+    Coordinates,
+    is_singular,
+    random_to_user,
+    snapped,
+    user_solution,
+    whitening,
+)
 from longcart.models.estimates import Coefficients, Estimates, Variances, narrowed
 from longcart.models.freedom import Freedom, Sampling, UnitFreedom
 from longcart.models.gaussian import joint_sandwich
@@ -107,12 +114,7 @@ class GaussianSharing:
 
     def _solution(self, best: JointDeviance) -> tuple[Coordinates, Array]:
         """Give the map to the user's coefficients, and all P of those, with zeros for the aliased ones."""
-        basis = best.layout.basis(self.whole.basis)
-        place = Coordinates.of(basis[:-1, :-1], best.information, best.keep)
-        # Orthonormalising y took a multiple of the columns out of it, which belongs to the fitted values too.
-        taken_out = restrict(basis[:-1], best.information, best.keep)[:, -1]
-        orthonormal_beta = -best.residual[:-1][best.keep]
-        return place, place.to_user @ (taken_out + basis[-1, -1] * orthonormal_beta)
+        return user_solution(best.layout.basis(self.whole.basis), best.gls, best.keep, best.residual)
 
     def _estimates(
         self, search: JointSearch, subjects: list[Array], reporting: Reporting

@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.linalg import diagonal, independent, packed_gram, residual, unpack
-from longcart.models.coordinates import ZERO_PER_ROW, snapped, within_groups
+from longcart._common.linalg import diagonal, independent, residual, unpack
+from longcart.models.coordinates import ZERO_PER_ROW, snapped, varied_groups, within_groups
 from longcart.models.gaussian.products import Products, estimable, summed_gram
 from longcart.models.gaussian.profile import Objective, Profile, chart, n_covariances
 from longcart.models.steps import downhill
@@ -16,20 +16,19 @@ MAX_STEPS = 200
 FEW_SUBJECTS = 20
 
 
-def objective_for(products: Products, groups: tuple[Array, ...], reml: bool = False) -> Objective | None:
+def objective_for(products: Products, groups: tuple[Array, ...]) -> Objective | None:
     """Set up the problem that these subjects pose, or give None if they leave no residual variance."""
     n_obs = products.n_obs.sum()
     within = products.within.sum(axis=1)
     total = unpack(within) + summed_gram(products.c)  # WᵀW
     keep, varies, varies_within = estimable(total[np.triu_indices(len(total))], within, n_obs)
-    varied = independent(within_groups(random_gram(products), groups), ZERO_PER_ROW * n_obs)
-    groups = tuple(group[varied[group]] for group in groups if varied[group].any())
+    _, groups = varied_groups(random_gram(products), groups, n_obs)
     if not varies_within:
         # The likelihood has no maximum, unless that is only because the random effects span all the visits.
         saturated = n_obs == products.rank.sum()
         if not (varies and saturated and _identified(products, groups)):
             return None
-    return Objective(products=products, keep=keep, groups=groups, reml=reml)
+    return Objective(products=products, keep=keep, groups=groups, reml=False)
 
 
 def _identified(products: Products, groups: tuple[Array, ...]) -> bool:
@@ -82,7 +81,7 @@ def _moment_factor(objective: Objective) -> Array:
     keep = independent(objective.within, ZERO_PER_ROW * n_obs)[:-1]
     dof_within = max(1, n_obs - products.rank.sum() - keep.sum())
     noise = residual(objective.within, keep) / dof_within
-    total = objective.within + unpack(packed_gram(products.c).sum(axis=1))
+    total = objective.within + summed_gram(products.c)
     ratio = residual(total, objective.keep) / n_obs / noise if noise > ZERO_PER_ROW * n_obs else 2.0
     return np.eye(q) * np.sqrt(max(ratio - 1.0, 0.1) / q)
 

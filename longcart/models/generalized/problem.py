@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.linalg import independent
-from longcart.models.coordinates import within_groups
+from longcart.models.coordinates import varied_groups
 from longcart.models.generalized.batch import Batch, SummedTerms
 from longcart.models.generalized.density import Dispersion
 from longcart.models.generalized.parameters import Parameters
@@ -61,7 +60,7 @@ class Problem:
         fixed_places = _number(self.keep, first=0)
         for batch, gram, columns in zip(batches, grams, self.layout.places, strict=True):
             coefficients = columns[:-1]  # A Layout has a last place for the response.
-            varied = independent(within_groups(gram[p:, p:], groups), 1e-20 * self.n_obs)
+            varied, own_groups = varied_groups(gram[p:, p:], groups, self.n_obs)
             free = varied[template.rows] & varied[template.cols]
             if self.has_dispersion:
                 free = np.append(free, True)
@@ -73,7 +72,7 @@ class Problem:
                     random_gram=gram[p:, p:],
                     coefficients=coefficients,
                     places=np.append(fixed_places[coefficients], _number(free, first=self.size)),
-                    groups=tuple(group[varied[group]] for group in groups if varied[group].any()),
+                    groups=own_groups,
                 )
             )
             self.size += int(free.sum())

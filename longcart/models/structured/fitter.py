@@ -8,7 +8,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart._common.linalg import independent, residual_weights, sweep
-from longcart.models.coordinates import ZERO_PER_ROW, within_groups
+from longcart.models.coordinates import ZERO_PER_ROW, varied_groups
 from longcart.models.gaussian.profile import n_covariances
 from longcart.models.layout import Layout
 from longcart.models.structured import completion
@@ -92,8 +92,7 @@ class Fitter:
     @cached_property
     def groups(self) -> tuple[Array, ...]:
         """The random effects that are not aliased among these subjects."""
-        varied = independent(within_groups(self.random_gram, self.all_groups), ZERO_PER_ROW * self.n_obs)
-        return tuple(group[varied[group]] for group in self.all_groups if varied[group].any())
+        return varied_groups(self.random_gram, self.all_groups, self.n_obs)[1]
 
     @cached_property
     def together(self) -> Array:

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from longcart._common.arrays import Array
+from longcart._common.arrays import Array, first_lowest
 from longcart.models.base import TIE, BestCut, Fit, Likelihood, Predicted, Reporting, Scores, Tick
 from longcart.models.coordinates import (
     orthonormalise,
     orthonormalise_groups,
     restrict,
     symmetric_standardiser,
+    user_solution,
 )
 from longcart.models.estimates import Estimates
 from longcart.models.sets import Sets
@@ -104,7 +105,8 @@ class StructuredModel:
             fit = fits[k]
             assert fit is not None and near is not None
             # The shape that they keep was estimated too, so its parameters are shared out among them.
-            share = len(range(near.likelihood.n_variances - 1)[place :: len(borrowers)])
+            each, left_over = divmod(near.likelihood.n_variances - 1, len(borrowers))
+            share = each + 1 if place < left_over else each
             fits[k] = replace(fit, likelihood=replace(fit.likelihood, n_variances=1 + share))
         return fits
 
@@ -140,7 +142,7 @@ class StructuredModel:
         terms = SideTerms.of(self.cohort, subjects, parent.parameters)
         cost = terms.deviances(left) + terms.deviances(right)
         tick()
-        best = int(np.argmax(cost <= cost.min() + TIE))
+        best = first_lowest(cost, TIE)
         return BestCut(best, float(cost[best]))
 
     def rough_fit(self, subjects: Array, near: StructuredFit) -> StructuredFit | None:
@@ -156,7 +158,9 @@ class StructuredModel:
         return deviances + half_constant, np.zeros(len(sets))
 
     def scores(self, fit: StructuredFit, subjects: Array | None = None) -> Scores:
-        subjects, kept = fit.subjects if subjects is None else subjects, np.flatnonzero(fit.keep)
+        if subjects is None:
+            subjects = fit.subjects
+        kept = np.flatnonzero(fit.keep)
         columns = restrict(self.scaling.basis[:-1, :-1], fit.gls[:-1, :-1], fit.keep)[:, kept]
         standardise = np.zeros((len(kept), len(fit.residual)))
         standardise[:, kept] = symmetric_standardiser(fit.gls[kept[:, None], kept], columns)
@@ -183,7 +187,7 @@ class StructuredModel:
     def subject_logliks(self, fit: StructuredFit, subjects: Array) -> Array:
         basis, weights = self.scaling.basis, fit.residual
         if not fit.keep.all():  # Aliased terms count as zero in the user's columns, as in prediction.
-            solution = self.scaling.solution(basis, fit.gls, fit.keep, fit.residual)[1]
+            solution = user_solution(basis, fit.gls, fit.keep, fit.residual)[1]
             weights = basis @ np.append(-solution, 1.0) / basis[-1, -1]
         deviance = np.empty(len(subjects))
         for stack in self.cohort.stacks(subjects):

@@ -131,7 +131,9 @@ class Cohort:
         n_obs, order = np.bincount(subject), np.lexsort((position, subject))
         slot = np.empty(len(subject), dtype=int)
         slot[order] = np.arange(len(subject)) - np.repeat(np.cumsum(n_obs) - n_obs, n_obs)
-        shelf = np.unique(np.floor(np.log(n_obs.max() / n_obs) / np.log(1.5)), return_inverse=True)[1]
+        # On one shelf the numbers of visits differ by a factor below 1.5, which bounds the padding.
+        size_class = np.floor(np.log(n_obs.max() / n_obs) / np.log(1.5))
+        _, shelf = np.unique(size_class, return_inverse=True)
         shelves, row = [], np.empty(len(n_obs), dtype=int)
         for k in range(shelf.max() + 1):
             members, rows = np.flatnonzero(shelf == k), np.flatnonzero(shelf[subject] == k)

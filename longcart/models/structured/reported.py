@@ -6,7 +6,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart.models.base import Predicted, Reporting
-from longcart.models.coordinates import Coordinates, is_singular, random_to_user, restrict
+from longcart.models.coordinates import is_singular, random_to_user, user_solution
 from longcart.models.estimates import Coefficients, ErrorCovariance, Estimates, Variances
 from longcart.models.structured import completion, uncertainty
 from longcart.models.structured.deviance import Deviance
@@ -32,13 +32,6 @@ class Scaling:
         constant = dof * (np.log(2 * np.pi) + 2 * np.log(self.basis[-1, -1]))
         return float(-0.5 * (deviance + constant - self.log_weights[subjects].sum()))
 
-    @staticmethod
-    def solution(basis: Array, gls: Array, keep: Array, residual: Array) -> tuple[Coordinates, Array]:
-        """Give the user's coefficients, with zeros for the aliased ones, and the way to them."""
-        place = Coordinates.of(basis[:-1, :-1], gls[:-1, :-1], keep)
-        fitted = restrict(basis[:-1], gls[:-1, :-1], keep)[:, -1] - basis[-1, -1] * residual[:-1][keep]
-        return place, place.to_user @ fitted
-
 
 def report(
     cohort: Cohort,
@@ -54,7 +47,7 @@ def report(
         if peak.unbounded:
             peak = SearchEnd(start, converged=False)
     best, layout, keep = peak.best, peak.best.problem.layout, peak.best.problem.keep
-    place, solution = scaling.solution(layout.basis(scaling.basis), best.gls, keep, best.residual)
+    place, solution = user_solution(layout.basis(scaling.basis), best.gls, keep, best.residual)
     model_root = scaling.basis[-1, -1] * place.to_user @ best.whiten[keep]
     if reporting.robust:
         adjustment, freedoms = uncertainty.by_sandwich(best, model_root, cohort, subjects, reporting.sites)

@@ -7,6 +7,7 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart.models.base import JointFit, Likelihood
+from longcart.models.coordinates import user_solution
 from longcart.models.layout import Layout
 from longcart.models.structured.deviance import Deviance, FitProblem
 from longcart.models.structured.model import StructuredFit, StructuredModel
@@ -59,7 +60,7 @@ class StructuredSharing:
             n_variances=sum(fit.likelihood.n_variances for fit in near),
             converged=peak.converged,
         )
-        solution = scaling.solution(layout.basis(scaling.basis), best.gls, keep, best.residual)[1]
+        solution = user_solution(layout.basis(scaling.basis), best.gls, keep, best.residual)[1]
         return JointFit(
             likelihood=likelihood,
             shared=np.where(keep, solution, np.nan)[layout.size - self.n_shared :],

@@ -136,10 +136,11 @@ def _subjects(spectra: list[_Spectrum]) -> Iterator[Units]:
     def resolvent(spectrum: _Spectrum, rows: slice, shifts: Array) -> list[Resolvent]:
         return [Resolvent(spectrum.phi(rows, shifts))]
 
+    bounds = _bounds(spectra)
     for spectrum in spectra:
         n, m, width = spectrum.columns.shape
         for rows in blocks(n, 4 * width * max(m, width)):
-            yield Units(partial(resolvent, spectrum, rows), _bounds(spectra))
+            yield Units(partial(resolvent, spectrum, rows), bounds)
 
 
 def _sites(
