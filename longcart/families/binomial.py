@@ -13,6 +13,7 @@ from longcart.families.canonical import Logistic
 from longcart.families.forecast import NewVisits, Predictor
 from longcart.families.generalized import Generalized, is_overdispersed, quantiles
 from longcart.families.links import NODES, WEIGHTS, Link, Logit
+from longcart.families.scales import Measure, population_measures
 from longcart.formula.design import Design, single
 from longcart.formula.factor import Factor, Value
 from longcart.models.base import Fit, Model
@@ -29,6 +30,9 @@ class Binomial(Generalized):
     model_word = "logistic"
     mean_word = original_word = "probability"
     original_meaning = "Probabilities are for a subject whose random effects are zero."
+
+    def measures(self) -> dict[str, Measure]:
+        return population_measures("risk", has_odds=True)
 
     def read(self, design: Design, value: Value) -> Response:
         name = design.response_label

@@ -13,6 +13,7 @@ from longcart.families.canonical import POISSON_SIZE, LogLinear, Overdispersed
 from longcart.families.forecast import NewVisits, Predictor
 from longcart.families.generalized import Generalized, is_overdispersed, quantiles
 from longcart.families.links import NODES, WEIGHTS, Log
+from longcart.families.scales import Measure, population_measures
 from longcart.formula.design import Design, single
 from longcart.formula.factor import Value
 from longcart.models.base import Fit, Model
@@ -31,6 +32,9 @@ class Count(Generalized):
     def excess(self, found: Estimates) -> float:
         """Give the coefficient of μ² in the variance."""
         return 0.0
+
+    def measures(self) -> dict[str, Measure]:
+        return population_measures("rate", has_odds=False)
 
     def read(self, design: Design, value: Value) -> Response:
         name = design.response_label

@@ -102,10 +102,6 @@ class Generalized(Family):
             for_differences=None if ratio is None else scales.ratios(f"{ratio.of} ratio", ratio.meaning),
         )
 
-    def measures(self) -> dict[str, scales.Measure]:
-        is_share = self.bounds[1] == 1
-        return scales.population_measures("risk" if is_share else "rate", has_odds=is_share)
-
     def subject_interval(self, found: Estimates, rows: Predictor, level: float) -> Array:
         """Give (4, n) for one subject's mean, from their linear predictor, which is about normal."""
         spread = np.hypot(found.error_of(rows.x), np.sqrt(rows.variance))
