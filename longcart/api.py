@@ -32,8 +32,7 @@ from longcart.results.instability import InstabilityResult
 from longcart.results.model import ModelResult
 from longcart.results.tree import TreeResult
 from longcart.tree.grow import GrowthSettings
-
-ROOT = 1  # A single model is held as the root of a tree with no splits.
+from longcart.tree.node import ROOT
 
 
 def longcart(
@@ -153,7 +152,8 @@ def longcart(
         ``reml=True``, and takes no sites. ``"auto"`` is robust with ``cluster``, and the model's otherwise.
     seed : int or numpy.random.Generator, optional
         The seed of the random draws for ``nsim`` and ``honest``. Without one, a seed is drawn, and the
-        summary shows it.
+        summary shows it. It also seeds the sign flips of few sites. If those are all that is drawn, it is 0
+        by default, so that the tree is the same in every run.
     progress : {"auto", True, False}, default "auto"
         Whether to show a progress bar. With ``"auto"``, one appears after two seconds, in a terminal or a
         notebook.
@@ -439,6 +439,7 @@ def instability_test(
         tests). Try 999 with fewer than about 100 subjects, where the analytic p-values are cautious.
     seed : int or numpy.random.Generator, optional
         The seed of the random draws for ``nsim``. Without one, a seed is drawn, and the summary shows it.
+        It also seeds the sign flips of few sites, and is 0 by default if those are all that is drawn.
     minbucket : int, optional
         Test exactly as the root of a tree does whose splits must leave this many subjects on either side. By
         default every variable that varies is tested, and the robust test scans the cuts that leave 20

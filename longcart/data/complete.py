@@ -38,9 +38,8 @@ def complete_rows(
         lacking = lacking | wanted.lacking(columns)
     missing = {name: int(np.count_nonzero(rows & lacking)) for name, rows in blank.items()}
 
-    used: Array | slice = (
-        np.flatnonzero(~lacking) if lacking.any() else slice(None)
-    )  # A slice copies nothing.
+    # A slice copies nothing.
+    used: Array | slice = np.flatnonzero(~lacking) if lacking.any() else slice(None)
     is_kept = np.bincount(subjects.of_row[used], minlength=len(subjects)) > 0
     kept = subjects if is_kept.all() else subjects.keep(is_kept)
     lost = subjects.of_row[lacking & (kept.of_row < 0)]

@@ -12,7 +12,7 @@ from longcart._common.kinds import CONTINUOUS
 from longcart.data.patvars import Variable
 from longcart.data.subjects import chronological
 from longcart.fitted.course import Course
-from longcart.fitted.dependence import FEW_VALUES, follows_time, sources_of
+from longcart.fitted.dependence import FEW_VALUES, changes_within, follows_time, sources_of
 from longcart.fitted.support import Clash, clashes
 from longcart.formula.design import Design, parts_of
 from longcart.models.estimates import row_norms
@@ -115,7 +115,7 @@ def typical_values(
             ticks = levels[name]
 
     follows = {} if time is None else _courses(design, columns, time, levels, subject)
-    in_mean = design.reads(design.needs(random=False))
+    in_mean = design.mean_columns
     in_grids = {name: column for name, column in columns.items() if name == time or name in in_mean}
     return Typical(
         time=time,
@@ -134,7 +134,8 @@ def evident_time(design: Design, columns: Mapping[str, Column], subject: Array) 
     """Find the time column where the call names none.
 
     It is the column of a covariance term, if the mean has that too. Otherwise it is the model's one numeric
-    column, provided that this changes within subjects and is no exposure.
+    column, provided that this changes within subjects and is no exposure. Failing that, it is the column of
+    a covariance term that the mean lacks.
     """
     blocks = design.mean_blocks + design.random_blocks
     in_terms = design.reads([part.factor for part in parts_of(blocks)])
@@ -142,13 +143,6 @@ def evident_time(design: Design, columns: Mapping[str, Column], subject: Array) 
     if design.visit_column in in_terms or len(numeric) != 1:
         return design.visit_column
     return numeric[0] if changes_within(columns[numeric[0]].values, subject) else design.visit_column
-
-
-def changes_within(values: Array, subject: Array) -> bool:
-    """Tell whether any subject has two different values."""
-    last = np.empty(subject.max() + 1)
-    last[subject] = values
-    return not np.array_equal(last[subject], values, equal_nan=True)
 
 
 def _courses(
@@ -171,8 +165,8 @@ def _courses(
         return places
 
     courses, left_alone = {}, [time, *design.offset_columns]
-    if design.visit_column not in design.reads(design.needs(random=False)):
-        left_alone.append(str(design.visit_column))
+    if design.visit_column is not None and design.visit_column not in design.mean_columns:
+        left_alone.append(design.visit_column)
     for name, column in columns.items():
         if name in left_alone or not follows_time(column, columns[time], subject):
             continue

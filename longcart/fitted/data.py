@@ -113,8 +113,11 @@ class FitData(SubjectData):
     def bare_estimates(self, node: int) -> tuple[Array, Estimates | Variances]:
         """Give a node's ML coefficients and variances for a check, at as little cost as may be."""
         fit = self.fits[node]
-        if type(self) is FitData and isinstance(self.model, GaussianModel) and isinstance(fit, GaussianFit):
+        if isinstance(self.model, GaussianModel) and isinstance(fit, GaussianFit):
             return self.model.bare_estimates(fit)
+        return self._ml_estimates(node)
+
+    def _ml_estimates(self, node: int) -> tuple[Array, Estimates]:
         found = (self._by_ml if self.reporting.reml or self.reporting.robust else self).estimates(node)
         return found.solution, found
 
@@ -186,6 +189,9 @@ class JointData(FitData):
     leaves: list[int]
     _joint: dict[tuple[int, ...], JointFit] = field(default_factory=dict)
     _given: dict[int, Likelihood] = field(default_factory=dict)
+
+    def bare_estimates(self, node: int) -> tuple[Array, Estimates]:
+        return self._ml_estimates(node)  # A leaf's own fit lacks the shared part.
 
     def joint(self, leaves: list[int]) -> JointFit:
         """Fit these leaves together."""

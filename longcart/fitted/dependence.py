@@ -21,7 +21,7 @@ LEAST_EVIDENCE = 6  # Subjects or visits whose value could have been another, an
 
 def follows_time(column: Column, time: Column, subject: Array) -> bool:
     """Tell whether a column changes within subjects, and time alone says what it is."""
-    if np.isnan(column.values).any() or not _changes_within(column.values, subject):
+    if np.isnan(column.values).any() or not changes_within(column.values, subject):
         return False
 
     def holds_on(rows: Array) -> bool:
@@ -76,10 +76,11 @@ def complete_on(columns: Mapping[str, Column], rows: Array) -> dict[str, Column]
     return {name: column for name, column in taken.items() if not np.isnan(column.values).any()}
 
 
-def _changes_within(values: Array, subject: Array) -> bool:
+def changes_within(values: Array, subject: Array) -> bool:
+    """Tell whether any subject has two different values."""
     last = np.empty(subject.max() + 1)
     last[subject] = values
-    return not np.array_equal(last[subject], values)
+    return not np.array_equal(last[subject], values, equal_nan=True)
 
 
 def _is_discrete(column: Column) -> bool:

@@ -11,8 +11,9 @@ from longcart._common.column import CATEGORY, DATE
 from longcart.data.dataset import Rows
 from longcart.data.schedule import repeats
 from longcart.data.subjects import chronological
-from longcart.fitted.aggregates import changes_within, evident_time
+from longcart.fitted.aggregates import evident_time
 from longcart.fitted.data import FitData
+from longcart.fitted.dependence import changes_within
 from longcart.fitted.innovations import misfit
 from longcart.fitted.tree import FittedTree
 from longcart.formula.covariance import FORMS
@@ -84,9 +85,12 @@ def _remedy(record: FittedTree, rows: Rows, name: str, time: Array) -> str:
 
 def share_leaving(subject: Array, time: Array) -> float:
     """Give the share of subjects whose last visit is early, and whose follow-up is short."""
-    first, last = np.full((2, subject.max() + 1), np.inf)
+    first = np.full(subject.max() + 1, np.inf)
+    last = np.full(subject.max() + 1, -np.inf)
     np.minimum.at(first, subject, time)
-    np.minimum.at(last, subject, -time)
-    span = -last - first
-    usual_span, usual_end = np.sort([span, -last])[:, round(USUAL * (len(span) - 1))]
-    return float(np.mean((span < EARLY * usual_span) & (-last < usual_end - (1 - EARLY) * usual_span)))
+    np.maximum.at(last, subject, time)
+    span = last - first
+    usual_span, usual_end = np.sort([span, last])[:, round(USUAL * (len(span) - 1))]
+    is_short = span < EARLY * usual_span
+    ends_early = last < usual_end - (1 - EARLY) * usual_span
+    return float(np.mean(is_short & ends_early))

@@ -6,7 +6,7 @@ import numpy as np
 
 from longcart._common.errors import examples
 from longcart.fitted.tree import FittedTree
-from longcart.formula.design import Block, Design, Part, parts_of
+from longcart.formula.design import Block, Design, Part, factors_of, parts_of
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,11 @@ def anchors(record: FittedTree, term: Block, on_its_own: bool = False) -> list[A
 
     Those that are part of the focus too count only for the term's coefficient `on_its_own`.
     """
-    own = _factors(term)
-    in_focus = [] if on_its_own else [_factors(block) for block in focus_blocks(record)]
+    own = factors_of(term)
+    in_focus = [] if on_its_own else [factors_of(block) for block in focus_blocks(record)]
     found: dict[str, Anchor] = {}
     for block in record.design.mean_blocks:
-        if own < _factors(block) and _factors(block) not in in_focus:
+        if own < factors_of(block) and factors_of(block) not in in_focus:
             found |= {part.factor: anchor_of(record.design, part) for part in block if part.factor not in own}
     return list(found.values())
 
@@ -81,7 +81,3 @@ def _where(anchor: Anchor) -> str:
     if anchor.value is None:
         return f"where {anchor.factor} is 0"
     return f"at {anchor.column or anchor.factor} = {anchor.value!r}"
-
-
-def _factors(block: Block) -> frozenset[str]:
-    return frozenset(part.factor for part in block)

@@ -7,7 +7,8 @@ import numpy as np
 
 from longcart._common.arrays import Array
 from longcart.data.dataset import Rows
-from longcart.fitted.aggregates import Typical, changes_within
+from longcart.fitted.aggregates import Typical
+from longcart.fitted.dependence import changes_within
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Frequencies:
 
 def count_cells(rows: Rows, used: Array, typical: Typical) -> Frequencies:
     """Tabulate some rows by the factors of the mean, and by time if that has few values."""
-    in_mean = rows.design.reads(rows.design.needs(random=False))
+    in_mean = rows.design.mean_columns
     names = [name for name in in_mean if name in typical.levels and name not in typical.means]
     if typical.time in typical.levels and typical.time not in names:
         names.append(str(typical.time))

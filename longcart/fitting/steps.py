@@ -21,7 +21,7 @@ from longcart.tree import alternation
 from longcart.tree import node as why
 from longcart.tree.focus import checked
 from longcart.tree.grow import node_tests
-from longcart.tree.node import Node
+from longcart.tree.node import ROOT, Node
 
 
 def ready_to_test(prepared: PreparedData, focus_rows: FocusRows) -> PreparedData:
@@ -44,7 +44,7 @@ def fit_root(prepared: PreparedData) -> FittedTree:
     tests = None
     if prepared.variables:
         columns = prepared.baseline.columns(fit.subjects)
-        tests = node_tests(model, fit, model.scores(fit), columns, control.rules, [control.seed, 1])
+        tests = node_tests(model, fit, model.scores(fit), columns, control.rules, [control.seed, ROOT])
     grown = alternation.Grown(Node(1, fit.likelihood, tests), model, {1: fit})
     return _finish(prepared, grown, held_out=None)
 

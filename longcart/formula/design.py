@@ -93,6 +93,15 @@ class Design:
         return (*self.fixed, *self.shared)
 
     @property
+    def mean_columns(self) -> list[str]:
+        """The columns of the data that the mean reads, with those of the offsets."""
+        return self.reads(self.needs(random=False))
+
+    @property
+    def has_intercept(self) -> bool:
+        return () in self.mean_blocks
+
+    @property
     def random_blocks(self) -> tuple[Block, ...]:
         """The blocks of Z."""
         return tuple(block for group in self.random for block in group)
@@ -198,6 +207,10 @@ class Design:
 
 def parts_of(blocks: Iterable[Block]) -> list[Part]:
     return [part for block in blocks for part in block]
+
+
+def factors_of(block: Block) -> frozenset[str]:
+    return frozenset(part.factor for part in block)
 
 
 def width(block: Block) -> int:

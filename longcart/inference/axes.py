@@ -30,7 +30,7 @@ def names_in(argument: str, value: object) -> list[str]:
 
 def known_name(record: FittedTree, argument: str, name: object) -> str:
     """Check that a name is that of a variable of the mean. "time" stands for the time column."""
-    known = record.design.reads(record.design.needs(random=False))
+    known = record.design.mean_columns
     time = record.source.typical.time
     if time and time not in known:
         known = [*known, time]

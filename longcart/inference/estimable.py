@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from longcart._common.arrays import Array
-from longcart.formula.design import Block, Design, Part, width
+from longcart.formula.design import Block, Design, Part, factors_of, width
 from longcart.models.estimates import Aliasing
 
 TOLERANCE = 1e-8
@@ -20,7 +20,7 @@ ROWS_IN_CELL = 4  # Of the small design that relates the cells to the model's co
 
 def estimable_hypothesis(design: Design, term: Block, aliasing: Aliasing) -> Array:
     """Give a term's testable hypothesis as (p, r) combinations of the coefficients, where r may be 0."""
-    every = (*design.fixed, *design.shared)
+    every = design.mean_blocks
     starts = np.cumsum([0, *map(width, every)])
     columns = [np.arange(start, end) for start, end in pairwise(starts)]  # Of each block.
 
@@ -36,8 +36,8 @@ def estimable_hypothesis(design: Design, term: Block, aliasing: Aliasing) -> Arr
 
     # Keep those that involve only the term and the terms that contain it, less what the latter give alone.
     sizes = [math.prod(map(_n_cells, block)) for block in blocks]
-    is_own = np.repeat([_factors(block) == _factors(term) for block in blocks], sizes)
-    contains = np.repeat([_factors(block) >= _factors(term) for block in blocks], sizes)
+    is_own = np.repeat([factors_of(block) == factors_of(term) for block in blocks], sizes)
+    contains = np.repeat([factors_of(block) >= factors_of(term) for block in blocks], sizes)
     allowed = _null_space(in_cells[~contains])
     of_higher = _null_space(in_cells[~contains | is_own])
     if of_higher.size:
@@ -64,10 +64,6 @@ def _one_for_each_column(x: Array, own: Array) -> Array:
     if x.size and len(leading) == x.shape[1]:
         x = x @ np.linalg.inv(x[leading])
     return np.where(np.abs(x) > 1e-12, x, 0.0)
-
-
-def _factors(block: Block) -> set[str]:
-    return {part.factor for part in block}
 
 
 def numbers_in(block: Block) -> set[str]:

@@ -38,7 +38,7 @@ def bearing_on(record: FittedTree, contrasted: Collection[str]) -> list[str]:
     A term drops out of a difference unless it changes with every one of them.
     """
     design, typical = record.design, record.source.typical
-    terms = [[part.factor for part in block] for block in (*design.fixed, *design.shared)]
+    terms = [[part.factor for part in block] for block in design.mean_blocks]
     terms += [[text] for text in design.offsets]
     found: list[str] = []
     for factors in terms:
@@ -51,8 +51,8 @@ def bearing_on(record: FittedTree, contrasted: Collection[str]) -> list[str]:
 def in_random_part_alone(record: FittedTree) -> list[str]:
     """List the columns that have a random slope and no fixed effect. A mean over subjects depends on them."""
     design = record.design
-    in_mean = design.reads(design.needs(random=False))
-    in_random = design.reads([part.factor for block in design.random_blocks for part in block])
+    in_mean = design.mean_columns
+    in_random = design.reads(design.random_factors)
     return [name for name in in_random if name not in in_mean]
 
 
@@ -91,8 +91,8 @@ def note_held(
     `held` lists them all, and `averaged` those of them that were averaged. Curves run `along` a variable.
     """
     bearing = bearing_on(record, contrasted)
-    exposures = {name for name in record.design.offset_columns if _is_exposure(record, name)}
-    exposures.discard(str(record.source.typical.time))
+    time = record.source.typical.time
+    exposures = {name for name in record.design.offset_columns if name != time and _is_exposure(record, name)}
     chosen = {name: values for name, values in chosen.items() if name not in exposures}  # A rate's unit.
     for name in held:
         if _is_exposure(record, name):

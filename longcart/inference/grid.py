@@ -95,7 +95,7 @@ def cells_of(
     variables.
     """
     typical, design = record.source.typical, record.design
-    in_mean = design.reads(design.needs(random=False))
+    in_mean = design.mean_columns
     held, averaged, followed = {}, {}, []
     for name in design.reads(design.needs(random)):
         if name in axes:

@@ -20,8 +20,8 @@ def heterogeneity(found: Effects, by: str) -> tuple[Axes, pd.DataFrame]:
     return axes, pd.DataFrame(tests, columns=list(welch.FTest._fields))
 
 
-def axis_named(found: Effects, by: object) -> str:
-    """Give the axis that a user's `by` means."""
+def axis_named(found: Effects, by: object, argument: str = "by") -> str:
+    """Give the axis that a user's `by` means. `argument` is what the user's call names it."""
     if by is None or by == NODE:
         return NODE
     name = found.record.source.typical.time if by == "time" and by not in found.grid.axes else by
@@ -31,8 +31,8 @@ def axis_named(found: Effects, by: object) -> str:
     if not isinstance(name, str) or name not in known:
         others = f" This table has {examples(known, 8)}." if known else ""
         raise LongCARTError(
-            f"by must name one variable that the table shows at several values, and not {by!r}.{others} To "
-            "add one, name it in the by of means(), slopes() or contrasts()."
+            f"{argument} must name one variable that the table shows at several values, and not {by!r}."
+            f"{others} To add one, name it in the by of means(), slopes() or contrasts()."
         )
     return name
 
@@ -67,12 +67,12 @@ def note_few_sites(record: FittedTree, df: Array) -> None:
 
 def _across_nodes(found: Effects) -> list[welch.FTest]:
     """Welch's tests among the subgroups that can estimate each quantity. The whole cohort is not one."""
-    if NODE in found.contrasted or len(found.nodes) - found.has_overall < 2:
+    own = slice(1, None) if found.has_overall else slice(None)
+    if NODE in found.contrasted or len(found.nodes[own]) < 2:
         raise LongCARTError(
             "heterogeneity() compares a quantity across subgroups, so it needs a tree with a split, and a "
             'result that is not already of="node". To compare across a variable of the table, pass by.'
         )
-    own = slice(1, None) if found.has_overall else slice(None)
     note_few_sites(found.record, found.df[own])
     places = np.arange(len(found.nodes))[own]
     first, second = np.triu_indices(len(places), 1)

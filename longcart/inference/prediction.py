@@ -285,7 +285,7 @@ def predict_interval(request: Request, kind: str, level: float) -> pd.DataFrame:
     new = targets.new
     assert new is not None
     time = record.source.typical.time
-    in_mean = record.design.reads(record.design.needs(random=False))
+    in_mean = record.design.mean_columns
     times = new.column(time).values if time is not None and time in in_mean else None
 
     for_visit = kind == "prediction"

@@ -48,7 +48,8 @@ def means(record: FittedTree, nodes: list[int], question: Question) -> Effects:
     scale = record.scale_of_means(question.scale)
     if measure is not None:
         scale = replace(scale, undo=measure.to_mean, slope=measure.slope_of_mean, meaning=OVER_POPULATION)
-    found = _evaluate(record, "means", question, plain, _grids(record, nodes, plain, [], question), scale)
+    grids = _grids(record, nodes, plain, [], question, measure)
+    found = _evaluate(record, "means", question, plain, grids, scale)
     return replace(found, exposures=plain.offset)
 
 
@@ -95,7 +96,7 @@ def contrasts(record: FittedTree, nodes: list[int], question: Question, comparin
     extrapolation.note_times_of_grid(record, nodes, plain)
     exposures = plain.offset if question.compare == "difference" and measure is not None else None
 
-    grids = _grids(record, nodes, plain, within, question)
+    grids = _grids(record, nodes, plain, within, question, measure)
     for name in within:
         plain = _across_variable(plain, name, axes[name], pairing)
         grids = {node: _across_variable(grid, name, axes[name], pairing) for node, grid in grids.items()}
@@ -127,22 +128,21 @@ def _with_overall(nodes: list[int], question: Question) -> list[int]:
 
 def _measure(record: FittedTree, question: Question) -> Measure | None:
     """Give the scale on which means over the population are compared, or None for the model's own means."""
-    if question.compare is not None and not question.population and not record.family.measures():
-        raise LongCARTError(
-            f"compare is for binary responses and counts, and {record.design.response_label} is neither. "
-            "Leave it out."
-        )
-    if question.compare is not None and not question.population:
+    measures, label = record.family.measures(), record.design.response_label
+    if not question.population:
+        if question.compare is None:
+            return None
+        if not measures:
+            raise LongCARTError(
+                f"compare is for binary responses and counts, and {label} is neither. Leave it out."
+            )
         raise LongCARTError(
             'compare is for means over the population. Pass population=True and scale="original".'
         )
-    if not question.population:
-        return None
     if question.scale != "original":
         raise LongCARTError(
             'population=True averages on the scale of the response. Pass scale="original" too.'
         )
-    measures, label = record.family.measures(), record.design.response_label
     if not measures:  # The mean of a linear model is that of the population already.
         if not record.scale_of_means("original").is_model or question.compare not in (None, "difference"):
             raise LongCARTError(
@@ -158,10 +158,14 @@ def _measure(record: FittedTree, question: Question) -> Measure | None:
 
 
 def _grids(
-    record: FittedTree, nodes: list[int], plain: Grid, within: list[str], question: Question
+    record: FittedTree,
+    nodes: list[int],
+    plain: Grid,
+    within: list[str],
+    question: Question,
+    measure: Measure | None,
 ) -> dict[int, Grid]:
     """Give each node's columns for its means. `plain` are those with equal weights."""
-    measure = _measure(record, question)
     if measure is None:
         return _weighted(
             record, nodes, plain, question, lambda counts: reference_grid(record, plain.axes, within, counts)

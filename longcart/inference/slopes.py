@@ -29,9 +29,8 @@ def slope_grid(record: FittedTree, axes: Axes, counts: Frequencies | None = None
     times = np.array(axes.get(time, [centre]), dtype=float)
     grid = reference_grid(record, axes | {time: times.tolist()}, [time], counts)
     stencil = times + STEP * (end - start) * np.arange(-REACH, REACH + 1)[:, None]
-    columns = np.array(
-        [_columns_at(record, grid, time, row, counts) for row in stencil]
-    )  # (7, p + 1, times, rest)
+    # The columns at each step of the stencil: (7, p + 1, times, rest).
+    columns = np.array([_columns_at(record, grid, time, row, counts) for row in stencil])
 
     overall = _columns_at(record, grid, time, np.linspace(start, end, 9), counts)
     slack = _slack(columns, overall) / (end - start)

@@ -8,7 +8,7 @@ import pandas as pd
 from longcart._common.arrays import Array
 from longcart._common.errors import warn
 from longcart.fitted.tree import FittedTree
-from longcart.formula.design import INTERCEPT, Block, Design, width
+from longcart.formula.design import INTERCEPT, Block, Design, factors_of, width
 from longcart.inference import precision
 from longcart.inference.estimable import estimable_hypothesis, numbers_in
 from longcart.inference.wald import wald
@@ -20,7 +20,7 @@ def type_three(record: FittedTree, node: int) -> pd.DataFrame:
     design = record.design
     precision.note_approximate_file(record, node)
     tests = {}
-    for term in (*design.fixed, *design.shared):
+    for term in design.mean_blocks:
         if term:  # The intercept has no parts, and is not tested.
             name = ":".join(design.factors[part.factor].label for part in term)
             tests[name] = _test_term(record, node, term, name)
@@ -54,7 +54,7 @@ def _test_term(record: FittedTree, node: int, term: Block, name: str) -> FTest:
 
 def lacks_a_margin(design: Design) -> bool:
     """Tell whether the model has an interaction without some term that it contains, as t + t:arm has."""
-    terms = [frozenset(part.factor for part in block) for block in (*design.fixed, *design.shared)]
+    terms = [factors_of(block) for block in design.mean_blocks]
     return any(term - {factor} not in terms for term in terms if len(term) > 1 for factor in term)
 
 
@@ -63,7 +63,7 @@ def hypothesis(design: Design, term: Block) -> Array:
 
     They set its levels against its first, averaged equally over other factors, with other numbers at 0.
     """
-    x = np.vstack([_weights_on(block, term) for block in (*design.fixed, *design.shared)])
+    x = np.vstack([_weights_on(block, term) for block in design.mean_blocks])
     return np.where(np.abs(x) > 1e-14, x, 0.0)
 
 

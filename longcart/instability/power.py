@@ -51,9 +51,8 @@ def continuous_power(
     in_band = np.diff(below_level, axis=1, prepend=0.0, append=1.0)  # (p, bands) probabilities
     middles = (np.append(0.0, levels) + np.append(levels, 1.0)) / 2
 
-    outcomes = np.array(
-        list(product(range(len(middles)), repeat=p))
-    )  # Each row gives every coefficient a band.
+    # Each row gives every coefficient a band.
+    outcomes = np.array(list(product(range(len(middles)), repeat=p)))
     rejects = adjust(np.log(middles[outcomes]), method).min(axis=1) < np.log(alpha)
     chances = in_band[np.arange(p), outcomes[rejects]].prod(axis=1)
     return float(np.clip(chances.sum(), 0.0, 1.0))

@@ -98,9 +98,8 @@ class Scan:
         self.arms = arms
         self.u = scores.values
         self.p = len(scores.values)
-        self.focus: Array | None = (
-            None  # F (f, p). Any basis gives the same test, so its rows are orthonormal.
-        )
+        # F (f, p). Any basis gives the same test, so its rows are orthonormal.
+        self.focus: Array | None = None
         self.df = self.p
         if focus:
             basis, _ = np.linalg.qr(in_focus(scores, focus).T)

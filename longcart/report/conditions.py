@@ -56,7 +56,7 @@ def _value(words: Wording, name: str, value: object) -> str:
 
 def _fixed_parts(design: Design) -> list[Part]:
     """The factors of every fixed term, whether it is a subgroup's own or shared."""
-    return [part for block in (*design.fixed, *design.shared) for part in block]
+    return [part for block in design.mean_blocks for part in block]
 
 
 def _add_bands(remarks: Remarks, found: Effects, words: Wording) -> None:
@@ -86,7 +86,7 @@ def _add_bands(remarks: Remarks, found: Effects, words: Wording) -> None:
 
 
 def exposure(found: Effects) -> float | None:
-    """Give the exposure for which the means of a count are, or NaN if that differs from row to row."""
+    """Give the exposure behind a count's means: None if there is none, and NaN if it differs by row."""
     record = found.record
     if found.exposures is None or not record.design.offsets or not record.family.has_exposure:
         return None

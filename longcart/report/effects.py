@@ -116,7 +116,7 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> Remarks:
     for found in results:
         words = Wording(found.record, labels)
         own = conditions.remarks_on(found, words, several=len(results) > 1)
-        sentences += [*own.notes, found.scale.meaning, inference_note(found.record, words.labels)]
+        sentences += [*own.notes, found.scale.meaning, inference_note(words)]
         advice += own.advice
         if not found.record.variables:  # A tree has given this as a warning.
             advice += review.narrow_intervals(found.record)
@@ -219,7 +219,7 @@ def terms(record: FittedTree, node: int, tests: pd.DataFrame, labels: LabelsLike
     grid = CellGrid([stub, *_test_columns(tests, statistic, denominator)])
     remarks = [
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
-        inference_note(record, words.labels, statistic),
+        inference_note(words, statistic),
     ]
     advice = []
     if lacks_a_margin(design):

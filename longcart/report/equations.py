@@ -49,7 +49,8 @@ def equation(words: Wording, node: int, digits: int | None = None, readable: boo
     """
     design = words.record.design
     found = words.record.source.estimates(node)
-    shown = [j for j in range(len(words.terms)) if found.solution[j] or not math.isnan(found.beta[j])]
+    # An aliased term has a solution of 0. One that is not estimable by itself may still be in the mean.
+    shown = [j for j in range(len(words.terms)) if found.solution[j] != 0 or not math.isnan(found.beta[j])]
     blocks = design.column_blocks
     if any(math.isnan(found.beta[j]) and part.levels for j in shown for part in blocks[j]):
         response = words.response if readable else words.renamed(design.response_label)

@@ -162,6 +162,7 @@ class Table:
             A caption in place of the table's own. It is plain text, and is escaped.
         label : str, optional
             The key by which ``\ref`` finds the table, such as ``"tab:tree"``.
+            A summary is running text with no number, and ignores this.
 
         Returns
         -------
@@ -195,6 +196,7 @@ class Table:
             A caption in place of the table's own. It is plain text, and is escaped. A CSV file has none.
         label : str, optional
             For a ``.tex`` file, the key by which ``\ref`` finds the table, such as ``"tab:tree"``.
+            A summary is running text with no number, and ignores this.
 
         Examples
         --------

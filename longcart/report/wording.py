@@ -82,7 +82,7 @@ class Wording:
     @cached_property
     def readable_terms(self) -> list[str]:
         """The coefficients as a journal names them, such as "Week 20 × placebo". Shared ones come last."""
-        return self._readable((*self.record.design.fixed, *self.record.design.shared))
+        return self._readable(self.record.design.mean_blocks)
 
     @cached_property
     def readable_random_terms(self) -> list[str]:

@@ -1,1 +1,1 @@
-"""Permutation, the bootstrap and cross-validation, on the subjects' cross-products."""
+"""Permutation, the bootstrap and cross-validation, each of which resamples subjects or whole sites."""

@@ -20,7 +20,7 @@ class Replicate:
     """One regrown tree."""
 
     splits: list[tuple[int, int, float | None]]  # node, variable and cutoff, from the top down
-    jaccard: Array  # For each original leaf, its overlap with the likeliest new one.
+    jaccard: Array  # For each original leaf, its largest overlap with any new leaf.
 
 
 def bootstrap(

@@ -93,9 +93,8 @@ def _relabelled(
     """Send one shuffle down a fixed tree, and give its log-likelihood or its focus's statistic."""
     baseline, subjects = regrower.baseline, regrower.subjects
     focus = regrower.control.focus
-    if (
-        baseline.sites is None and not focus
-    ):  # A shuffle then deals the subjects out to leaves of these sizes.
+    if baseline.sites is None and not focus:
+        # A shuffle then deals the subjects out to leaves of these sizes.
         leaves = np.split(rng.permutation(subjects), np.cumsum(sizes)[:-1])
         return _loglik(regrower, regrower.model.fit(leaves, root))
 

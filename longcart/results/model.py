@@ -89,8 +89,9 @@ class ModelResult(DataPlots, Result):
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of the fixed effects.
 
-        A linear model has t tests on Satterthwaite's degrees of freedom. A model of a binary response or
-        counts has z tests, or t tests if its standard errors are robust by site.
+        A linear model has t tests on Satterthwaite's degrees of freedom, or on Kenward and Roger's if
+        ``vcov`` asks for those. A model of a binary response or counts has z tests, or t tests if its
+        standard errors are robust by site.
         """
         return self._by_term(self._estimates.p_value, "p_value")
 

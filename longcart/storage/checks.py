@@ -259,7 +259,7 @@ def _check_frequencies(counts: Frequencies | None, record: FittedTree, problem: 
     if counts is None:
         return
     typical, n = record.source.typical, counts.rows.size
-    in_mean = record.design.reads(record.design.needs(random=False))
+    in_mean = record.design.mean_columns
     factors = {name for name in in_mean if name in typical.levels and name not in typical.means}
     require(factors <= set(counts.names) <= set(typical.levels), problem)
     require(set(counts.constant) <= set(counts.names) and len(counts.cells) == len(counts.names), problem)

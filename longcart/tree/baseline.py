@@ -47,9 +47,8 @@ class Baseline:
 
     def values(self, variable: int, subjects: Array | slice = slice(None)) -> Array:
         """Give one variable by subject, as a split sees it: NaN where it is missing."""
-        by_code = np.append(
-            self.scales[variable], np.nan
-        )  # A missing value's code is −1, which picks the NaN.
+        # A missing value's code is −1, which picks the NaN.
+        by_code = np.append(self.scales[variable], np.nan)
         return by_code[self.codes[variable, subjects]]
 
     def canonical_order(self, model: Model, subjects: Array) -> Array:

@@ -43,7 +43,7 @@ def test_na_beside_labels_is_no_label():
 def test_synonyms_read_labels_alike():
     data = DATA.assign(score=(DATA["id"] % 5).astype(str))
     assert model("y ~ as.double(score)", data).llf == model("y ~ as.numeric(score)", data).llf
-    assert model("y ~ np.isin(score, ['1', '2'])", data).llf == model("y ~ I(score %in% c(1, 2))", data).llf
+    assert model("y ~ np.isin(score, ['1', '2'])", data).llf == model("y ~ score.isin(['1', '2'])", data).llf
     with says("fitted with the levels"):
         model("y ~ np.equal(g, 'a')", DATA).predict({"g": ["A"]})
 

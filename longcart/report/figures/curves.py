@@ -47,7 +47,7 @@ class CurveArtist:
         """What the curves are held at, and what the data's marks are."""
         curves = self.curves
         design = self.words.record.design
-        in_the_mean = design.reads(design.needs(random=False))
+        in_the_mean = design.mean_columns
         held = []
         for name, value in curves.held.items():
             if name in in_the_mean:

@@ -204,10 +204,7 @@ def _tested_axis(found: Effects, tested: bool | str) -> str:
     """Give the axis to test across, with errors that speak of the plot's own argument."""
     if NODE in found.contrasted:
         raise LongCARTError('A result of="node" already compares the subgroups. Leave out heterogeneity.')
-    try:
-        by = axis_named(found, None if tested is True else tested)
-    except LongCARTError as error:
-        raise LongCARTError(f"heterogeneity{str(error).removeprefix('by')}") from None
+    by = axis_named(found, None if tested is True else tested, argument="heterogeneity")
     if by == NODE and len(found.nodes) < 2:
         raise LongCARTError(
             "heterogeneity=True compares subgroups, so it needs a tree with a split. To compare across a "

@@ -34,9 +34,9 @@ SPELT = {
 }
 
 
-def printable(text: str, encoding: str | None = None) -> str:
+def printable(text: str) -> str:
     """Text that the console can print: signs that it lacks are spelt out, and other letters escaped."""
-    encoding = encoding or getattr(sys.stdout, "encoding", None) or "utf-8"
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     for sign, spelt in SPELT.items():
         if sign in text and sign.encode(encoding, "replace").decode(encoding) != sign:
             text = text.replace(sign, spelt)

@@ -43,7 +43,7 @@ def model(record: FittedTree, node: int, brief: bool = False) -> Table:
         if node > 1:
             notes += caveat(record, "These p-values ignore", "honest=0.5 allows for it")
         if needs_inference_note(record):
-            notes.append(inference_note(record))
+            notes.append(inference_note(words))
     if not record.variables:
         notes += review.notes(record)
 

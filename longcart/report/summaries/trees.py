@@ -24,7 +24,7 @@ def tree(words: Wording) -> Table:
     if any(part.settings.reml for part in record.responses):
         title += ", REML estimates"
     blocks = [*_growth(words), *_splits(words), *_leaves(words), *_whole(record)]
-    return Table(Document(title, blocks, _notes(record)), frames.tidy_leaves(record, 0.95))
+    return Table(Document(title, blocks, _notes(words)), frames.tidy_leaves(record, 0.95))
 
 
 def _growth(words: Wording) -> list[Text]:
@@ -110,8 +110,9 @@ def _test_line(test: Comparison) -> str:
     return f"{name}: χ² = {test.statistic:.2f} on {test.df} df, {pvalue}"
 
 
-def _notes(record: FittedTree) -> list[str]:
-    on_inference = [inference_note(part) for part in record.responses if needs_inference_note(part)]
+def _notes(words: Wording) -> list[str]:
+    record = words.record
+    on_inference = [inference_note(part) for part in words.responses if needs_inference_note(part.record)]
     return [
         *dict.fromkeys(on_inference),
         *gain_notes(record),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -69,6 +70,11 @@ class Described:
     rules: list[str]
     coverage: str = ""
     advice: list[str] = field(default_factory=list)
+
+    @cached_property
+    def differences(self) -> list[float]:
+        """Each variable's largest standardised difference."""
+        return [found.largest_difference(self.compared) for found in self.found]
 
 
 def baseline_table(words: Wording, style: Style) -> Built:
@@ -168,11 +174,11 @@ def _coverage_of_table(found: Breakdown) -> str:
 def _grid(words: Wording, described: Described, style: Style, folding: Folding) -> CellGrid:
     lines = [PrintedLine("Subjects", [numbers.whole(n) for n in described.sizes])]
     differences = [""]  # The cells of the column SMD.
-    for found in described.found:
+    for j, found in enumerate(described.found):
         own = _entry(words, found, style, folding).lines
         lines += own
         if style.smd:
-            smd = found.largest_difference(described.compared)
+            smd = described.differences[j]
             differences.append("∞" if np.isinf(smd) else numbers.fixed(smd, 2))
             differences += [""] * (len(own) - 1)
     columns = [CellColumn("", [line.name for line in lines], numeric=False)]
@@ -186,11 +192,11 @@ def _grid(words: Wording, described: Described, style: Style, folding: Folding) 
 def _frame(words: Wording, described: Described, style: Style) -> pd.DataFrame:
     rows: list[list[object]] = [["", "", "subjects", *described.sizes]]
     differences = [np.nan]
-    for found in described.found:
+    for j, found in enumerate(described.found):
         own = _entry(words, found, style, "beside").rows
         rows += [[words.name(found.variable.name), row.level, row.statistic, *row.values] for row in own]
         if style.smd:
-            differences += [found.largest_difference(described.compared)] * len(own)
+            differences += [described.differences[j]] * len(own)
     frame = pd.DataFrame(rows, columns=["variable", "level", "statistic", *described.headings])
     return frame.assign(smd=differences) if style.smd else frame
 

@@ -226,7 +226,7 @@ def _notes(words: Wording, style: Style) -> list[str]:
     sentences = []
     for part in words.responses:
         sentences += [*model_text.transforms(part), *model_text.offsets(part)]
-        sentences += [ratio_note(part), inference_note(part.record, words.labels)]
+        sentences += [ratio_note(part), inference_note(part)]
         found = [part.record.source.estimates(node) for node in nodes]
         if any(own.lacks_errors for own in found):
             sentences.append(findings.no_error(part.site))

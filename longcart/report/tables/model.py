@@ -45,7 +45,7 @@ def _remarks(words: Wording, node: int) -> list[str]:
     record = words.record
     found = record.source.estimates(node)
     sentences = [*model_text.transforms(words), *model_text.offsets(words)]
-    sentences += [ratio_note(words), inference_note(record, words.labels)]
+    sentences += [ratio_note(words), inference_note(words)]
     if found.lacks_errors:
         sentences.append(findings.no_error(words.site))
     if found.singular:

@@ -9,7 +9,7 @@ import pandas as pd
 from longcart.fitted.tree import FittedTree
 from longcart.report import numbers, rules
 from longcart.report.document import CellColumn, Document
-from longcart.report.labels import Labels
+from longcart.report.tables.groups import is_held_out
 from longcart.report.wording import Wording
 
 SIDE_BY_SIDE = 6  # With more subgroups than this, each gets a row and not a column.
@@ -54,9 +54,7 @@ def cohort_and_leaves(words: Wording) -> tuple[list[int], list[str]]:
 
 def everyone(record: FittedTree) -> str:
     """What a caption calls the subjects of the column "All"."""
-    if record.selection.honest is None or record.settings.refitted:
-        return "the whole cohort"
-    return "all held-out subjects"
+    return "all held-out subjects" if is_held_out(record) else "the whole cohort"
 
 
 def leaf_columns(words: Wording) -> list[CellColumn]:
@@ -79,6 +77,6 @@ def paragraph(sentences: list[str]) -> str:
     return " ".join(sentence for sentence in dict.fromkeys(sentences) if sentence)
 
 
-def inference_note(record: FittedTree, labels: Labels | None = None, statistic: str | None = None) -> str:
+def inference_note(words: Wording, statistic: str | None = None) -> str:
     """Say how the errors and tests were worked out. `statistic` is as in `Family.note`."""
-    return record.family.note(replace(record.inference, site=Wording(record, labels).site), statistic)
+    return words.record.family.note(replace(words.record.inference, site=words.site), statistic)
