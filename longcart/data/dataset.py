@@ -13,7 +13,7 @@ from longcart.data import binary, doubts, schedule
 from longcart.data.averages import add_group_mean, note_pooled_means
 from longcart.data.column import AS_LABELS, TWO_CODES, check_finite, read
 from longcart.data.complete import check_enough, complete_rows
-from longcart.data.elapsed import to_elapsed
+from longcart.data.elapsed import at_first_visit, to_elapsed
 from longcart.data.frame import Frame
 from longcart.data.inputs import as_learnt, columns_of
 from longcart.data.patvars import Visits
@@ -22,7 +22,7 @@ from longcart.data.subjects import Subjects, read_sites, read_subjects, settled
 from longcart.data.wanted import Wanted, by_design, by_formula
 from longcart.data.weights import read_weights
 from longcart.formula.building import learn
-from longcart.formula.design import Design, Matrices
+from longcart.formula.design import Design, Matrices, Undefined
 from longcart.formula.factor import Value
 from longcart.formula.names import Caller
 from longcart.formula.syntax import Grouping, Syntax
@@ -111,7 +111,10 @@ def prepare(
     wanted = by_formula(syntax, uses, frame, reading.time, caller)
     reader = _Reader(frame, syntax.grouping, wanted, reading)
     inputs = {name: reader.kinds[name] for name in columns_of(syntax.predictors, frame, caller)}
-    design, response, matrices = learn(syntax, reader.columns, inputs, caller, reader.complete.subject)
+    try:
+        design, response, matrices = learn(syntax, reader.columns, inputs, caller, reader.complete.subject)
+    except Undefined as error:
+        raise at_first_visit(error, reader.origins, reading.time_unit) from None
     design = replace(
         design,
         response_levels=binary.response_levels(design, reader.columns),

@@ -1,6 +1,7 @@
 """Turning a model's dates and durations into numbers: the time since each subject's first visit."""
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from longcart._common.column import DURATION, NUMBER, Column
 from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart.data.subjects import DAYS, Subjects, is_temporal
 from longcart.data.wanted import Wanted
+from longcart.formula.design import Undefined
 
 _MILLISECOND = 1e-3 / 86_400  # In days.
 
@@ -44,7 +46,38 @@ def to_elapsed(
         days = column.values - subjects.spread(origins[name])
         converted[name] = Column(name, NUMBER, days / DAYS[unit])
         _check_time_passes(converted[name], subjects, unit)
+    _check_one_clock(origins, wanted, unit)
     return converted, origins
+
+
+def _check_one_clock(origins: Mapping[str, Array], wanted: Wanted, unit: str) -> None:
+    """Each column counts from its own earliest value, which loses the gap between two that start apart."""
+    for first, second in combinations(origins, 2):
+        if not (np.abs(origins[first] - origins[second]) > 1e-9).any():
+            continue
+        problem = (
+            f"time_unit counts {first!r} and {second!r} each from its own earliest value in a subject, and "
+            "those differ, so the time between the two columns is lost."
+        )
+        gap = f"(data[{first!r}] - data[{second!r}]) / pandas.Timedelta(days={DAYS[unit]:g})"
+        for text, names in wanted.by_factor.items():
+            if first in names and second in names:
+                raise LongCARTError(f"{problem} For {text}, add a column such as {gap}, and use that.")
+        if first in wanted.many or second in wanted.many:
+            warn(f"{problem} If it matters, add a column such as {gap}, and use that.")
+
+
+def at_first_visit(error: Undefined, origins: Mapping[str, Array], unit: str | None) -> Undefined:
+    """Give an error its true cause, if a factor fails at the 0 that the conversion itself has made."""
+    name = next((name for name in error.zeros if name in origins), None)
+    if name is None or unit is None:
+        return error
+    return Undefined(
+        f"{error.problem} time_unit counts {name!r} from each subject's first visit, where it is then 0. To "
+        "count from another start, add the time since that start as a column of numbers. For a duration, "
+        f"that is data[{name!r}] / pandas.Timedelta(days={DAYS[unit]:g}).",
+        error.problem,
+    )
 
 
 def _is_length(column: Column, wanted: Wanted) -> bool:

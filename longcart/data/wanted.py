@@ -26,6 +26,7 @@ class Wanted:
     labels: Collection[object]  # The labels that the response is known to have.
     outcomes: Collection[str]  # The columns that only the response reads.
     exposures: Collection[str]  # The columns that only an offset reads.
+    by_factor: Mapping[str, Collection[str]]  # The columns that each factor reads.
     lacking: Callable[[Mapping[str, Column]], Array]  # Tells in which rows some factor is missing.
 
     def read(self, frame: Frame, name: str) -> Column:
@@ -57,6 +58,7 @@ def by_formula(
         labels=labels_named(syntax.response),
         outcomes=[name for name in uses if name not in predictors],
         exposures=[name for name in uses if name not in in_terms and name != time],
+        by_factor={text: columns_of([text], frame, caller) for text in factors},
         lacking=lacking,
     )
 
@@ -75,6 +77,7 @@ def by_design(design: Design, n_rows: int) -> Wanted:
         labels=_response_labels(design),
         outcomes=outcomes,
         exposures=design.lengths,
+        by_factor={text: factor.columns() for text, factor in design.factors.items()},
         lacking=lacking,
     )
 

@@ -221,9 +221,10 @@ def width(block: Block) -> int:
 class Undefined(LongCARTError):
     """A factor has no finite value in some rows. `problem` says so without a remedy."""
 
-    def __init__(self, message: str, problem: str = "") -> None:
+    def __init__(self, message: str, problem: str = "", zeros: tuple[str, ...] = ()) -> None:
         super().__init__(message)
         self.problem = problem
+        self.zeros = zeros  # The factor's columns that are 0 in the first such row.
 
 
 def undefined_rows(value: Value) -> Array:
@@ -264,6 +265,7 @@ def _undefined(factor: Expression, rows: Array, columns: Mapping[str, Column]) -
     return Undefined(
         f"{factor.text} is infinite or undefined in {count(len(rows), 'row')} (e.g. where {where}). {remedy}",
         f"{factor.text} is infinite or undefined where {where}.",
+        zeros=tuple(name for name in factor.columns() if columns[name].values[rows[0]] == 0),
     )
 
 
