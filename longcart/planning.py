@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from longcart._common import arguments as check
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError
-from longcart.instability.power import continuous_power, information, nominal_power
+from longcart.instability.power import continuous_power, nominal_power, whitened
 from longcart.instability.pvalues import ADJUSTMENTS, first_level
 from longcart.results.choices import Adjustment, ShapeName
 
@@ -223,7 +223,7 @@ def _power_curve(
     if not callable(shape):
         check.choice("shape", shape, get_args(ShapeName))
     effects = _finite("effect", effect, ndim=2)  # (1, p), or (levels, p)
-    j = _information(
+    w = _whitened_design(
         times=_finite("times", times, ndim=1),
         n_terms=effects.shape[1],
         cov_re=_finite("cov_re", cov_re, ndim=2),
@@ -234,14 +234,14 @@ def _power_curve(
     if shape == "binary":
         if len(effects) == 1:  # It is the second level's departure from the first.
             effects = np.vstack([np.zeros_like(effects), effects])
-        return lambda n: nominal_power(n, j, effects, level_shares, level)
+        return lambda n: nominal_power(n, w, effects, level_shares, level)
 
     if len(effects) > 1 or (shares is not None and shape != "step"):
         raise LongCARTError(
             "A continuous variable takes one list as its effect, and shares only with shape='step'."
         )
     grid, bend = _bend(shape, step_at=level_shares[0])
-    return lambda n: continuous_power(n, j, effects[0], grid, bend, level, adjust)
+    return lambda n: continuous_power(n, w, effects[0], grid, bend, level, adjust)
 
 
 def _bend(shape: Shape, step_at: float) -> tuple[Array, Array]:
@@ -265,8 +265,8 @@ def _bend(shape: Shape, step_at: float) -> tuple[Array, Array]:
     return grid, integral - grid * mean
 
 
-def _information(times: Array, n_terms: int, cov_re: Array, scale: float) -> Array:
-    """Give one subject's (p, p) information, where fixed and random effects are polynomials in time."""
+def _whitened_design(times: Array, n_terms: int, cov_re: Array, scale: float) -> Array:
+    """Give a root of one subject's information, where fixed and random effects are polynomials in time."""
     if n_terms > min(MAX_TERMS, len(np.unique(times))):
         raise LongCARTError(
             f"effect has {n_terms} coefficients. It can have one a distinct time, and at most {MAX_TERMS}."
@@ -279,7 +279,7 @@ def _information(times: Array, n_terms: int, cov_re: Array, scale: float) -> Arr
         raise LongCARTError(f"scale is the residual variance and must be above 0, not {scale!r}.")
     x = np.vander(times, n_terms, increasing=True)
     z = np.vander(times, len(cov_re), increasing=True)
-    return information(x, z, cov_re, scale)
+    return whitened(x, z, cov_re, scale)
 
 
 def _is_covariance(matrix: Array) -> bool:

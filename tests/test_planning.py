@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from longcart import LongCARTError, power, sample_size
+from longcart.instability.power import continuous_power
 
 STUDY = {"times": [0, 1, 2, 3], "cov_re": 4, "scale": 1}
 
@@ -53,3 +54,19 @@ def test_sample_size_is_the_smallest_that_reaches_the_power(shape):
 def test_bad_designs(change, message):
     with pytest.raises(LongCARTError, match=message):
         sample_size(**STUDY | {"effect": [0, 0.2]} | change)
+
+
+@pytest.mark.parametrize("step", [90, 365])
+def test_power_with_high_powers_of_a_time_in_days(step):
+    """J^½ effect has the length of the whitened departure, which bounds the power."""
+    times, effect = step * np.arange(5), [0, 0.18 / step, 0, 0, 0]
+    design = {"times": times, "effect": effect, "cov_re": 4, "scale": 1, "shape": "step"}
+    departure = effect[1] * times
+    length = np.sqrt(departure @ np.linalg.solve(4 + np.eye(5), departure))
+    grid, bend = np.linspace(0, 1, 3), np.array([0, -0.25, 0])
+    spread, gathered = (
+        continuous_power(200, np.eye(5), length * np.array(shares), grid, bend, 0.05, "hochberg")
+        for shares in ([5**-0.5] * 5, [1, 0, 0, 0, 0])
+    )
+    assert spread < power(200, **design) < gathered < 0.9
+    assert 150 < sample_size(0.8, **design) < 400

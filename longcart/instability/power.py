@@ -12,33 +12,36 @@ from longcart.instability.pvalues import adjust, first_level
 OVERSHOOT = 0.5826
 
 
-def information(x: Array, z: Array, cov_re: Array, scale: float) -> Array:
-    """Give one subject's J = XᵀV⁻¹X, for (visits, p) and (visits, q) designs."""
-    return x.T @ np.linalg.solve(z @ cov_re @ z.T + scale * np.eye(len(x)), x)
+def whitened(x: Array, z: Array, cov_re: Array, scale: float) -> Array:
+    """Give a W whose WᵀW is one subject's J = XᵀV⁻¹X, for (visits, p) and (visits, q) designs.
+
+    With high powers of a time in days, J itself is too ill-conditioned to take a root of.
+    """
+    return np.linalg.solve(np.linalg.cholesky(z @ cov_re @ z.T + scale * np.eye(len(x))), x)
 
 
-def nominal_power(n: float, j: Array, departures: Array, shares: Array, alpha: float) -> float:
+def nominal_power(n: float, w: Array, departures: Array, shares: Array, alpha: float) -> float:
     """Give the power of the χ² test, for (G, p) coefficients in levels that hold these shares of n subjects.
 
     The statistic has the non-centrality Σ m_g (θ_g − θ̄)ᵀ J (θ_g − θ̄).
     """
     centred = departures - shares @ departures
-    noncentrality = n * np.einsum("g,gi,ij,gj->", shares, centred, j, centred)
-    df = (len(shares) - 1) * len(j)
+    noncentrality = n * shares @ ((centred @ w.T) ** 2).sum(axis=1)
+    df = (len(shares) - 1) * w.shape[1]
     critical = scipy.special.chdtri(df, alpha)
     return float(1.0 - scipy.special.chndtr(critical, df, min(noncentrality, 1e7)))
 
 
 def continuous_power(
-    n: float, j: Array, effect: Array, grid: Array, bend: Array, alpha: float, method: str
+    n: float, w: Array, effect: Array, grid: Array, bend: Array, alpha: float, method: str
 ) -> float:
     """Give the power of a continuous variable's test, if the coefficients at quantile u are θ + effect·h(u).
 
     `bend` is the integral of h − mean(h) up to each u in `grid`. The components of the score process are
     independent Brownian bridges, with the drifts √n J^½ effect · bend.
     """
-    values, vectors = np.linalg.eigh(j)
-    drifts = np.sqrt(n) * (vectors * np.sqrt(values)) @ vectors.T @ effect
+    left, _, right = np.linalg.svd(w, full_matrices=False)  # With W = U S Vᵀ, J^½ = V Uᵀ W.
+    drifts = np.sqrt(n) * right.T @ (left.T @ (w @ effect))
     p = len(effect)
 
     # Every adjustment compares raw p-values with some of these levels and with nothing else. So all that
