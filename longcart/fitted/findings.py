@@ -116,9 +116,9 @@ def hurried(nodes: list[int]) -> list[str]:
     if not nodes:
         return []
     return [
-        f"In node {examples(nodes, 10)}, many cuts were about as good, or the sides are small for so many "
-        "random effects, and only the most promising cuts were refitted. A slightly better cut may exist. "
-        "Use fewer random effects, or raise minbucket."
+        f"In node {examples(nodes, 10)}, only the most promising cuts were refitted, since many were about "
+        "as good, many had a side with no estimate, or the sides are small for so many random effects. A "
+        "slightly better cut may exist. Use fewer random effects, or raise minbucket."
     ]
 
 

@@ -18,7 +18,8 @@ Anchor = TypeVar("Anchor")
 FitType = TypeVar("FitType", bound=Fit)
 
 MARGIN = 0.5  # A refit may gain this much more, as a share, than one step promises.
-# A search whose limits are not bounds gives up after this many refitted cuts, or cuts that cannot be fitted.
+# A search whose limits are not bounds gives up after this many refitted cuts. After this many that cannot be
+# fitted, it passes over ever more of each one's neighbours, since such cuts come in runs.
 MOST_REFITS = 8
 MOST_FAILURES = 24
 
@@ -96,7 +97,7 @@ def search(
     refits = failures = 0
     most_failures = np.inf if screen.has_bounds else MOST_FAILURES
 
-    while len(alive) and refits < screen.most_refits and failures < most_failures:
+    while len(alive) and refits < screen.most_refits:
         # Drop the cuts that cannot win.
         if new_anchors is not None:
             left.learn(screen, new_anchors[0], alive)
@@ -120,6 +121,7 @@ def search(
             failures += 1
             new_anchors = None
             improved = False
+            alive = alive[np.abs(alive - k) > failures - most_failures]
         else:
             refits += 1
             new_anchors = (left_fit.anchor, right_fit.anchor)
@@ -134,7 +136,7 @@ def search(
         tick()
 
     ran_out = len(alive) > 0 and refits >= screen.most_refits
-    return BestCut(best, lowest, converged, exhaustive=not ran_out)
+    return BestCut(best, lowest, converged, exhaustive=not ran_out and failures <= most_failures)
 
 
 def _lowest_of(alive: Array, values: Array) -> int:

@@ -163,6 +163,11 @@ class GeneralizedModel:
 
     def subject_logliks(self, fit: GeneralizedFit, subjects: Array) -> Array:
         """Give the log-density of each of these subjects' responses under a fit."""
+        if not fit.keep.all():  # Aliased terms count as zero in the user's columns, as in prediction.
+            basis, keep = self.bases.fixed, fit.keep
+            beta = np.linalg.solve(restrict(basis, fit.gram, keep)[:, keep], fit.at.beta[keep])
+            vector = np.append(basis[:, keep] @ beta, fit.at.vector[fit.at.p :])
+            fit = replace(fit, at=replace(fit.at, vector=vector))
         return self._terms(fit, subjects).loglik
 
     def estimates(self, fit: GeneralizedFit, reporting: Reporting) -> tuple[Estimates, Predicted]:

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from longcart import LongCARTError, LongCARTWarning, glmm
+from longcart import LongCARTError, LongCARTWarning, glmm, longcart
 from longcart.models.generalized import model
 from tests.cohorts import events, grow, quietly, scheduled
 
@@ -199,3 +199,18 @@ def test_first_steps_on_a_sample_lead_to_the_same_maximum(family, monkeypatch):
     assert len(sizes) == 1 and sizes[0] < len(data) / 3
     assert_allclose(led.llf, on_everyone.llf, atol=1e-5)
     assert_allclose(led.params, on_everyone.params, atol=1e-5)
+
+
+def test_a_long_run_of_cuts_with_separation_does_not_hide_the_split():
+    rng, n = np.random.default_rng(1), 400
+    people = pd.DataFrame(
+        {"id": range(n), "x": (np.arange(n) + 0.5) / n, "rare": 1 * (np.arange(n) % 20 == 0)}
+    )
+    data = people.merge(pd.DataFrame({"t": range(5)}), how="cross")
+    is_spared = (data["rare"] == 1) & (data["x"] < 0.45)
+    data["y"] = (rng.logistic(size=len(data)) < -1 + 2.5 * (data["x"] > 0.25)) & ~is_spared
+    with pytest.warns(LongCARTWarning, match="many had a side with no estimate"):
+        tree = longcart(
+            "y ~ t + rare", data, group="id", patvars="x", family="binomial", vcov="robust", maxdepth=1
+        )
+    assert 0.45 <= tree.nodes.loc[1, "cutoff"] < 0.55
