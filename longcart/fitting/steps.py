@@ -11,6 +11,7 @@ from longcart._common.progress import Progress
 from longcart.fitted import findings, review
 from longcart.fitted.data import Growth, checksum
 from longcart.fitted.selection import Chooser, JointSubtrees, Selection
+from longcart.fitted.settings import FirstData
 from longcart.fitted.tree import FittedTree
 from longcart.fitting.assembly import assemble
 from longcart.fitting.focus import FocusRows, focused
@@ -76,41 +77,35 @@ def refit(record: FittedTree, data: Any, focus_rows: FocusRows) -> FittedTree:
     )
     growth = Growth(prepared.growing.model, prepared.growing.sharing, fits={})
     refitted = assemble(prepared, selection, fits, growth)
-    if not record.is_selected and _is_both_shares(record, prepared):
+    first = record.settings.first_data if record.settings.refitted else _data_of(record)
+    refitted = _with_settings(refitted, first_data=first)
+    is_honest = record.selection.honest is not None
+    if first is not None and is_honest and _is_both_shares(first, record, prepared):
         warn(
             "These are the data of this honest tree, so the refit includes the subjects who chose it, and "
             "is no longer honest. For the honest estimates with their data, grow the tree again with "
             f"seed={record.selection.control.seed}."
         )
         refitted = _with_settings(refitted, with_growers=True)
-    elif record.is_selected and _is_same_fit(record, refitted):
+    elif first is not None and not is_honest and first.is_same(_data_of(refitted)):
         refitted = _with_settings(refitted, refitted=False)  # The tree has merely got its own data back.
     warn(*review.concerns(refitted))
     return refitted
 
 
-def _is_same_fit(before: FittedTree, after: FittedTree) -> bool:
-    """Tell whether a refit is to the very data that the estimates came from."""
-    old, new = before.source.likelihood(1), after.source.likelihood(1)
-    is_as_likely = abs(old.loglik - new.loglik) < 1e-3 and old.n_subjects == new.n_subjects
-    return is_as_likely and before.source.fingerprint == after.source.fingerprint
+def _data_of(record: FittedTree) -> FirstData:
+    root = record.source.likelihood(ROOT)
+    return FirstData(record.source.fingerprint, root.n_subjects, root.loglik)
 
 
-def _is_both_shares(record: FittedTree, prepared: PreparedData) -> bool:
+def _is_both_shares(first: FirstData, record: FittedTree, prepared: PreparedData) -> bool:
     """Tell whether some data are all those of an honest tree: its seed then holds out the same responses."""
-    total = record.source.likelihood(1).n_subjects
-    if record.settings.with_growers:
-        return (
-            len(prepared.labels) == total
-            and checksum(prepared.responses[0].rows.y) == record.source.fingerprint
-        )
-    if record.settings.refitted or len(prepared.labels) != total + record.root.likelihood.n_subjects:
+    if len(prepared.labels) != first.n_subjects + record.root.likelihood.n_subjects:
         return False
-    held_out, first = _shares(prepared)[1], prepared.responses[0]
+    held_out, response = _shares(prepared)[1], prepared.responses[0]
     assert held_out is not None
-    return (
-        checksum(first.rows.y[np.isin(first.rows.subject, first.own(held_out))]) == record.source.fingerprint
-    )
+    is_held_out = np.isin(response.rows.subject, response.own(held_out))
+    return checksum(response.rows.y[is_held_out]) == first.fingerprint
 
 
 def _with_settings(record: FittedTree, **changes: Any) -> FittedTree:

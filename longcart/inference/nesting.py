@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.errors import LongCARTError
+from longcart._common.errors import LongCARTError, warn
 from longcart.data.dataset import Rows
 from longcart.fitted import review
 from longcart.fitted.data import FitData
@@ -13,6 +13,12 @@ from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Design
 from longcart.models.base import Likelihood
 from longcart.tree.node import Node
+
+OTHER_POINTS = (
+    "The two models were fitted with different n_points, so their likelihoods also differ by the error of "
+    "the quadrature, which can be far larger than the effect. Fit both with the same n_points, or leave it "
+    "out of both. A tree always has the default."
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,10 @@ def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
     # Of two that are of one size, b counts as the smaller.
     small, large = sorted((b, a), key=lambda model: (model.likelihood.n_params, len(model.leaves)))
     _check_same_data(a, b)
+    if a.record.settings.n_points != b.record.settings.n_points:
+        if large.likelihood.loglik < small.likelihood.loglik - 1e-4:
+            raise LongCARTError(OTHER_POINTS)
+        warn(OTHER_POINTS)
     if not _is_nested(small, large) or large.likelihood.loglik < small.likelihood.loglik - 1e-4:
         raise LongCARTError(
             "Neither model is evidently a special case of the other, so there is no likelihood ratio test. "

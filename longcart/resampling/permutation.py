@@ -99,11 +99,12 @@ def _relabelled(
         return _loglik(regrower, regrower.model.fit(leaves, root))
 
     values = _shuffled(baseline, subjects, rng).split_values(tree)
-    members = {node.id: inside for node, inside, _ in tree.descend(values, subjects) if len(inside) > 1}
+    reached = {node.id: inside for node, inside, _ in tree.descend(values, subjects) if len(inside)}
     if focus:
+        members = {node: inside for node, inside in reached.items() if len(inside) > 1}
         tree = checked(tree, regrower.model, regrower.sharing, baseline, focus, members)
         return sum(node.focus_check.statistic for node in tree.walk() if node.focus_check)
-    leaves = [members[leaf.id] for leaf in tree.leaves() if leaf.id in members]
+    leaves = [reached[leaf.id] for leaf in tree.leaves() if leaf.id in reached]
     return _loglik(regrower, regrower.model.fit(leaves, root))
 
 

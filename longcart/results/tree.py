@@ -1,6 +1,7 @@
 """A fitted tree."""
 
 import dataclasses
+import math
 import os
 
 import pandas as pd
@@ -456,6 +457,8 @@ class TreeResult(TreeTexts, TreePlots, Result):
                 return TreeResult(self._record)
             gamma = _gamma_for_size(selection, n_leaves)
         gamma = check.number("gamma", gamma, 0)
+        if math.isinf(gamma):  # A file holds only finite costs, and this one also leaves the root alone.
+            gamma = _gamma_for_size(selection, 1)
         pruning = _pruned_again(selection.pruning, gamma, n_leaves)
         return TreeResult(self._record.pruned(selection.best_subtree(gamma), pruning))
 

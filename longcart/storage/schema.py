@@ -18,7 +18,7 @@ from longcart.fitted.aggregates import Description, Typical
 from longcart.fitted.course import Course
 from longcart.fitted.frequencies import Frequencies
 from longcart.fitted.selection import Chooser, NotedSubtree, Pruning, Subtree
-from longcart.fitted.settings import Settings
+from longcart.fitted.settings import FirstData, Settings
 from longcart.fitted.support import Clash
 from longcart.formula.covariance import CovarianceTerm
 from longcart.formula.design import Part
@@ -52,7 +52,8 @@ KEYS: dict[type, str] = {
     Subtree: "leaves likelihood",
     NotedSubtree: "leaves notes",
     ReadingOptions: "time time_unit baseline cluster weights zones",
-    Settings: "reading family reml vcov shared n_points refitted with_growers",
+    Settings: "reading family reml vcov shared n_points refitted with_growers first_data",
+    FirstData: "fingerprint n_subjects loglik",
     Split: "variable cutoff left right missing_left larger_left",
     Tests: "status n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "
     "component_log_p_adj",

@@ -64,7 +64,8 @@ def _response(
     return response | {
         "design": response["design"]
         | {"response_levels": {}, "group_means": {}, "lengths": [], "covariance": None},
-        "settings": settings | {"reading": settings["reading"] | {"zones": []}, "with_growers": False},
+        "settings": settings
+        | {"reading": settings["reading"] | {"zones": []}, "with_growers": False, "first_data": None},
         "typical": _typical(response, baseline),
         "nodes": nodes,
         "notes": [{"leaves": leaves, "notes": notes}],
