@@ -60,7 +60,7 @@ def column_name(name: str, value: object) -> str | None:
     """Check the name of one column, if one is given."""
     if value is None:
         return None
-    if not isinstance(value, str | int):
+    if not isinstance(value, str | int | np.integer):
         raise LongCARTError(f"{name} must be the name of one column, not a {type(value).__name__}.")
     return str(value)
 
@@ -77,7 +77,7 @@ def seed(value: object) -> int:
 def progress(value: object) -> bool | str:
     """Check the setting of a progress bar."""
     options: tuple[bool | str, ...] = ("auto", True, False)
-    return choice("progress", value, options)
+    return choice("progress", bool(value) if isinstance(value, np.bool_) else value, options)
 
 
 def n_jobs(value: object) -> int | None:

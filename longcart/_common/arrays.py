@@ -13,6 +13,15 @@ Array = NDArray[Any]
 BLOCK = 2**17
 
 
+GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and in step with no pattern.
+
+
+def is_sampled(numbers: Array, share: float) -> Array:
+    """Choose about this share of some whole numbers, evenly but not at a fixed step, as arms may
+    alternate."""
+    return numbers * GOLDEN % 1 <= share
+
+
 def blocks(length: int, width: int = 1) -> Iterator[slice]:
     """Cover ``range(length)`` with slices of about ``BLOCK`` numbers, at `width` numbers an item."""
     step = max(1, BLOCK // max(1, width))

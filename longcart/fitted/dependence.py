@@ -4,13 +4,12 @@ A mean or a contrast sets some variables and holds the rest. That misleads if on
 stay as it is while the others change.
 """
 
-import math
 from collections.abc import Mapping
 from itertools import combinations
 
 import numpy as np
 
-from longcart._common.arrays import Array
+from longcart._common.arrays import Array, is_sampled
 from longcart._common.column import CATEGORY, Column
 
 SAMPLE = 4000  # Rows
@@ -66,8 +65,7 @@ def sources_of(
 
 def sample_rows(subject: Array, most: int = SAMPLE) -> Array:
     """Choose about this many rows at most, of whole subjects."""
-    every = math.ceil(len(subject) / most)
-    return np.flatnonzero(subject % every == 0)
+    return np.flatnonzero(is_sampled(subject, most / len(subject)))
 
 
 def complete_on(columns: Mapping[str, Column], rows: Array) -> dict[str, Column]:

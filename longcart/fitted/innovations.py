@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from longcart._common.arrays import Array
+from longcart._common.arrays import Array, is_sampled
 from longcart.covariances.base import Occasions
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
@@ -20,7 +20,6 @@ PLAIN = 0.15  # A smaller correlation is no plain misfit, however certain it is.
 LAST_STAGE = 4  # The visits from this one on, counted from 0, are looked at together.
 FEWEST = 20  # Subjects at a stage.
 ENOUGH = 1500  # About this many subjects show any plain misfit, so a larger cohort is sampled.
-GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly, and in step with no pattern in the subjects' order.
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ def misfit(record: FittedTree, data: FitData, time: Array) -> float | None:
 def innovations_of(record: FittedTree, data: FitData, time: Array) -> Innovations:
     """Work out the innovations within the leaves."""
     rows, leaf_of = data.rows, data.membership(record.leaves)
-    leaf_of[np.arange(len(leaf_of)) * GOLDEN % 1 > ENOUGH / np.count_nonzero(leaf_of)] = 0
+    leaf_of[~is_sampled(np.arange(len(leaf_of)), share=ENOUGH / np.count_nonzero(leaf_of))] = 0
     used = np.flatnonzero(leaf_of[rows.subject])
     used = used[np.lexsort((time[used], rows.subject[used], leaf_of[rows.subject[used]]))]
     is_first = np.diff(rows.subject[used], prepend=-1) != 0
@@ -55,7 +54,8 @@ def innovations_of(record: FittedTree, data: FitData, time: Array) -> Innovation
     prior = np.empty((subject[-1] + 1, q, q))
     for node in np.unique(leaf[is_first]).tolist():
         own = slice(*np.searchsorted(leaf, [node, node + 1]))
-        (solution, variances), matrices = data.bare_estimates(node), rows.matrices.take(used[own])
+        solution, variances = data.bare_estimates(node)
+        matrices = rows.matrices.take(used[own])
         residual = rows.y[used[own]] - solution @ matrices.x - matrices.offset
         occasions = Occasions(subject[own] - subject[own][0], rows.weights_of(used[own]), matrices.positions)
         white[:, own] = record.covariance.whiten(variances, occasions, np.vstack([matrices.z, residual]))

@@ -19,13 +19,11 @@ def names_in(argument: str, value: object) -> list[str]:
         return []
     if isinstance(value, str):
         return [value]
-    if (
-        not isinstance(value, Iterable)
-        or isinstance(value, Mapping)
-        or not all(isinstance(name, str) for name in value)
-    ):
-        raise LongCARTError(f"{argument} must be the name of a variable, or a list of names, not {value!r}.")
-    return list(dict.fromkeys(value))
+    if isinstance(value, Iterable) and not isinstance(value, Mapping):
+        names = list(value)
+        if all(isinstance(name, str) for name in names):
+            return list(dict.fromkeys(names))
+    raise LongCARTError(f"{argument} must be the name of a variable, or a list of names, not {value!r}.")
 
 
 def known_name(record: FittedTree, argument: str, name: object) -> str:

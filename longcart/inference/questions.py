@@ -74,7 +74,8 @@ def slopes(record: FittedTree, nodes: list[int], question: Question) -> Effects:
 def contrasts(record: FittedTree, nodes: list[int], question: Question, comparing: Comparing) -> Effects:
     """Estimate the differences across the variables in `of`. With several, they are of differences."""
     names, others = names_in("of", comparing.of), names_in("by", question.by)
-    within = [known_name(record, "of", name) for name in names if name != NODE]  # Compared within each node.
+    # These are compared within each node. "time" and the time column's own name are one variable.
+    within = list(dict.fromkeys(known_name(record, "of", name) for name in names if name != NODE))
     if not names or set(within) & {known_name(record, "by", name) for name in others}:
         raise LongCARTError("of must name what to compare, and by must name other variables than those.")
     if NODE in names and question.overall:

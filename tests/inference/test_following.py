@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import longcart
 from longcart import LongCARTError, LongCARTWarning, glmm, lmm, load
 from longcart.datasets import load_pbcseq
-from tests.cohorts import despite_dropout, grow, quietly, scheduled
+from tests.cohorts import despite_dropout, grow, multicentre, quietly, scheduled
 
 
 def fit(formula, data, **options):
@@ -279,3 +279,18 @@ def test_a_slope_through_a_rounded_time_is_warned_of(term):
     model = quietly(longcart.lmm, f"log(bili) ~ {term} + (years | id)", pbc, time="years")
     with pytest.warns(longcart.LongCARTWarning, match="only in steps"):
         model.slopes({"years": [1, 2, 5]})
+
+
+def test_a_product_with_alternating_arms_is_found_in_a_large_cohort():
+    data = pd.DataFrame({"id": np.repeat(np.arange(1500), 4), "t": np.tile([0.0, 6, 12, 24], 1500)})
+    data = data.assign(arm=data["id"] % 2, y=np.random.default_rng(0).normal(size=len(data)))
+    fit = lmm("y ~ t + arm + product", data.assign(product=data["t"] * data["arm"]), group="id", time="t")
+    with pytest.warns(LongCARTWarning, match="'product' goes with"):
+        fit.contrasts("arm", {"t": 12})
+
+
+def test_names_may_come_from_an_iterator_or_twice():
+    fit = lmm("y ~ t * arm", multicentre(n=80), group="id")
+    assert len(fit.means(by=iter(["arm"])).to_frame()) == 2
+    once, twice = (fit.contrasts(of, {"t": [0, 3]}).to_frame() for of in ("t", ["t", "time"]))
+    pd.testing.assert_frame_equal(once, twice)
