@@ -112,7 +112,7 @@ class NegativeBinomial(Count):
     def at_limit(self, found: Estimates) -> str:
         if found.scale < 0.999 * POISSON_SIZE:
             return ""
-        return "θ is so large that the counts vary as Poisson counts do"
+        return "θ is so large that counts far below it vary as Poisson counts do"
 
     def remarks(self, found: Estimates) -> list[str]:
         lines = ["Given the random effects, a count with the mean μ has the variance μ + μ²/θ."]

@@ -25,6 +25,15 @@ def focus_blocks(record: FittedTree) -> list[Block]:
     return list({id(blocks[j]): blocks[j] for j in record.focus_columns}.values())
 
 
+def has_all_levels(part: Part) -> bool:
+    """Whether a factor has a coefficient for each level in this term, and so no reference level."""
+    return bool(part.levels) and len(part.suffixes) == len(part.levels)
+
+
+def is_time(record: FittedTree, factor: str) -> bool:
+    return record.design.reads([factor]) == [record.source.typical.time]
+
+
 def anchors(record: FittedTree, term: Block, on_its_own: bool = False) -> list[Anchor]:
     """List where a term of the focus is read, given the higher terms that contain it.
 
@@ -63,6 +72,15 @@ def concerns(record: FittedTree) -> list[str]:
     if not record.selection.focus or record.selection.focus_at is not None:
         return []
     for term in filter(None, focus_blocks(record)):
+        whole = [part.factor for part in term if has_all_levels(part) and not is_time(record, part.factor)]
+        if whole:
+            name = ":".join(part.factor for part in term)
+            margin = ":".join(part.factor for part in term if part.factor != whole[0]) or "an intercept"
+            return [
+                f"The focus {name!r} has a coefficient for every level of {whole[0]}, so it also splits on "
+                f"what those levels have in common. For the differences between them, add {margin} to the "
+                "formula."
+            ]
         found = anchors(record, term)
         if found:
             name, other = ":".join(part.factor for part in term), found[0].factor

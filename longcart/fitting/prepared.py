@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.errors import LongCARTError, silence, warn
+from longcart._common.errors import LongCARTError, count, silence, warn
 from longcart.data.dataset import Rows, prepare, prepare_again
 from longcart.data.frame import Frame
 from longcart.data.newdata import read_patvars_again
@@ -234,12 +234,21 @@ def check_tests(prepared: PreparedData) -> None:
             f"The responses have {n_tested} coefficients to test together, which a side of {smallest_side} "
             f"subjects cannot support. {remedy} simpler formulas, or name a focus."
         )
-    if baseline.arms is not None and np.bincount(baseline.arms).min() < 2 * LEAST_IN_ARM:
-        warn(
-            f"One of the groups that the focus compares has fewer than {2 * LEAST_IN_ARM} subjects, so no "
-            "cut leaves enough of them on both sides. Merge that group with another, or leave its "
-            "subjects out."
-        )
+    if baseline.arms is not None:
+        _note_small_arm(np.bincount(baseline.arms), share_that_grows=prepared.criteria.honest or 1)
+
+
+def _note_small_arm(sizes: Array, share_that_grows: float) -> None:
+    needed = int(np.ceil(2 * LEAST_IN_ARM / share_that_grows))
+    if sizes.min() >= needed:
+        return
+    remedy = "Merge that group with another, or leave its subjects out."
+    if len(sizes) == 2 or sizes.sum() < 2 * needed:
+        remedy = "Compare the groups in one model for everyone, by lmm() or glmm()."
+    warn(
+        f"The smallest of the groups that the focus compares has {count(int(sizes.min()), 'subject')}, and "
+        f"it takes {needed} for a cut to leave enough of them on both sides. {remedy}"
+    )
 
 
 def _sites_needed(prepared: PreparedData, n_tested: int) -> int:

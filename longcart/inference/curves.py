@@ -15,7 +15,7 @@ from longcart.fitted import findings
 from longcart.fitted.data import data_of
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Block
-from longcart.inference import following
+from longcart.inference import extrapolation, following
 from longcart.inference.axes import known_name, names_in, read_axes
 from longcart.inference.grid import Axes, crossed, levels_of, matrices_at
 from longcart.models.estimates import critical
@@ -25,6 +25,7 @@ MOST_SERIES = 12
 MOST_BY_DEFAULT = 6  # Levels of a factor that gets a curve for each without being asked for.
 MOST_SUBJECTS = 200  # Whose own points are drawn.
 MOST_SMOOTHED = 5000  # Rows
+OWN_VALUE = "For curves that describe its subjects, draw its model() with a value of their own in at."
 Series = dict[str, Any]  # The values of the `by` variables that one curve is for.
 
 
@@ -59,7 +60,9 @@ class Curves:
         self.family = record.family
         self.time = typical.time
         self.ticks = typical.ticks
-        self.named = typical.time_is_labelled or record.design.inputs.get(self.time) == CATEGORY
+        # A time with ticks that the formula does not read can only be a categorical.
+        is_categorical = bool(self.ticks) and record.design.inputs.get(self.time, CATEGORY) == CATEGORY
+        self.named = typical.time_is_labelled or is_categorical
         self.back = record.scale_of_predictions(scale)
         self.guessed = by is None and guess
 
@@ -127,6 +130,8 @@ class Curves:
         found = self.record.source.estimates(node)
         if not self.guessed or not series:
             warn(*findings.not_estimable(node, found, matrices.x, "point"))
+        values = {name: [value] for name, value in (self.held | series).items()}
+        extrapolation.note_outside(self.record, [node], values, remedy=OWN_VALUE)
         predictor = population(found, matrices, random)
         mean, _, low, high = self.family.mean_interval(found, predictor, level or 0.0)
         return Curve(x, *map(self.back.undo, (mean, low, high)))
@@ -213,6 +218,11 @@ class Curves:
         columns = data.rows.columns
         levels = {name: value for name, value in self.chosen.items() if name not in data.typical.means}
         for name, level in (levels | series).items():
+            if name not in data.typical.levels:
+                warn(
+                    f"{purpose} shows the rows that have each curve's value of {name!r}, which few or none "
+                    "do, as it is a measurement. To see the data of everyone, give it one value in at."
+                )
             has_level = columns[name].take(rows).places((level,)) == 0
             rows = rows[has_level]
         times = columns[self.time].take(rows)

@@ -51,16 +51,24 @@ def note_outside_rules(
     A level that a node lacks is no extrapolation. It gives NaN, with its own warning.
     """
     values = grid.axes | {name: [value] for name, value in grid.held.items()}
+    remedy = "For the subgroup that such a subject is in, use predict_interval()."
+    note_outside(record, nodes, values, contrasted, remedy=remedy)
+
+
+def note_outside(
+    record: FittedTree, nodes: list[int], values: Axes, contrasted: Collection[str] = (), *, remedy: str
+) -> None:
+    """Warn if a subgroup's own rule excludes one of these values of a number that bears on the result."""
     bearing = following.bearing_on(record, contrasted)
     means = record.source.typical.means
     numbers = {name: given for name, given in values.items() if name in bearing and name in means}
     for node in nodes:
         while node > 1:  # Its rule is made of all the splits on the way up to the root.
-            _note_wrong_side(record, node, numbers)
+            _note_wrong_side(record, node, numbers, remedy)
             node //= 2
 
 
-def _note_wrong_side(record: FittedTree, node: int, values: Axes) -> None:
+def _note_wrong_side(record: FittedTree, node: int, values: Axes, remedy: str) -> None:
     """Warn if the split of a node's parent would send one of these values to the other child."""
     parent = record.nodes[node // 2]
     assert parent.split is not None
@@ -75,7 +83,7 @@ def _note_wrong_side(record: FittedTree, node: int, values: Axes) -> None:
         shown = f"{value:.4g}" if isinstance(value, float) else repr(value)
         warn(
             f"Nobody in node {node} has {variable.name} = {shown}, so the results there are an "
-            "extrapolation. For the subgroup that such a subject is in, use predict_interval()."
+            f"extrapolation. {remedy}"
         )
 
 

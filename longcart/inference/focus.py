@@ -7,7 +7,7 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, silence
 from longcart._common.linalg import independent
-from longcart.fitted.focus import focus_blocks, reference_level
+from longcart.fitted.focus import anchors, focus_blocks, reference_level
 from longcart.fitted.tree import FittedTree
 from longcart.formula.building import focus_variables_of
 from longcart.inference import questions
@@ -38,7 +38,7 @@ def focus_contrasts(record: FittedTree, nodes: list[int], level: float = 0.95) -
 
 
 def effect_at_last_visit(record: FittedTree) -> tuple[str, dict[str, Any]] | None:
-    """Give the factor of a focus such as "arm + visit:arm", and the last visit as an `at`.
+    """Give the factor of a focus such as "arm + visit:arm", and an `at` with the last visit.
 
     Give None for any other focus, and where it is not known which visit is the last.
     """
@@ -56,7 +56,13 @@ def effect_at_last_visit(record: FittedTree) -> tuple[str, dict[str, Any]] | Non
         is_timed = visit in typical.follows or visit == record.design.visit_column
         is_visit = is_timed and visit in record.design.categorical_inputs()
     visits = levels_in_order(record, visit) if is_visit else None
-    return (name, {visit: visits[-1:]}) if visits else None
+    # Where a higher term contains the focus, the focus is the effect at that term's reference.
+    places = [
+        anchor for term in focus_blocks(record) for anchor in anchors(record, term) if not anchor.is_average
+    ]
+    if not visits or any(anchor.column is None or anchor.value is None for anchor in places):
+        return None
+    return name, {str(anchor.column): [anchor.value] for anchor in places} | {visit: visits[-1:]}
 
 
 def shown_contrasts(record: FittedTree, nodes: list[int], level: float = 0.95) -> Effects:

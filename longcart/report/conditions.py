@@ -20,9 +20,10 @@ def remarks_on(found: Effects, words: Wording, several: bool) -> Remarks:
     """Say how the variables that are not in the table were set. `several` is for one of several responses."""
     grid = found.grid
     remarks = Remarks()
-    if grid.held:
+    fixed = {name: value for name, value in grid.held.items() if not _is_exposure_alone(found, name)}
+    if fixed:
         held = ", ".join(
-            f"{words.name(name)} = {_value(words, name, value)}" for name, value in grid.held.items()
+            f"{words.name(name)} = {_value(words, name, value)}" for name, value in fixed.items()
         )
         remarks.notes.append(f"For {words.response}, held at {held}." if several else f"Held at {held}.")
     averaged = [name for name in grid.averaged if not _is_exposure_alone(found, name)]
@@ -46,7 +47,7 @@ def _is_exposure_alone(found: Effects, name: str) -> bool:
     """Whether a column only gives the exposure, which has a note of its own wherever it matters."""
     design = found.record.design
     in_terms = design.reads([part.factor for part in _fixed_parts(design)])
-    return found.record.family.has_exposure and name not in in_terms
+    return found.record.family.has_exposure and name in design.offset_columns and name not in in_terms
 
 
 def _value(words: Wording, name: str, value: object) -> str:

@@ -35,6 +35,9 @@ def quantity(found: Effects, words: Wording) -> str:
         preposition = "for"
     else:
         preposition = "of"
+    if len(found.contrasted) > 1:
+        kinds = kind.replace("ratio of", "ratios of") if kind.startswith("ratio of") else f"{kind}s"
+        kind = f"{'ratio' if found.scale.is_ratio else 'difference'} of {kinds}"
     name = f"{kind.capitalize()} {preposition} {response}"
     exposure = conditions.exposure(found)
     if exposure is None or np.isnan(exposure):
@@ -143,7 +146,7 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> Remarks:
         what = "The intervals ignore" if first.kind == "means" else "The intervals and p-values ignore"
         sentences += caveat(first.record, what)
         advice += advice_on_selection(first.record)
-    rules = rule_notes(Wording(first.record, labels), [node for node in nodes if node != 1])
+    rules = rule_notes(Wording(first.record, labels), nodes)
     return Remarks([*rules, paragraph(sentences)], list(dict.fromkeys(advice)))
 
 

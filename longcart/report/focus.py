@@ -3,12 +3,13 @@
 from itertools import compress
 
 from longcart._common.arrays import Array
-from longcart.fitted.focus import Anchor, anchor_of, anchors, focus_blocks
-from longcart.formula.design import Block
+from longcart.fitted.focus import Anchor, anchor_of, anchors, focus_blocks, has_all_levels, is_time
+from longcart.formula.design import Block, Part
 from longcart.inference.effects import Difference, Effects
 from longcart.inference.focus import independent_rows, shown_contrasts
 from longcart.inference.following import bearing_on
 from longcart.inference.grid import crossed
+from longcart.inference.order import levels_in_order
 from longcart.report.phrases import listed
 from longcart.report.wording import Wording
 
@@ -81,7 +82,7 @@ def _pair(words: Wording, name: str, pair: Difference) -> str:
 
 def _contrast(words: Wording, found: Effects) -> str:
     time, axes = words.record.source.typical.time, found.grid.axes
-    causes = [words.name(name) for name in found.contrasted if name != time]
+    causes = [_cause(words, name, axes[name]) for name in found.contrasted if name != time]
     text = f"the effect of {causes[0]}" if len(causes) == 1 else f"the interaction of {listed(causes)}"
     if time in found.contrasted:
         later = _values(words, time, [pair.later for pair in axes[time]])
@@ -96,37 +97,55 @@ def _contrast(words: Wording, found: Effects) -> str:
     return f"{text}, averaged equally over {listed(averaged)}" if averaged else text
 
 
+def _cause(words: Wording, name: str, pairs: list[Difference]) -> str:
+    """Name a variable that a contrast compares, with its values if `focus_at` chose them."""
+    if name not in (words.record.selection.focus_at or {}):
+        return words.name(name)
+    later = listed([words.labels.level(name, pair.later) for pair in pairs])
+    return f"{words.name(name)} ({later} vs {words.labels.level(name, pairs[0].earlier)})"
+
+
 def _values(words: Wording, name: str, values: list[object]) -> str:
     first, *others = values
     return listed([words.level_of(name, first), *(words.labels.level(name, value) for value in others)])
 
 
-def _is_time(words: Wording, factor: str) -> bool:
-    return words.record.design.reads([factor]) == [words.record.source.typical.time]
-
-
 def _adds_time(words: Wording, term: Block, other: Block) -> bool:
     """Whether the other term is this one times a factor of time."""
     own, more = ({part.factor for part in block} for block in (term, other))
-    return own < more and all(_is_time(words, factor) for factor in more - own)
+    if any(map(has_all_levels, other)):  # Then it is not that term's change.
+        return False
+    return own < more and all(is_time(words.record, factor) for factor in more - own)
 
 
 def _term(words: Wording, term: Block, throughout: bool) -> str:
     """Describe one term. `throughout` means that its product with time is in the focus too."""
     time = words.name(str(words.record.source.typical.time))
-    in_time = [part for part in term if _is_time(words, part.factor)]
-    causes = [words.term_name((part,)) for part in term if not _is_time(words, part.factor)]
+    compared = [part for part in term if not has_all_levels(part)]
+    in_time = [part for part in compared if is_time(words.record, part.factor)]
+    causes = [words.term_name((part,)) for part in compared if not is_time(words.record, part.factor)]
     effect = f"the effect of {causes[0]}" if len(causes) == 1 else f"the interaction of {listed(causes)}"
-    if not term:
+    if not compared:
         text = "the level"
     elif not in_time:
         text = f"{effect} at every {time}" if throughout else effect
     else:
-        start = anchor_of(words.record.design, in_time[0])
-        has_start = in_time[0].coding is not None and start.value is not None and start.column is not None
-        when = f"after {words.level_of(str(start.column), start.value)}" if has_start else f"with {time}"
+        when = _since(words, in_time[0]) or f"with {time}"
         text = f"how {effect} changes {when}" if causes else f"the change {when}"
+    each = [words.term_name((part,)) for part in term if has_all_levels(part)]
+    if each:
+        text += f" for each {listed(each)}"
     return text + place_of(words, term)
+
+
+def _since(words: Wording, part: Part) -> str:
+    """Say which visit a factor of time compares the others with, if there is one."""
+    start = anchor_of(words.record.design, part)
+    if part.coding is None or start.value is None or start.column is None:
+        return ""
+    visits = levels_in_order(words.record, start.column)
+    relation = "after" if visits and visits[0] == start.value else "relative to"
+    return f"{relation} {words.level_of(start.column, start.value)}"
 
 
 def _anchor(words: Wording, anchor: Anchor) -> str:

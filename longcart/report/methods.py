@@ -11,7 +11,7 @@ from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.instability.scan import LEAST_IN_ARM
 from longcart.instability.sites import FEW_SITES, SITES_PER_DF
-from longcart.report import focus, model_text
+from longcart.report import focus, model_text, rules
 from longcart.report.phrases import listed
 from longcart.report.tables.structure import simulations, untested_note
 from longcart.report.wording import ADJUSTMENTS, Wording
@@ -23,8 +23,8 @@ CITATION = (
 )
 
 
-def describe(words: Wording) -> str:
-    """Write the methods paragraph of a tree, or of a single model."""
+def describe(words: Wording, node: int | None = None) -> str:
+    """Write the methods paragraph of a tree, or of the single model of a `node`."""
     record = words.record
     sentences = []
     if record.variables:
@@ -45,8 +45,17 @@ def describe(words: Wording) -> str:
     sentences += [_sample(part) for part in words.responses]
     sentences += [part.family.methods(replace(part.inference, site=words.site)) for part in record.responses]
     sentences += _selection(record)
+    if node is not None and record.root.children:
+        sentences.append(_one_node(words, node))
     sentences.append(f"We used the Python package longcart, version {__version__}.")
     return " ".join(dict.fromkeys(sentences))  # Several responses may give the same sentence.
+
+
+def _one_node(words: Wording, node: int) -> str:
+    used = words.record.source.likelihood(node)
+    who = "all subjects together" if node == 1 else f"{words.node(node)} ({rules.rule(words, node)})"
+    size = f"{count(used.n_obs, 'observation')} of {count(used.n_subjects, 'subject')}"
+    return f"The model that we report is that of {who}, with {size}."
 
 
 def _model(words: Wording) -> list[str]:
@@ -135,8 +144,8 @@ def _flips(record: FittedTree) -> str:
     if n_sites is not None and n_sites < FEW_SITES and record.is_selected:
         return ", and the p-values came from random sign flips"
     return (
-        f", and the p-values came from random sign flips among fewer than {FEW_SITES} clusters, or fewer "
-        f"than {SITES_PER_DF} for each degree of freedom"
+        f". Our rule was to take p-values from random sign flips if a group had fewer than {FEW_SITES} "
+        f"clusters, or fewer than {SITES_PER_DF} for each degree of freedom"
     )
 
 

@@ -56,9 +56,8 @@ def _fixed_effects(words: Wording) -> str:
     terms = terms_in_prose(words, fixed)
     if not terms:
         return "a fixed mean"
-    if len(terms) == 1:
-        return f"a fixed effect of {terms[0]}"
-    return f"fixed effects of {listed(terms)}"
+    text = f"a fixed effect of {terms[0]}" if len(terms) == 1 else f"fixed effects of {listed(terms)}"
+    return text if words.record.design.has_intercept else f"{text} (no intercept)"
 
 
 def _random_effects(words: Wording) -> str:

@@ -260,7 +260,7 @@ class Phrase:
 
     def _within(self, binding: int) -> str:
         """Name it as part of an expression that binds so tightly."""
-        if self.hinge():
+        if self.hinge() or (self.function == "neg" and binding == _TIGHTEST):
             return f"({self.name()})"
         _, own = _OPERATORS.get(self.function, ("", _TIGHTEST))
         return f"({self.name()})" if own < binding else self.name()
@@ -277,7 +277,9 @@ class Phrase:
         if function == "square":
             return f"{arguments[0]._within(_TIGHTEST)}²"
         if function == "^":
-            return power(arguments[0]._within(_TIGHTEST), arguments[1].number or arguments[1].name())
+            return power(
+                arguments[0]._within(_TIGHTEST), arguments[1].number or arguments[1]._within(_TIGHTEST)
+            )
         if function not in _OPERATORS or len(arguments) != 2:
             return ""
         sign, binding = _OPERATORS[function]
@@ -331,7 +333,10 @@ class Phrase:
                 if failures.function == "-" and failures.arguments[1].name() == names[0]:
                     return f"{names[0]} out of {failures.arguments[0].name()}"
                 return f"{names[0]} versus {names[1]}"
-        return _OF_ONE_VALUE.get(self.function, "").format(*names)
+        template = _OF_ONE_VALUE.get(self.function, "")
+        if not template.endswith(")"):  # It has no brackets of its own.
+            names = [argument._within(_TIGHTEST) for argument in self.arguments]
+        return template.format(*names)
 
     def _any_function(self) -> str:
         """Name a function that has no words of its own, such as the user's."""

@@ -1,11 +1,13 @@
 """The names that a tree's variables, terms, levels and subgroups go by in a report."""
 
 import re
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Part
 from longcart.formula.parsing import NAME, QUOTED, unquote
+from longcart.report import numbers
 from longcart.report.labels import Labels, LabelsLike, show
 from longcart.report.phrases import DEGREES, SPLINES, Phrase, as_written, listed, power
 
@@ -61,6 +63,14 @@ class Wording:
         """One value of a column, such as "Week 20", or "placebo" if it speaks for itself."""
         text = self.labels.level(name, level)
         return text if is_word(text) else f"{self.name(name)} {text}"
+
+    def rounded_visits(self, time: str, visits: Sequence[object]) -> list[object]:
+        """Round times such as 28 / 365.25, unless one has a label or two would then read alike."""
+        rounded = [float(numbers.short(visit)) if isinstance(visit, float) else visit for visit in visits]
+        return [
+            visit if self.labels.given_level(time, visit) or rounded.count(short) > 1 else short
+            for visit, short in zip(visits, rounded, strict=True)
+        ]
 
     @cached_property
     def response(self) -> str:
@@ -204,7 +214,7 @@ class Wording:
         if level is False and not given and phrase.is_condition:
             return f"not ({name})"
         is_text = bool(given) or isinstance(level, str)
-        speaks_for_itself = is_text and is_word(text) and text.casefold() != "false"
+        speaks_for_itself = is_text and is_word(text)
         return text if speaks_for_itself and not with_variable else f"{name} {text}"
 
     def _one_of_columns(self, part: Part, suffix: str) -> str:
@@ -227,7 +237,7 @@ class Wording:
 
 def is_word(level: str) -> bool:
     """Whether a level looks like a word, such as "placebo", and not a code, such as "f" or "20"."""
-    return len(level) > 2 and level[0].isalpha()
+    return len(level) > 2 and level[0].isalpha() and level.casefold() not in ("yes", "true", "false")
 
 
 def has_trends(part: Part) -> bool:

@@ -153,7 +153,14 @@ class EffectsResult(Table):
             heterogeneity=_flag_or_name("heterogeneity", heterogeneity),
         )
         with gathering():
-            return forest.draw(self._results, labels or self._labels, options, check.inches(width), title, ax)
+            return forest.draw(
+                self._results,
+                self._labels if labels is None else labels,
+                options,
+                check.inches(width),
+                title,
+                ax,
+            )
 
 
 def _flag_or_name(argument: str, value: object) -> bool | str:

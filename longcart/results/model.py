@@ -13,6 +13,7 @@ from longcart.fitted.data import data_of
 from longcart.fitted.tree import FittedTree
 from longcart.inference import prediction
 from longcart.inference.nesting import Candidate
+from longcart.inference.precision import note_missing_errors
 from longcart.inference.residual_cov import residual_cov
 from longcart.inference.terms import intraclass_correlation, type_three
 from longcart.models.base import Likelihood
@@ -285,6 +286,8 @@ class ModelResult(DataPlots, Result):
         1      years      0.18       0.01      0.15       0.20
         """
         level = check.share("level", level, 0.95)
+        if self._record.variables:  # A model that was fitted on its own has warned already.
+            note_missing_errors(self._record, [self._node])
         return frames.tidy(self._record, [self._node], level, shared=True).drop(columns="node")
 
     def summary(self) -> Table:
@@ -472,6 +475,8 @@ class ModelResult(DataPlots, Result):
     def methods(self, *, labels: LabelsLike = None) -> Paragraph:
         """Write a paragraph for a manuscript that says how this model was fitted.
 
+        For a node of a tree, it describes the whole tree, and then says which node this is.
+
         Parameters
         ----------
         labels : dict, optional
@@ -494,7 +499,7 @@ class ModelResult(DataPlots, Result):
         >>> print(textwrap.shorten(model.methods(labels={"bili": "bilirubin"}), 100))
         We fitted a linear mixed model for the natural logarithm of bilirubin, with a fixed effect of [...]
         """
-        return Paragraph(methods.describe(Wording(self._record, labels)))
+        return Paragraph(methods.describe(Wording(self._record, labels), self._node))
 
     if TYPE_CHECKING:
         # This only tells editors that a model, with its one response, never predicts a DataFrame.

@@ -40,7 +40,7 @@ def test_methods_count_the_sites_and_say_whether_signs_were_flipped(tmp_path):
         assert "400 subjects in 40 clusters by site." in fit.methods()
         assert "the p-values came from random sign flips." in fit.methods()
     many = grown(data=DATA.assign(site=DATA["id"] % 80), cluster="site").methods()
-    assert "in 80 clusters" in many and "sign flips among fewer than 60 clusters" in many
+    assert "in 80 clusters" in many and "sign flips if a group had fewer than 60 clusters" in many
     assert "clusters" not in grown().methods()
 
 
@@ -77,7 +77,7 @@ def test_a_size_at_its_limit_is_explained():
     for data, is_at_limit in ((steady, True), (DATA.assign(n=DATA["count"] ** 2), False)):
         tree = grown("n ~ t + (1 | id)", data, family="negbinomial", maxdepth=0)
         for shown in (tree.table(), tree.model(1).table(), tree.model(1).summary()):
-            assert ("vary as Poisson counts do" in " ".join(str(shown).split())) == is_at_limit
+            assert ("as Poisson counts do" in " ".join(str(shown).split())) == is_at_limit
 
 
 def test_a_labelled_code_that_is_averaged_is_pointed_out():
@@ -118,7 +118,7 @@ def test_no_at_is_advised_for_an_exposure_that_is_time():
 def test_a_forest_plot_names_a_double_contrast_and_a_nominal_rule_plainly():
     fit = grown(data=DATA.assign(sex=DATA["sex"].map({"f": "<6m", "m": ">6m"})))
     text = written(fit.contrasts(["t", "arm"], {"t": [0, 3]}).plot().figure)
-    assert "Difference in y, (t 3 vs 0) × (new vs control)" in text
+    assert "Difference of differences in y, (t 3 vs 0) × (new vs control)" in text
     assert "Node 2 – sex: <6m" in text
 
 

@@ -14,8 +14,9 @@ from longcart.inference.curves import Curve, Curves, Series
 from longcart.inference.grid import levels_of
 from longcart.report import numbers
 from longcart.report.figures import style
-from longcart.report.labels import show
 from longcart.report.wording import Wording, is_word
+
+REACH = 5  # The axes make room for a band that reaches this many times as far up as down.
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class CurveArtist:
         for name, value in series.items():
             level = labels.level(name, value)
             levels = [labels.level(name, other[name]) for other in self.curves.series]
-            if all(is_word(text) and text.casefold() not in ("yes", "true") for text in levels):
+            if all(map(is_word, levels)):
                 parts.append(level)
             else:
                 parts.append(f"{self.words.name(name)} = {level}")
@@ -113,7 +114,7 @@ class CurveArtist:
         if self.subjects:
             _subjects(ax, self.curves.subjects(node, series), colour if n > 1 else style.GREY)
         if self.level is not None:
-            ax.fill_between(curve.x, curve.low, curve.high, color=colour, alpha=0.18 if n < 3 else 0.1, lw=0)
+            _band(ax, curve, colour, alpha=0.18 if n < 3 else 0.1)
         marker = "_" if len(curve.x) == 1 else ""  # A line through one point would not show.
         ax.plot(curve.x, curve.mean, lw=1.8 * weight, marker=marker, zorder=3, label=label, **stroke)
         if not self.observed:
@@ -142,9 +143,22 @@ class CurveArtist:
         visits = levels_of(self.words.record, curves.time)
         times = np.array(visits, dtype=float)
         if 1 < len(visits) <= most and np.diff(times).min() > np.ptp(times) / (1.6 * most):
-            ax.set_xticks(times, [style.literal(show(visit), room) for visit in visits])
+            shown = self.words.rounded_visits(curves.time, visits)
+            names = [self.words.labels.level(curves.time, visit) for visit in shown]
+            ax.set_xticks(times, [style.literal(name, room) for name in names])
         else:  # Too many visits, or two too close for their labels.
             ax.locator_params(axis="x", nbins=most)
+
+
+def _band(ax: Axes, curve: Curve, colour: ColorType, alpha: float) -> None:
+    """Draw a curve's band. One that reaches very far up, as a doubtful rate's can, runs off the axes."""
+    before = ax.dataLim.frozen()
+    ax.fill_between(curve.x, curve.low, curve.high, color=colour, alpha=alpha, lw=0)
+    top = curve.mean + REACH * (curve.mean - curve.low)
+    if (curve.high > top).any():
+        ax.dataLim.set_points(before.get_points())
+        for edge in (curve.low, np.minimum(curve.high, top)):
+            ax.update_datalim(np.column_stack([curve.x, edge]))
 
 
 def _points(ax: Axes, seen: Curve, k: int, dodge: float, weight: float) -> None:

@@ -256,7 +256,10 @@ def ratio_note(words: Wording) -> str:
     if ratio is None:
         return ""
     event = f" (event: {words.event})" if words.record.design.outcomes else ""
+    opening = f"Estimates for {words.response}{event} are {ratio.of} ratios given the random effects"
+    if words.record.design.has_intercept:
+        return f"{opening}, and the intercept is the baseline {ratio.of}."
     return (
-        f"Estimates for {words.response}{event} are {ratio.of} ratios given the random effects, and the "
-        f"intercept is the baseline {ratio.of}."
+        f"{opening}. With no intercept, a factor that keeps all its levels gives each one's baseline "
+        f"{ratio.of}."
     )

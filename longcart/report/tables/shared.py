@@ -68,7 +68,8 @@ def leaf_columns(words: Wording) -> list[CellColumn]:
 
 def rule_notes(words: Wording, nodes: list[int] | None = None) -> list[str]:
     """A note that defines each of some nodes, which by default are the leaves."""
-    nodes = nodes or words.record.leaves
+    if nodes is None:
+        nodes = words.record.leaves
     return [f"{rules.named(words.node(node), rules.rule(words, node))}." for node in nodes if node > 1]
 
 

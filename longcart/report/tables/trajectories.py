@@ -41,7 +41,7 @@ def columns_and_notes(words: Wording, digits: int, several: bool) -> tuple[list[
     places = numbers.decimals([float(np.nanmax(np.abs(means)))], digits)
     prefix = f"{words.response}, " if several else ""
     columns = []
-    for k, value in enumerate(times):
+    for k, value in enumerate(words.rounded_visits(time, times)):
         cells = [
             numbers.NOT_ESTIMABLE if np.isnan(mean) else numbers.fixed(mean, places) for mean in means[:, k]
         ]

@@ -62,13 +62,7 @@ def _stub(words: Wording, found: Attendance) -> list[str]:
     texts = [words.labels.level(found.time, visit) for visit in found.visits]
     if all(text[:1].isalpha() for text in texts):
         return texts
-    # A time such as 28 / 365.25 has more digits than a reader wants. They stay only to tell visits apart.
-    rounded = [float(numbers.short(visit)) if isinstance(visit, float) else visit for visit in found.visits]
-    names = []
-    for visit, short in zip(found.visits, rounded, strict=True):
-        is_exact = words.labels.given_level(found.time, visit) or rounded.count(short) > 1
-        names.append(words.level_of(found.time, visit if is_exact else short))
-    return names
+    return [words.level_of(found.time, visit) for visit in words.rounded_visits(found.time, found.visits)]
 
 
 def _cells(subjects: int, seen: Array) -> list[str]:
