@@ -99,7 +99,11 @@ def _coded(
 
 def _relevel(x: Value, ref: object) -> Labelling:
     """R's relevel(), which puts one level first, and so makes it the reference."""
-    factor = as_factor(x).used()
+    declared = as_factor(x)
+    factor = declared.used()
+    is_position = isinstance(ref, int | float) and not isinstance(ref, bool) and ref not in declared.levels
+    if is_position and declared.declared:  # R counts a factor's empty levels too.
+        ref = declared.levels[find_level(ref, declared.levels, origin=1)]
     first = find_level(ref, factor.levels, origin=1, call="relevel(ref={})")
     others = [k for k in range(len(factor.levels)) if k != first]
     return Labelling(replace(factor.arranged([first, *others]), contrast=None))

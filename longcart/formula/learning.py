@@ -258,8 +258,11 @@ def _note_codes(function: str, value: object) -> None:
     known = value.codes >= 0
     spelt = functions.APPLIED["as.numeric"](value)[known]
     if not np.array_equal(spelt, value.codes[known] + 1):
+        for_codes = f"write {function}(factor(x, labels = 1:{len(value.levels)}))"
+        if len(value.used().levels) < len(value.levels):  # factor() would drop the empty ones.
+            for_codes = "add a column with x.cat.codes + 1"
         warn(
             f"{function}() of a factor gave the numbers that its labels spell ({examples(value.levels)}), "
             f"where R gives its codes 1, 2, 3. To keep these numbers, write {function}(as.character(x)). "
-            f"For the codes, write {function}(factor(x, labels = 1:{len(value.used().levels)}))."
+            f"For the codes, {for_codes}."
         )

@@ -69,3 +69,12 @@ def test_a_refit_reads_its_columns_as_the_fit_did():
 def test_an_id_that_no_row_has_is_no_subject():
     ids = pd.Categorical("p" + DATA["id"].astype(str)).add_categories(["NA", "Total"])
     assert model("y ~ t", DATA.assign(id=ids)).n_subjects == DATA["id"].nunique()
+
+
+def test_a_position_counts_a_categoricals_empty_levels_as_r_does():
+    dose = pd.Categorical.from_codes(1 + DATA["id"] % 3, ["none", "placebo", "low", "high"])
+    found = model("y ~ relevel(dose, ref=3)", DATA.assign(dose=dose))
+    assert [name.partition("[T.")[2] for name in found.params.index[1:]] == ["placebo]", "high]"]
+    numbered = DATA.assign(dose=dose.rename_categories([0, 5, 10, 20]))
+    with says("add a column with x.cat.codes + 1"):
+        model("y ~ as.numeric(dose)", numbered)
