@@ -77,6 +77,12 @@ def _outcomes(name: str, factor: Factor, is_number: bool) -> tuple[Any, ...]:
 
 def _too_many_labels(name: str, factor: Factor, is_number: bool) -> LongCARTError:
     levels = factor.levels
+    if is_number and all(0 <= level <= 1 for level in levels) and len(levels) > 3:
+        return LongCARTError(
+            f"A binomial response is 0 or 1, but {name!r} holds shares, such as "
+            f"{next(level for level in levels if 0 < level < 1):.3g}. For shares of several trials, write "
+            "cbind(successes, failures)."
+        )
     rows = np.bincount(factor.codes, minlength=len(levels))
     commonest = np.argsort(-rows, kind="stable")
     found = ", ".join(f"{examples([levels[k]])} in {count(int(rows[k]), 'row')}" for k in commonest[:6])

@@ -29,6 +29,11 @@ def to_elapsed(
             if column.name in wanted.many:  # One that only orders the visits can stay as it is.
                 raise _needs_unit(column, wanted)
         return converted, {}
+    if not temporal and wanted.is_refit:
+        raise LongCARTError(
+            f"The tree was grown on dates or durations, which it counted in {unit}, and these data have "
+            "numbers in their place. Give those columns as the tree had them."
+        )
     if not temporal:
         raise LongCARTError(
             f"time_unit={unit!r} converts dates and durations, but neither time= nor the formula names "
@@ -116,6 +121,8 @@ def _needs_unit(column: Column, wanted: Wanted) -> LongCARTError:
     shown = examples(map(column.show, column.values[~np.isnan(column.values)]), 1)
     problem = f"Column {column.name!r} holds {column.kind}s (e.g. {shown}), and the formula needs numbers."
     as_number = f"data[{column.name!r}] / pandas.Timedelta(days=1)"
+    if wanted.is_refit:
+        return LongCARTError(f"{problem} Convert it to numbers, in the unit that the tree was grown with.")
     if _is_length(column, wanted):
         return LongCARTError(
             f"{problem} For the exposure in days, use {as_number}. Or pass time_unit= one of "

@@ -64,6 +64,13 @@ class NewData:
             if column.kind != kind:  # It already holds the time since the first visit.
                 continue
             first = earlier.subjects.lowest(column.values)
+            n_late = np.count_nonzero(np.abs(first[earlier._places(earlier.subjects) < 0]) > 1e-9)
+            if kind == DURATION and n_late:
+                warn(
+                    f"In history, {name!r} holds durations that do not start at 0 for "
+                    f"{count(int(n_late), 'new subject')}, and the earliest was taken as time 0. If they "
+                    "already count from the first visit, pass origin=pandas.Timedelta(0)."
+                )
             earlier._starts[name] = first
             starts = np.full(len(self.subjects) + 1, np.nan)  # Those who are not here land in the extra slot.
             starts[places] = first
@@ -238,7 +245,10 @@ class NewData:
         except (ValueError, TypeError):
             first = None
         if first is None or first.kind != kind:
-            raise LongCARTError(f"origin must be a {kind}, or the name of a column of them, not {origin!r}.")
+            raise LongCARTError(
+                f"origin must be a {kind}, or the name of a column of them, not {origin!r}. Such a column "
+                f"must be in {self.frame.argument} too."
+            )
         return first.values
 
     def _places(self, subjects: Subjects) -> Array:

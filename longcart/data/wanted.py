@@ -28,6 +28,7 @@ class Wanted:
     exposures: Collection[str]  # The columns that only an offset reads.
     by_factor: Mapping[str, Collection[str]]  # The columns that each factor reads.
     lacking: Callable[[Mapping[str, Column]], Array]  # Tells in which rows some factor is missing.
+    is_refit: bool = False  # Then the user can change only the data, and no option.
 
     def read(self, frame: Frame, name: str) -> Column:
         series = frame.series(name, "The formula's")
@@ -79,6 +80,7 @@ def by_design(design: Design, n_rows: int) -> Wanted:
         exposures=design.lengths,
         by_factor={text: factor.columns() for text, factor in design.factors.items()},
         lacking=lacking,
+        is_refit=True,
     )
 
 

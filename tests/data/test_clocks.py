@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from longcart import LongCARTError
-from tests.cohorts import multicentre, quietly
+from tests.cohorts import grow, multicentre, quietly
 from tests.remedies.following import model, says
 
 DAY = pd.Timedelta(days=1)
@@ -37,3 +37,20 @@ def test_a_zero_that_the_conversion_made_is_not_blamed_on_the_data():
     with says("where it is then 0. To count from another start"):
         model(formula, data, family="poisson", time_unit="days")
     assert quietly(model, formula, data.assign(day=data["day"] / DAY), family="poisson").converged
+
+
+def test_a_history_of_durations_that_starts_late_is_pointed_out():
+    fit = model("y ~ since", DATA.assign(since=DAY * DATA["t"]), time_unit="days")
+    new, history = {"id": 999, "since": 3}, {"id": 999, "since": [DAY, 2 * DAY], "y": [5.0, 4.0]}
+    with says("pass origin=pandas.Timedelta(0)"):
+        fit.predict(new, history=history)
+    expected = fit.predict(new, history=history | {"since": [1, 2]})
+    assert fit.predict(new, history=history, origin=pd.Timedelta(0)).item() == pytest.approx(expected.item())
+
+
+def test_a_refit_is_advised_only_what_it_can_do():
+    durations = DATA.assign(t=DAY * DATA["t"])
+    with says("Convert it to numbers, in the unit that the tree was grown with"):
+        grow(DATA, patvars="sex", maxdepth=0).refit(durations)
+    with says("Give those columns as the tree had them"):
+        grow(durations, patvars="sex", maxdepth=0, time_unit="days").refit(DATA)
