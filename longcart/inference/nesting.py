@@ -112,8 +112,32 @@ def _is_nested(small: Candidate, large: Candidate) -> bool:
         and outer.family.contains(inner.family)
         and inner.settings.reading.weights == outer.settings.reading.weights
         and inner.design.grouping.site in (None, outer.design.grouping.site)
+        and _same_weights_and_sites(small, large)
         and not shares_a_split_term
     )
+
+
+def _same_weights_and_sites(small: Candidate, large: Candidate) -> bool:
+    """Tell whether columns of one name also held the same values, as far as the rows are at hand."""
+    a, b = small.record.source, large.record.source
+    if not isinstance(a, FitData) or not isinstance(b, FitData):
+        return True
+    has_sites = small.record.design.grouping.site is not None
+    keys = [
+        _row_keys(own.rows, own.rows_of(model.top.id), has_sites) for own, model in ((a, small), (b, large))
+    ]
+    return bool(np.allclose(keys[0], keys[1], rtol=1e-8, atol=0))
+
+
+def _row_keys(rows: Rows, used: Array, with_sites: bool) -> Array:
+    """Give each row's response, its relative weight and its site's sum of squares, in an order of their
+    own."""
+    y, weights = rows.y[used], rows.weights_of(used)
+    keys = [y, weights / weights.max()]
+    if with_sites and rows.sites is not None:
+        site = rows.sites.of_row[rows.subject[used]]
+        keys.append(np.bincount(site, y**2)[site])
+    return np.array(keys)[:, np.lexsort(keys[::-1])]
 
 
 def _errors_within(small: Candidate, large: Candidate) -> bool:

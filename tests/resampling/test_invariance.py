@@ -7,7 +7,7 @@ import pytest
 
 import longcart
 from longcart.datasets import simulate_cohort
-from tests.cohorts import quietly
+from tests.cohorts import multicentre, quietly
 from tests.remedies.following import EVENTS, model, says
 
 
@@ -70,3 +70,14 @@ def test_likelihoods_from_different_rules_are_not_compared_in_silence():
     with says("Fit both with the same n_points"):
         model("y ~ t + x", EVENTS, family="binomial").anova(coarse)
     assert model("y ~ t + x", EVENTS, family="binomial", n_points=1).anova(coarse).df == 1
+
+
+@pytest.mark.parametrize("changed", ["dose", "site"])
+def test_a_column_of_one_name_must_also_have_held_the_same_values(changed):
+    data, random = multicentre(n=120), " + (1 | site) + (1 | id)"
+    small = quietly(longcart.lmm, f"y ~ t{random}", data, weights="dose")
+    shuffled = data.sample(frac=1, random_state=1)
+    assert quietly(longcart.lmm, f"y ~ t + arm{random}", shuffled, weights="dose").anova(small).df == 1
+    other = data.assign(**{changed: data["dose"] ** 0.5 if changed == "dose" else data["id"] // 4})
+    with says("Neither model is evidently a special case"):
+        longcart.lmm(f"y ~ t * arm * sex{random}", other, weights="dose").anova(small)
