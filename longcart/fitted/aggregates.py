@@ -108,7 +108,8 @@ def typical_values(
         if discrete or len(distinct) <= FEW_VALUES:
             levels[name] = tuple(column.show(value) for value in distinct)
         if not discrete and len(distinct) > 2:
-            means[name] = float(known.mean())
+            mean = float(known.mean())
+            means[name] = mean if abs(mean) > 1e-9 * np.ptp(known) else 0.0  # As for a centred column.
         if name != time:
             values[name] = means[name] if name in means else column.show(distinct[counts.argmax()])
         elif discrete:

@@ -35,15 +35,18 @@ UNSETTLED = (
 )
 
 
-def few_sites(leaves: list[int], is_tree: bool) -> list[str]:
+def few_sites(leaves: list[int], is_tree: bool, takes_site_intercept: bool) -> list[str]:
     """Say that these leaves, if there are any, have too few sites for robust errors."""
     if not leaves:
         return []
     who = f"Node {examples(leaves, 10)}" if is_tree else "The model"
-    instead = "Prune the tree, or else" if is_tree else "Instead,"
+    remedies = ["prune the tree", "raise minbucket"] if is_tree else []
+    if takes_site_intercept:
+        remedies.append("give the sites a random intercept, and leave out cluster and vcov")
+    remedy = ", or ".join(remedies) or "leave out cluster, and add the sites to the formula as a factor"
     return [
         f"{who} has subjects from very few sites, so its robust errors are unreliable, and NaN if there is "
-        f"only one. {instead} give the sites a random intercept, and leave out cluster and vcov."
+        f"only one. {remedy[0].upper()}{remedy[1:]}."
     ]
 
 

@@ -44,7 +44,12 @@ def anchors(record: FittedTree, term: Block, on_its_own: bool = False) -> list[A
     found: dict[str, Anchor] = {}
     for block in record.design.mean_blocks:
         if own < factors_of(block) and factors_of(block) not in in_focus:
-            found |= {part.factor: anchor_of(record.design, part) for part in block if part.factor not in own}
+            # Where the focus has this term's product with a factor too, it holds at all of that factor's
+            # values.
+            others = [
+                part for part in block if part.factor not in own and own | {part.factor} not in in_focus
+            ]
+            found |= {part.factor: anchor_of(record.design, part) for part in others}
     return list(found.values())
 
 
@@ -74,23 +79,40 @@ def concerns(record: FittedTree) -> list[str]:
     for term in filter(None, focus_blocks(record)):
         whole = [part.factor for part in term if has_all_levels(part) and not is_time(record, part.factor)]
         if whole:
-            name = ":".join(part.factor for part in term)
             margin = ":".join(part.factor for part in term if part.factor != whole[0]) or "an intercept"
             return [
-                f"The focus {name!r} has a coefficient for every level of {whole[0]}, so it also splits on "
-                f"what those levels have in common. For the differences between them, add {margin} to the "
-                "formula."
+                f"The focus {_as_typed(term)!r} has a coefficient for every level of {whole[0]}, so it also "
+                "splits on what those levels have in common. For the differences between them, add "
+                f"{margin} to the formula."
             ]
         found = anchors(record, term)
         if found:
-            name, other = ":".join(part.factor for part in term), found[0].factor
-            columns = record.design.reads([anchor.factor for anchor in found])
-            return [
-                f"The focus {name!r} lies inside a higher term, so it is the effect "
-                f"{' and '.join(map(_where, found))} alone. To choose where, give {examples(columns)} in "
-                f"focus_at. For the effect everywhere, add {f'{other}:{name}'!r} to the focus."
-            ]
+            return [_inside_higher_terms(record, term, found)]
     return []
+
+
+def _inside_higher_terms(record: FittedTree, term: Block, found: list[Anchor]) -> str:
+    terms = focus_blocks(record)
+    in_focus = [factors_of(block) for block in terms]
+    higher = [
+        _as_typed(block)
+        for block in record.design.fixed
+        if factors_of(block) not in in_focus and any(own and own < factors_of(block) for own in in_focus)
+    ]
+    sentences = [
+        f"The focus {_as_typed(term)!r} lies inside a higher term, so it is the effect "
+        f"{' and '.join(map(_where, found))} alone."
+    ]
+    if len(terms) == 1:  # focus_at takes no sum of terms.
+        columns = record.design.reads([anchor.factor for anchor in found])
+        sentences.append(f"To choose where, give {examples(columns)} in focus_at.")
+    if higher:
+        sentences.append(f"For the effect everywhere, add {' + '.join(higher)!r} to the focus.")
+    return " ".join(sentences)
+
+
+def _as_typed(term: Block) -> str:
+    return ":".join(part.factor for part in term)
 
 
 def _where(anchor: Anchor) -> str:

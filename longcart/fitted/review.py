@@ -74,7 +74,7 @@ def narrow_intervals(record: FittedTree) -> list[str]:
     where = findings.spread_in(
         data.rows, is_tree=bool(record.variables), several=bool(record.selection.several)
     )
-    return [findings.spread(ratio, data.rows, data.time, where, intervals=True)]
+    return [findings.spread(ratio, data.rows, data.typical.time, where, intervals=True)]
 
 
 def borrowers(record: FittedTree) -> list[int]:
@@ -136,7 +136,10 @@ def _of_sites(record: FittedTree, data: FitData) -> list[str]:
     few = [
         leaf for leaf in record.leaves if len(np.unique(sites[data.fits[leaf].subjects])) < FEW_SITES_IN_LEAF
     ]
-    return findings.few_sites(few, is_tree=bool(record.root.children))
+    takes_site_intercept = record.family.is_linear and record.design.covariance is None
+    return findings.few_sites(
+        few, bool(record.root.children), takes_site_intercept and not record.selection.several
+    )
 
 
 def _of_joint(record: FittedTree, data: JointData) -> list[str]:

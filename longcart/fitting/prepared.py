@@ -243,7 +243,9 @@ def _note_small_arm(sizes: Array, share_that_grows: float) -> None:
     if sizes.min() >= needed:
         return
     remedy = "Merge that group with another, or leave its subjects out."
-    if len(sizes) == 2 or sizes.sum() < 2 * needed:
+    if sizes.min() >= 2 * LEAST_IN_ARM:
+        remedy = "That is because only a share of them grows an honest tree. Raise honest, or leave it out."
+    elif len(sizes) == 2 or sizes.sum() < 2 * needed:
         remedy = "Compare the groups in one model for everyone, by lmm() or glmm()."
     warn(
         f"The smallest of the groups that the focus compares has {count(int(sizes.min()), 'subject')}, and "

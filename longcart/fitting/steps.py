@@ -9,6 +9,7 @@ from longcart._common.arrays import Array
 from longcart._common.errors import LongCARTError, examples, warn
 from longcart._common.progress import Progress
 from longcart.fitted import findings, review
+from longcart.fitted.aggregates import evident_time
 from longcart.fitted.data import Growth, checksum
 from longcart.fitted.selection import Chooser, JointSubtrees, Selection
 from longcart.fitted.settings import FirstData
@@ -171,7 +172,8 @@ def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[st
         ratio = excess_spread(scores.of_response(k) if several else scores for scores in grown.leaf_scores)
         if ratio is None:
             continue
-        rows, time = response.rows, response.settings.reading.time
+        rows = response.rows
+        time = response.settings.reading.time or evident_time(rows.design, rows.columns, rows.subject)
         where = findings.spread_in(rows, is_tree=True, several=several)
         warn(findings.spread(ratio, rows, time, where, test=harms_test, intervals=harms_intervals))
         if harms_test:

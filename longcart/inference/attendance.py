@@ -61,7 +61,7 @@ def _scheduled_time(record: FittedTree) -> str:
             f"Counting visits needs scheduled times, but {typical.time!r} has more than {FEW_VALUES} "
             "different values. Add an ordered categorical column with each row's planned visit, and pass it "
             f"as time= in a second fit, for this table alone. Curves and slopes need {typical.time!r} as "
-            "time."
+            'time. If you use baseline="first", first put those earliest values in columns of their own.'
         )
     return typical.time
 

@@ -238,6 +238,12 @@ def _check_adjustment(found: Effects, comparing: Comparing) -> None:
             f'adjust="{comparing.adjust}" is for method="{wanted}". Pass that too, or use adjust="holm".'
         )
     several = [name for name in found.contrasted if len(found.axes[name]) > 1]
+    if comparing.adjust != "none" and not several and found.estimate.size > 1:
+        warn(
+            f'adjust="{comparing.adjust}" changes nothing here. It adjusts within each set of contrasts, '
+            "which is one subgroup at one point of at and by, and each set has just one. To adjust across "
+            "the rows, pass their p-values from to_frame() to multipletests() of statsmodels."
+        )
     if comparing.adjust == "tukey" and len(several) > 1:
         raise LongCARTError(
             f"Tukey's adjustment is for all the pairs of one variable, and here {several[0]!r} and "

@@ -1,6 +1,6 @@
 """The robust test of one variable where there is a focus, there are sites, or there are several responses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -89,6 +89,12 @@ class ExtendedTest:
         if not level.any():  # One level is all that is left.
             return Verdict(POOLED)
 
+        verdict = self._across(level, scores)
+        has_pool = len(np.unique(level)) < len(np.unique(codes))
+        return replace(verdict, pooled=verdict.pooled or has_pool)
+
+    def _across(self, level: Array, scores: Scores) -> Verdict:
+        """Test for a difference in some scores between levels that are each large enough."""
         if self.sites is not None:
             by_site = self.sites.at_levels(scores, level)
             analytic = float(pvalues.log_chi2_tail(by_site.path, by_site.df)[0])

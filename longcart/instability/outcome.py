@@ -59,6 +59,7 @@ class Verdict:
     df: float = np.nan
     log_p_analytic: float = np.nan
     log_p: float = np.nan
+    pooled: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Tests:
     """Results for V variables and p coefficients, NaN where there is none. P-values are logs."""
 
     status: Array  # (V,) TESTED, or why not
+    pooled: Array  # (V,) 1 where some small levels were tested as one, and otherwise 0
     n_subjects: Array  # (V,)
     statistic: Array  # (V,)
     df: Array  # (V,)
@@ -81,11 +83,12 @@ class Tests:
         """Make the results of v variables before any is tested. Each counts as having no admissible cut."""
         by_variable = np.full((5, v), np.nan)  # From `statistic` to `log_p_analytic`.
         by_component = np.full((3, v, p), np.nan)
-        return cls(np.full(v, NO_CUT), np.zeros(v, dtype=int), *by_variable, *by_component)
+        return cls(np.full(v, NO_CUT), *np.zeros((2, v), dtype=int), *by_variable, *by_component)
 
     def record(self, variable: int, verdict: Verdict) -> None:
         """Enter one variable's result."""
         self.status[variable] = verdict.status
+        self.pooled[variable] = verdict.pooled and verdict.status == TESTED
         self.statistic[variable] = verdict.statistic
         self.df[variable] = verdict.df
         self.log_p_analytic[variable] = verdict.log_p_analytic

@@ -149,6 +149,7 @@ class LevelTest:
         self._sandwich = sandwich
         self._level = pool_rare(codes, sandwich.p + SPARE_SUBJECTS)
         self._n_levels = int(self._level.max()) + 1
+        self.has_pool = bool(self._n_levels < np.count_nonzero(np.bincount(codes)))
         counts, sums = level_sums(self._level[None], self._n_levels, sandwich.terms)
         s, j, o = sandwich.unstack(sums[:, 0])
 
@@ -210,7 +211,7 @@ def level_verdicts(tests: list[LevelTest], nsim: int, seed: list[int]) -> list[V
         if nsim:
             draws = test.flipped(nsim, np.random.default_rng(seed))
             log_p = float(pvalues.log_share(draws, test.statistic))
-        verdicts.append(Verdict(TESTED, test.statistic, test.df, analytic, log_p))
+        verdicts.append(Verdict(TESTED, test.statistic, test.df, analytic, log_p, test.has_pool))
     return verdicts
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart.fitted.focus import focus_blocks
+from longcart.fitted.focus import focus_blocks, has_all_levels
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT
 from longcart.inference.focus import effect_at_last_visit, shown_contrasts
@@ -100,10 +100,12 @@ def focus_effects(
         for j in _shown_focus(record):
             comparator = focus.comparator(words, blocks[j]) if readable else ""
             names[j] = terms[j] + comparator + focus.place_of(words, blocks[j], on_its_own=True)
+        is_product = {j: sum(not has_all_levels(part) for part in blocks[j]) > 1 for j in names}
         values = {k: _with_limits(record, k, level) for k in nodes}
     else:
         found = shown_contrasts(record, record.leaves if node in record.leaves else [node], level)
         names = dict(enumerate(focus.contrast_names(words, found)))
+        is_product = dict.fromkeys(names, len(found.contrasted) > 1)
         limits = found.statistics()[["estimate", "conf_low", "conf_high"]].to_numpy()
         values = dict(zip(found.nodes, limits.reshape(-1, len(names), 3).swapaxes(1, 2), strict=True))
     _, lows, highs = np.stack(list(values.values()), axis=-1)  # Each is (effects, nodes).
@@ -112,7 +114,9 @@ def focus_effects(
         places = numbers.interval_places(lows[j], highs[j], digits)
         estimate, low, high = values[node][:, j]
         text = numbers.with_interval(estimate, low, high, places, of_ratios=ratio is not None)
-        name = names[j] if ratio is None else f"{names[j]}, {ratio.abbreviation}"
+        name = names[j]
+        if ratio is not None:
+            name += f", ratio of {ratio.abbreviation}s" if is_product[j] else f", {ratio.abbreviation}"
         effects.append(FocusEffect(name, numbers.with_minus(text)))
     return effects
 

@@ -20,6 +20,9 @@ def in_words(words: Wording) -> str:
     if words.record.selection.focus_at is not None:
         return _contrast(words, shown_contrasts(words.record, [1]))
     terms = focus_blocks(words.record)
+    if _has_part_of_time(words, terms):
+        names = listed([words.term_name(term) for term in terms])
+        return f"the coefficient{'s' if len(words.record.focus_columns) > 1 else ''} of {names}"
     lower = [term for term in terms if term and any(_adds_time(words, term, other) for other in terms)]
     merged = [other for other in terms if any(_adds_time(words, term, other) for term in lower)]
     phrases = [
@@ -28,6 +31,20 @@ def in_words(words: Wording) -> str:
         if not any(term is own for own in merged)
     ]
     return listed(list(dict.fromkeys(phrases)))
+
+
+def _has_part_of_time(words: Wording, terms: list[Block]) -> bool:
+    """Whether a focus has a term in time, such as t:arm, without its fellow, such as I(t^2):arm."""
+
+    def without_time(block: Block) -> frozenset[str] | None:
+        others = frozenset(part.factor for part in block if not is_time(words.record, part.factor))
+        return others if len(others) < len(block) else None
+
+    in_focus = {without_time(term) for term in terms} - {None}
+    left_out = [
+        block for block in words.record.design.mean_blocks if not any(block is term for term in terms)
+    ]
+    return any(without_time(block) in in_focus for block in left_out)
 
 
 def contrast_names(words: Wording, found: Effects) -> list[str]:

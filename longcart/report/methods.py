@@ -10,10 +10,9 @@ from longcart.fitted.focus import focus_blocks
 from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.instability.scan import LEAST_IN_ARM
-from longcart.instability.sites import FEW_SITES, SITES_PER_DF
 from longcart.report import focus, model_text, rules
 from longcart.report.phrases import listed
-from longcart.report.tables.structure import simulations, untested_note
+from longcart.report.tables.structure import simulations, untested_note, when_flipped
 from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
 
@@ -129,24 +128,9 @@ def _testing(words: Wording) -> list[str]:
     ]
     sentences += untested_note(words)
     if record.site:
-        sentences.append(
-            f"Clusters of subjects with the same {words.site} were the independent units of these "
-            f"tests{_flips(record)}."
-        )
+        units = f"Clusters of subjects with the same {words.site} were the independent units of these tests."
+        sentences += filter(None, [units, when_flipped(record)])
     return sentences
-
-
-def _flips(record: FittedTree) -> str:
-    """Say when the tests by site took their p-values from sign flips, unless those were asked for."""
-    if record.selection.control.nsim:
-        return ""
-    n_sites = record.source.typical.n_sites
-    if n_sites is not None and n_sites < FEW_SITES and record.is_selected:
-        return ", and the p-values came from random sign flips"
-    return (
-        f". Our rule was to take p-values from random sign flips if a group had fewer than {FEW_SITES} "
-        f"clusters, or fewer than {SITES_PER_DF} for each degree of freedom"
-    )
 
 
 def _compares_arms(record: FittedTree) -> bool:
@@ -206,19 +190,22 @@ def _lacking(words: Wording) -> list[str]:
 def _pruning(pruning: Pruning) -> str:
     if pruning.overall is None:
         return "The tree was not pruned."
-    validation = f"{pruning.folds}-fold cross-validation"
     if pruning.size is not None:
-        opening = f"After {validation} (seed {pruning.seed}), the" if pruning.folds else "The"
-        return (
-            f"{opening} tree was pruned to at most {count(pruning.size, 'subgroup')}, a size that we chose, "
-            "by removing its weakest splits."
+        given = (
+            f"to at most {count(pruning.size, 'subgroup')}, a size that we chose, by removing its weakest "
+            "splits"
         )
-    pruned = f"The tree was pruned at a cost of {pruning.overall:.4g} for each split"
-    if pruning.chosen != pruning.overall:
-        return f"{pruned}."
-    if pruning.rule == "1se":
-        validation += " with the one-standard-error rule"
-    return f"{pruned}, chosen by {validation} (seed {pruning.seed})."
+    else:
+        given = f"at a cost of {pruning.gamma or 0:.4g} for each split"
+    if not pruning.folds:
+        return f"The tree was pruned {given}."
+    rule = " with the one-standard-error rule" if pruning.rule == "1se" else ""
+    validation = f"{pruning.folds}-fold cross-validation{rule} (seed {pruning.seed})"
+    if pruning.gamma is None:
+        return (
+            f"The tree was pruned at a cost of {pruning.chosen:.4g} for each split, chosen by {validation}."
+        )
+    return f"The tree was pruned both by {validation} and {given}."
 
 
 def _size(record: FittedTree) -> str:

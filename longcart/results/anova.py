@@ -93,8 +93,8 @@ def permute(test: Comparison, model: Candidate, nsim: int, run: Replication) -> 
     if not isinstance(data, SubjectData):
         raise LongCARTError(
             "A permutation test needs the data, and a saved tree holds none. Use the result of longcart() "
-            "itself. After refit(data) the tree is held fixed, which is right only for other subjects than "
-            "those who grew it."
+            "itself, or refit(data) with the very data that grew the tree. With any other data the tree is "
+            "held fixed, which is right only for other subjects than those who grew it."
         )
     draws = null_statistics(model.record, data, nsim, run)
     n_failed = int(np.isnan(draws).sum())

@@ -368,8 +368,9 @@ class TreeResult(TreeTexts, TreePlots, Result):
             and variances, or coefficients alone, as in the paper's example.
         nsim : int, default 0
             If positive, the p-value comes from this many permutations, such as 999. Each one shuffles the
-            partitioning variables among the subjects, and grows and prunes the tree again. An honest or
-            refitted tree is held fixed instead. This needs the data, and cannot be combined with ``other``.
+            partitioning variables among the subjects, and grows and prunes the tree again. An honest tree,
+            or one that was refitted to other data, is held fixed instead. This needs the data, and cannot be
+            combined with ``other``.
         seed : int or numpy.random.Generator, optional
             The seed of the random draws. The same seed gives the same answer for any ``n_jobs``. Without one,
             a seed is drawn, and the printed result shows it.
@@ -575,6 +576,7 @@ class TreeResult(TreeTexts, TreePlots, Result):
         regrower = Regrower.of(record, data, growth, growth.fits[1].subjects)
         pruning = Pruning(
             gamma=record.selection.pruning.overall,
+            size=record.selection.pruning.size,
             folds=check.whole("folds", folds, 2, regrower.n_units),
             rule=check.choice("rule", rule, RULES),
             seed=run.seed,

@@ -205,6 +205,7 @@ def _largest(variable: Variable) -> float:
 
 def _check_tests(tests: Tests, n_variables: int, n_components: int, problem: str) -> None:
     require(_are_counts(tests.status, n_variables) and _are_counts(tests.n_subjects, n_variables), problem)
+    require(_are_counts(tests.pooled, n_variables), problem)
     require(set(tests.status.tolist()) <= {TESTED, *SKIPPED_BECAUSE}, problem)
     for log_p in (tests.log_p, tests.log_p_adj, tests.log_p_analytic):
         require(_bounded(log_p, (n_variables,), high=_MAX_LOG_P, blanks=True), problem)

@@ -55,7 +55,7 @@ KEYS: dict[type, str] = {
     Settings: "reading family reml vcov shared n_points refitted with_growers first_data",
     FirstData: "fingerprint n_subjects loglik",
     Split: "variable cutoff left right missing_left larger_left",
-    Tests: "status n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "
+    Tests: "status pooled n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "
     "component_log_p_adj",
     Typical: "time ticks values ticks_in_order levels means follows sources clashes unchecked n_sites",
     Clash: "held given labels ranges",

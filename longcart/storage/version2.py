@@ -21,8 +21,14 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     leaves = [node["id"] for node in content["nodes"] if node["split"] is None]
     return content | {
         "selection": _selection(content),
+        "nodes": [node | {"tests": _tests(node["tests"])} for node in content["nodes"]],
         "responses": [_response(response, baseline, notes, leaves) for response in content["responses"]],
     }
+
+
+def _tests(tests: dict[str, Any] | None) -> dict[str, Any] | None:
+    """Release 0.2 did not record whose levels were pooled."""
+    return None if tests is None else tests | {"pooled": np.zeros(len(tests["status"]), dtype=int)}
 
 
 def _selection(content: dict[str, Any]) -> dict[str, Any]:

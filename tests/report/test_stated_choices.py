@@ -39,6 +39,7 @@ def test_methods_count_the_sites_and_say_whether_signs_were_flipped(tmp_path):
     for fit in (few, longcart.load(tmp_path / "tree.json")):
         assert "400 subjects in 40 clusters by site." in fit.methods()
         assert "the p-values came from random sign flips." in fit.methods()
+        assert "sign flips" in " ".join(str(fit.table("tests")).split())
     many = grown(data=DATA.assign(site=DATA["id"] % 80), cluster="site").methods()
     assert "in 80 clusters" in many and "sign flips if a group had fewer than 60 clusters" in many
     assert "clusters" not in grown().methods()

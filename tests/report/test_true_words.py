@@ -39,6 +39,8 @@ def flat(shown):
             {"visit": ["Week 0", "Week 2"]},
             "the interaction of visit (Week 2 vs Week 0) and arm,",
         ),
+        ("(t + pmax(t - 2, 0)) * arm", "t:arm", None, "the coefficient of t × arm,"),
+        ("factor(t) * arm * sex", "arm + t:arm", None, "the effect of arm at every t at sex f,"),
         ("t + smoker * arm", "arm", {"smoker": "yes"}, "the effect of arm at smoker yes,"),
     ],
 )
@@ -121,3 +123,75 @@ def test_one_doubtful_rate_does_not_flatten_the_others():
     )
     highest = max(band.get_paths()[0].vertices[:, 1].max() for band in ax.collections)
     assert max(line.get_ydata().max() for line in ax.lines) < ax.get_ylim()[1] < highest
+
+
+def test_a_sum_inside_higher_terms_gets_a_remedy_that_works():
+    formula, options = (
+        "y ~ factor(t) * arm * sex + (1 | id)",
+        {"time": "t", "patvars": "age", "vcov": "robust"},
+    )
+    with says(
+        "at sex = 'f' alone. For the effect everywhere, add 'arm:sex + factor(t):arm:sex' to the focus"
+    ):
+        longcart.longcart(formula, DATA, focus="arm + t:arm", **options)
+    longcart.longcart(formula, DATA, focus="arm + t:arm + arm:sex + factor(t):arm:sex", **options)
+
+
+@pytest.mark.parametrize("options", [{"test": "robust"}, {"focus": "t:arm"}, {"cluster": "site"}])
+def test_pooled_levels_are_disclosed_also_by_a_loaded_tree(options, tmp_path):
+    data = DATA.assign(kind=np.where(DATA["id"] < 6, "rare" + (DATA["id"] % 3).astype(str), DATA["sex"]))
+    fit = quietly(longcart.longcart, "y ~ t * arm", data, group="id", patvars="kind + smoker", **options)
+    fit.save(tmp_path / "tree.json")
+    for tree in (fit, longcart.load(tmp_path / "tree.json")):
+        for shown in (tree.methods(), tree.summary(), tree.table("tests"), tree.table("splits")):
+            assert "In some tests of kind, levels with few subjects were pooled." in flat(shown)
+        assert "pooled for the test of: kind." in flat(tree.tests())
+
+
+def test_a_variable_that_some_subgroups_could_not_test_is_named():
+    data = DATA.assign(kind=(DATA["id"] // 28).astype(str) + "x", region=DATA["site"] % 2)
+    data["y"] += 5 * data["region"]
+    fit = grown("t", None, data, patvars="region + kind", cluster="site", maxdepth=2)
+    assert "kind" in fit.tests(1).variables.index and "kind" in fit.tests(2).skipped.index
+    assert "In some subgroups, the data were too few for a test of kind." in fit.methods()
+
+
+def test_a_size_that_was_chosen_before_cross_validation_is_still_reported():
+    fit = grown("t * arm", None, patvars="sex + age", maxdepth=3, alpha=0.9).prune(n_leaves=2)
+    assert (
+        "pruned both by 2-fold cross-validation (seed 1) and to at most 2"
+        in fit.cv_prune(2, seed=1).methods()
+    )
+
+
+def test_a_product_in_a_logistic_focus_is_a_ratio_of_odds_ratios():
+    fit = quietly(
+        longcart.longcart,
+        "event ~ t * arm",
+        DATA,
+        group="id",
+        patvars="sex",
+        family="binomial",
+        focus="t:arm",
+    )
+    assert "ratio of ORs" in repr(fit)
+
+
+def test_observed_intervals_say_that_they_ignore_the_sites():
+    fit = model("y ~ t", DATA, cluster="site")
+    assert "do not allow for site" in written(fit.plot_profiles(observed=True).figure)
+
+
+def test_an_adjustment_of_single_contrasts_is_pointed_out():
+    with says("changes nothing here"):
+        model("y ~ factor(t) * arm", DATA).contrasts("arm", by="t", adjust="holm")
+
+
+def test_rare_levels_are_not_taken_for_excess_spread():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(range(40), 2), "t": [0, 1] * 40}).assign(pair=lambda d: d["id"] // 2)
+    told = 0
+    for _ in range(20):
+        y = rng.normal(size=40)[data["id"]] + rng.normal(size=80)
+        told += "too narrow" in flat(model("y ~ factor(pair) + t", data.assign(y=y)))
+    assert told <= 2

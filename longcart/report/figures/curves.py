@@ -62,6 +62,8 @@ class CurveArtist:
             notes.append("Where the model is not known between visits, straight lines join them.")
         if self.observed and curves.scheduled:
             bars = f" with {100 * self.level:g}% intervals" if self.level else ""
+            if bars and self.words.site:
+                bars += f", which do not allow for {self.words.site}"
             notes.append(f"Points are observed means{bars}.")
         elif self.observed:
             notes.append("Thin lines are smooths of the observed values.")

@@ -1,5 +1,7 @@
 """The summary of one node's instability tests."""
 
+from itertools import compress
+
 import pandas as pd
 
 from longcart.fitted.tree import FittedTree
@@ -35,6 +37,10 @@ def tests(record: FittedTree, node: int, brief: bool = False) -> Table:
     skipped = frames.skipped(record, node)
     for why in dict.fromkeys(skipped):
         notes.append(f"Not tested ({why}): {', '.join(skipped.index[skipped == why])}.")
+    found = record.nodes[node].tests
+    if found is not None and found.pooled.any():
+        names = [variable.name for variable in compress(record.variables, found.pooled)]
+        notes.append(f"Levels with few subjects were pooled for the test of: {', '.join(names)}.")
     return Table(Document(title, blocks, notes), frame)
 
 

@@ -115,6 +115,7 @@ def _notes(words: Wording) -> list[str]:
     on_inference = [inference_note(part) for part in words.responses if needs_inference_note(part.record)]
     return [
         *dict.fromkeys(on_inference),
+        *untested_note(words),
         *gain_notes(record),
         *caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it"),
         *review.notes(record),

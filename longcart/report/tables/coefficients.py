@@ -246,6 +246,8 @@ def _notes(words: Wording, style: Style) -> list[str]:
         unconverged = [name for name, own in zip(headings, found, strict=True) if not own.converged]
         if unconverged:
             sentences.append(f"Did not converge{which}: {', '.join(unconverged)}.")
+    if words.record.design.shared and words.record.root.children:
+        sentences.append("The model for all has its own estimates of the shared terms, which are not shown.")
     sentences += caveat(words.record, "The subgroups' intervals and p-values ignore")
     return [*rule_notes(words), paragraph(sentences), *style.key]
 

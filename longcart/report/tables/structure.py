@@ -7,7 +7,8 @@ import pandas as pd
 
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
-from longcart.instability.outcome import TESTED
+from longcart.instability.outcome import NO_FIT, NO_FOCUS, POOLED, TESTED
+from longcart.instability.sites import FEW_SITES, SITES_PER_DF
 from longcart.report import equations, focus, frames, numbers, rules
 from longcart.report.comparison import ONE_STEP, PERMUTE, advice_on_selection, caveat, no_chi_square
 from longcart.report.document import CellColumn, CellGrid, Document
@@ -56,18 +57,37 @@ def testing_note(words: Wording) -> str:
 
 
 def untested_note(words: Wording) -> list[str]:
-    """Name the candidate variables that no node could test, so that nobody takes them to have passed."""
+    """Name the variables that were not tested in full, so that nobody takes them to have passed."""
     record = words.record
     tests = [node.tests for node in record.nodes.values() if node.tests]
-    names = [
-        words.variable(k)
-        for k in range(len(record.variables))
-        if all(found.status[k] != TESTED for found in tests)
-    ]
+    never, not_always, pooled = [], [], []
+    for k in range(len(record.variables)):
+        if all(found.status[k] != TESTED for found in tests):
+            never.append(words.variable(k))
+        elif any(found.status[k] in (NO_FIT, POOLED, NO_FOCUS) for found in tests):
+            not_always.append(words.variable(k))
+        if any(found.pooled[k] for found in tests):
+            pooled.append(words.variable(k))
+    notes = []
+    if never:
+        notes.append(f"There was no test of {listed(never, 'or')}, as the data and settings allowed none.")
+    if not_always:
+        notes.append(f"In some subgroups, the data were too few for a test of {listed(not_always, 'or')}.")
+    if pooled:
+        notes.append(f"In some tests of {listed(pooled)}, levels with few subjects were pooled.")
+    return notes
+
+
+def when_flipped(record: FittedTree) -> str:
+    """Say when the tests by site took their p-values from sign flips, unless those were asked for."""
+    if not record.site or record.selection.control.nsim:
+        return ""
+    n_sites = record.source.typical.n_sites
+    if n_sites is not None and n_sites < FEW_SITES and record.is_selected:
+        return "As the clusters were few, the p-values came from random sign flips."
     return (
-        [f"There was no test of {listed(names, 'or')}, as the data and settings allowed none."]
-        if names
-        else []
+        f"The rule was to take p-values from random sign flips if a group had fewer than {FEW_SITES} "
+        f"clusters, or fewer than {SITES_PER_DF} for each degree of freedom."
     )
 
 
@@ -82,12 +102,13 @@ def _tests_for_readers(words: Wording) -> str:
         text += f", clustered by {words.site}"
     if control.nsim:
         text += f", with {simulations(control)}"
-    if control.adjust == "none":
-        return f"{text}. They have no adjustment for the number of variables."
-    return (
-        f"{text}. Adjusted p-values have the {ADJUSTMENTS[control.adjust]} adjustment for the variables in "
-        "a node."
-    )
+    adjusted = "They have no adjustment for the number of variables."
+    if control.adjust != "none":
+        adjusted = (
+            f"Adjusted p-values have the {ADJUSTMENTS[control.adjust]} adjustment for the variables in a "
+            "node."
+        )
+    return paragraph([f"{text}.", when_flipped(record), adjusted])
 
 
 def _numbering(words: Wording) -> str:
@@ -230,7 +251,8 @@ def splits_table(words: Wording, style: Style) -> Built:
         left=[rules.condition(words, 2 * k, as_code=True) for k in frame.index],
         right=[rules.condition(words, 2 * k + 1, as_code=True) for k in frame.index],
     )
-    notes = [" ".join([_numbering(words), _tests_for_readers(words), *gain_notes(record)]), *style.key]
+    sentences = [_numbering(words), _tests_for_readers(words), *untested_note(words), *gain_notes(record)]
+    notes = [paragraph(sentences), *style.key]
     if not record.is_selected and record.root.children:
         notes.insert(
             1,
