@@ -283,6 +283,11 @@ class GeneralizedModel:
         rung = 0 if near is None else near.rough_rung
         try:
             peak = climb(problem, start, rung, ROUGH_GAIN) if rough else solve(problem, start, rung)
+            if (
+                rough and not peak.converged
+            ):  # A side with a larger variance needs more points than its parent.
+                peak = solve(problem, start, rung)
+                rough = False
         except Separated:
             return None
         if self.n_points is not None and np.isfinite(peak.information).all():

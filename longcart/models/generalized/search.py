@@ -61,7 +61,8 @@ def solve(problem: Problem, start: Array, rung: int) -> Peak:
     top = len(LADDERS[problem.q]) - 1
     peak = climb(problem, start, rung, FIRST_GAIN)
     for finer in range(rung + 1, top + 1):
-        if finer > FINE_RUNG and problem.largest_sd(peak.vector) > LARGEST_SD:
+        # Too few points can make a large variance seem to run off. With one effect, more cost little.
+        if finer > FINE_RUNG and problem.q > 1 and problem.largest_sd(peak.vector) > LARGEST_SD:
             break
         if finer == top and not peak.converged:  # The costliest rung only confirms a peak.
             break

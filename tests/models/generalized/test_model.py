@@ -214,3 +214,16 @@ def test_a_long_run_of_cuts_with_separation_does_not_hide_the_split():
             "y ~ t + rare", data, group="id", patvars="x", family="binomial", vcov="robust", maxdepth=1
         )
     assert 0.45 <= tree.nodes.loc[1, "cutoff"] < 0.55
+
+
+@pytest.mark.parametrize("sd", [6, 10])
+def test_the_best_cut_is_found_where_subjects_seldom_change(sd):
+    rng, n = np.random.default_rng(0), 1200
+    people = pd.DataFrame({"id": range(n), "g": np.array(["a", "b", "c"])[np.arange(n) % 3]})
+    data = people.merge(pd.DataFrame({"t": range(3)}), how="cross")
+    eta = sd * (rng.normal(size=n)[data["id"]] + data["g"].map({"a": -0.6, "b": 0.2, "c": 0.5}))
+    data["y"] = rng.logistic(size=len(data)) < eta
+    tree = grow(data, patvars="g", family="binomial", maxdepth=1)
+    sides = [data["g"] == level for level in "abc"]
+    best = max(sum(quietly(fit, data[rows], "binomial").llf for rows in (left, ~left)) for left in sides)
+    assert tree.llf == pytest.approx(best, abs=0.01)
