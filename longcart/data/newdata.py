@@ -91,6 +91,15 @@ class NewData:
             column = column.holding(np.where(self.subjects.of_row < 0, column.values, values))
         return split_scale(variable, column)
 
+    def baseline_of(self, variable: Variable, owner: Array, n_owners: int) -> Array:
+        """Give a partitioning variable for each of the subjects who own these rows, with −1 for nobody's."""
+        if variable.name not in self.frame:
+            return np.full(n_owners, np.nan)
+        column = read_like(self.frame, variable)
+        owners = Subjects(pd.RangeIndex(n_owners), owner)
+        visits = Visits(owners, self._time_for_baseline(), self.reading.baseline, self.frame.index)
+        return split_scale(variable, column.holding(baseline_values(column, visits)))
+
     def _time_for_baseline(self) -> Column | None:
         """Read the time of the visits, if baseline values are the earliest ones and the table has it."""
         time = self.reading.time

@@ -1,5 +1,6 @@
 """Subjects' visits so far, from which their own course is predicted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from longcart._common.errors import LongCARTError, count, warn
 from longcart.covariances.base import Occasions
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
+from longcart.data.patvars import Variable
 from longcart.data.response import Response
 from longcart.data.schedule import repeats
 from longcart.families.forecast import FollowUp, Predictor, Prior, covariance_with_site
@@ -34,6 +36,7 @@ class History:
     sites: Array  # Each visit's place among the sites of the fit, or −1.
     counted: Array  # Whether each visit is of a subject whom a site's intercept rests on.
     likeliest: bool = False  # Whether to take the likeliest random effects, as fitted values do.
+    baseline: Callable[[Variable], Array] | None = None  # A variable here, for each row to predict for.
 
     @classmethod
     def given(cls, record: FittedTree, new: NewData, visits: Any) -> "History":
@@ -59,6 +62,10 @@ class History:
         if isinstance(record.source, FitData) and design.grouping.site and old.subjects is not None:
             in_fit = np.append(record.source.membership([1]) > 0, False)  # The place −1 is a new subject's.
             counted = in_fit[old.known_subjects()[used]]
+
+        def baseline(variable: Variable) -> Array:
+            return np.append(old.baseline_of(variable, owner, int(of_new.max()) + 1), np.nan)[of_new]
+
         return cls(
             record=record,
             of_new=of_new,
@@ -68,6 +75,7 @@ class History:
             weights=old.weights(np.flatnonzero(used)),
             sites=known_sites(record, old)[used],
             counted=counted,
+            baseline=baseline,
         )
 
     @classmethod

@@ -21,6 +21,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
 from longcart.inference import extrapolation
 from longcart.inference.history import History
+from longcart.inference.routing import leaves_of
 from longcart.inference.sites import known_sites, site_intercepts
 from longcart.tree.node import Node
 
@@ -103,7 +104,7 @@ class _Targets:
     leaf: Array  # Of each row.
     used: Array  # Their places among the fit's rows. It is set only if they are not new.
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, are_own: bool = False) -> None:
         self.request = request
         self.record = request.record
         self.new: NewData | None = None
@@ -111,7 +112,7 @@ class _Targets:
         if request.newdata is None:
             self._take_fitted_rows()
         else:
-            self._read_new_rows()
+            self._read_new_rows(are_own)
 
     def _take_fitted_rows(self) -> None:
         if self.request.history is not None:
@@ -122,18 +123,16 @@ class _Targets:
         self.index = data.rows.index[self.used]
         self.leaf = leaf[self.used]
 
-    def _read_new_rows(self) -> None:
+    def _read_new_rows(self, are_own: bool) -> None:
         request, record = self.request, self.record
         known = record.source.rows if isinstance(record.source, FitData) else None
         frame = Frame(request.newdata, "newdata")
         self.new = NewData(frame, record.design, record.settings.reading, known, request.origin)
-        values = {k: self.new.split_values(record.variables[k]) for k in request.top.split_variables()}
         self.index = frame.index
-        self.leaf, unmet = request.top.assign(values, np.arange(len(frame)))
-        for k, by_node in unmet.items():
-            warn(findings.unmet(record.variables[k].name, by_node, "row"))
-        if request.history is not None:
-            self.histories.append(History.given(record, self.new, request.history))
+        history = None if request.history is None else History.given(record, self.new, request.history)
+        if history is not None:
+            self.histories.append(history)
+        self.leaf = leaves_of(record, request.top, self.new, history, are_own)
 
     def pieces(self, random: bool, own_effects: bool = False, weighted: bool = False) -> Iterator[_Piece]:
         """Work out the predictors, node by node.
@@ -263,7 +262,7 @@ def predict(request: Request, kind: str) -> pd.Series:
         )
     if kind in ("link", "node") and request.scale != "model":
         raise LongCARTError(f'type="{kind}" has no other scale. Leave out scale, or use type="response".')
-    targets = _Targets(request)
+    targets = _Targets(request, are_own=kind == "subject")
     back = request.back
     if kind == "node":
         return pd.Series(targets.leaf, targets.index, name="node")

@@ -1,0 +1,46 @@
+"""A later visit goes to the subgroup of its subject's value at baseline."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import longcart
+from tests.cohorts import multicentre, quietly
+from tests.remedies.following import says
+
+WHOLE = multicentre().assign(marker=lambda d: d["age"] + 0.5, y=lambda d: d["y"] + 4 * (d["age"] > 50))
+LAYOUTS = {
+    "first": (WHOLE.assign(marker=WHOLE["marker"] - 8 * WHOLE["t"]), {"baseline": "first"}),
+    "blank": (WHOLE.assign(marker=WHOLE["marker"].where((WHOLE["t"] == 0) & (WHOLE["id"] % 15 > 0))), {}),
+}
+
+
+@pytest.fixture(params=LAYOUTS)
+def case(request):
+    data, options = LAYOUTS[request.param]
+    fit = quietly(
+        longcart.longcart, "y ~ t + (1 | id)", data, time="t", patvars="marker", maxdepth=1, **options
+    )
+    assert fit.n_leaves == 2
+    return data, data[data["t"] == 3], fit
+
+
+def test_a_subject_of_the_fit_stays_in_their_subgroup(case):
+    _, last, fit = case
+    assert_allclose(fit.predict(last, type="subject"), fit.fittedvalues[last.index])
+
+
+def test_a_history_gives_the_value_at_baseline(case):
+    data, last, fit = case
+    strangers, history = (rows.assign(id=rows["id"] + 1000) for rows in (last, data[data["t"] < 3]))
+    assert np.array_equal(fit.predict(strangers, history=history, type="node"), fit.subgroups[last["id"]])
+    one = data[data["id"] == data.loc[data["age"].idxmax(), "id"]].drop(columns="id")
+    assert fit.predict(one.tail(1), history=one.head(3), type="node").item() == 3
+
+
+def test_a_known_id_that_lands_elsewhere_is_pointed_out(case):
+    data, last, fit = case
+    with says("give them the values at baseline"):
+        fit.predict(last)
+    at_baseline = last.assign(marker=data.loc[data["t"] == 0, "marker"].to_numpy())
+    assert np.array_equal(fit.predict(at_baseline, type="node"), fit.subgroups[last["id"]])
