@@ -3,11 +3,14 @@
 Nothing here is kept, so the notes are always those of the present leaves and the present data.
 """
 
+from itertools import islice
+
 import numpy as np
 
 from longcart._common.errors import count, examples
 from longcart.fitted import dropout, findings, focus
 from longcart.fitted.data import FitData, JointData, SubjectData, data_of
+from longcart.fitted.dependence import changes_within
 from longcart.fitted.tree import FittedTree
 from longcart.instability.spread import excess_spread
 from longcart.models.base import Fit, Model
@@ -54,7 +57,7 @@ def concerns(record: FittedTree) -> list[str]:
             model, fits = _leaf_fits(part, data)
             if fits:
                 found += part.family.concerns_about_fits(part.design, model, fits)
-        found += _of_sites(part, data) + focus.concerns(part)
+        found += _of_sites(part, data) + _effects_between_subjects(data) + focus.concerns(part)
         if part.family.is_linear:
             found += _unknown_covariances(part, data) + dropout.concerns(part, data)
     return list(dict.fromkeys(found))
@@ -117,6 +120,22 @@ def _unknown_covariances(record: FittedTree, data: FitData) -> list[str]:
         "NaN in residual_cov(), and so is a forecast that needs it. The coefficients and their errors do "
         "not need it."
     ]
+
+
+def _effects_between_subjects(data: FitData) -> list[str]:
+    """Name a random effect that only tells two groups of subjects apart, so that no one shows its
+    covariance."""
+    rows = data.rows
+    columns = iter(rows.matrices.z)
+    for names in rows.design.random_groups:
+        for name, values in zip(names, islice(columns, len(names)), strict=True):
+            if len(names) > 1 and not changes_within(values, rows.subject) and len(np.unique(values)) == 2:
+                return [
+                    f"The random effect {name!r} never changes within a subject, so the data settle only "
+                    "each group's total variance. Its correlations are arbitrary, so do not report them. "
+                    "The coefficients are not affected."
+                ]
+    return []
 
 
 def _leaf_fits(record: FittedTree, data: FitData) -> tuple[Model, list[Fit]]:

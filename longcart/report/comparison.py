@@ -112,11 +112,16 @@ def _remarks(test: Comparison) -> Remarks:
             remarks.advice.append(PERMUTE)
     elif len(test.large.leaves) > 1 and test.permuted is None:
         remarks.notes += caveat(record, "The χ² p-value ignores")
-        remarks.advice += advice_on_selection(record, PERMUTE)
+        is_against_root = test.models[0].record is record and len(test.models[0].leaves) == 1
+        remarks.advice += advice_on_selection(record, PERMUTE if is_against_root else HONEST)
     elif len(test.large.leaves) > 1:
         remarks.notes += caveat(record, "Unlike the permutation p-value, the χ² p-value ignores")
     if record.design.random and test.models[0].record.design.random_groups != record.design.random_groups:
-        remarks.notes.append(
-            "A variance of zero lies on the boundary, which makes this test of random effects conservative."
-        )
+        if test.fixed_only:
+            remarks.notes.append("The models differ in their variances too, so this p-value is too small.")
+        else:
+            remarks.notes.append(
+                "A variance of zero lies on the boundary, which makes this test of random effects "
+                "conservative."
+            )
     return remarks

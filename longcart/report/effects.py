@@ -17,7 +17,7 @@ from longcart.report.document import CellColumn, CellGrid, Document, Remarks, st
 from longcart.report.frames import by_response
 from longcart.report.labels import LabelsLike
 from longcart.report.tables.groups import coverage, is_held_out
-from longcart.report.tables.shared import Built, inference_note, paragraph, rule_notes
+from longcart.report.tables.shared import Built, convergence_note, inference_note, paragraph, rule_notes
 from longcart.report.wording import ADJUSTMENTS, Wording
 
 INFINITE_DF = 1e9  # From here on, a denominator's degrees of freedom are not shown.
@@ -120,6 +120,7 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> Remarks:
         words = Wording(found.record, labels)
         own = conditions.remarks_on(found, words, several=len(results) > 1)
         sentences += [*own.notes, found.scale.meaning, inference_note(words)]
+        sentences.append(convergence_note(words, _nodes(found)))
         advice += own.advice
         if not found.record.variables:  # A tree has given this as a warning.
             advice += review.narrow_intervals(found.record)
@@ -224,6 +225,9 @@ def terms(record: FittedTree, node: int, tests: pd.DataFrame, labels: LabelsLike
         "Each term is averaged equally over the levels of other factors, with other numbers at 0.",
         inference_note(words, statistic),
     ]
+    in_products = [part for block in design.mean_blocks if len(block) > 1 for part in block]
+    if any(not part.levels and not design.factors[part.factor].is_plain() for part in in_products):
+        remarks.insert(1, "For a transformed number, it is the transform that is 0.")
     advice = []
     if lacks_a_margin(design):
         advice.append(

@@ -100,12 +100,12 @@ def focus_effects(
         for j in _shown_focus(record):
             comparator = focus.comparator(words, blocks[j]) if readable else ""
             names[j] = terms[j] + comparator + focus.place_of(words, blocks[j], on_its_own=True)
-        is_product = {j: sum(not has_all_levels(part) for part in blocks[j]) > 1 for j in names}
+        n_compared = {j: sum(not has_all_levels(part) for part in blocks[j]) for j in names}
         values = {k: _with_limits(record, k, level) for k in nodes}
     else:
         found = shown_contrasts(record, record.leaves if node in record.leaves else [node], level)
         names = dict(enumerate(focus.contrast_names(words, found)))
-        is_product = dict.fromkeys(names, len(found.contrasted) > 1)
+        n_compared = dict.fromkeys(names, len(found.contrasted))
         limits = found.statistics()[["estimate", "conf_low", "conf_high"]].to_numpy()
         values = dict(zip(found.nodes, limits.reshape(-1, len(names), 3).swapaxes(1, 2), strict=True))
     _, lows, highs = np.stack(list(values.values()), axis=-1)  # Each is (effects, nodes).
@@ -116,7 +116,8 @@ def focus_effects(
         text = numbers.with_interval(estimate, low, high, places, of_ratios=ratio is not None)
         name = names[j]
         if ratio is not None:
-            name += f", ratio of {ratio.abbreviation}s" if is_product[j] else f", {ratio.abbreviation}"
+            kinds = (ratio.of, ratio.abbreviation, f"ratio of {ratio.abbreviation}s")
+            name += f", {kinds[min(n_compared[j], 2)]}"
         effects.append(FocusEffect(name, numbers.with_minus(text)))
     return effects
 

@@ -12,6 +12,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.instability.scan import LEAST_IN_ARM
 from longcart.report import focus, model_text, rules
 from longcart.report.phrases import listed
+from longcart.report.tables.shared import convergence_note
 from longcart.report.tables.structure import simulations, untested_note, when_flipped
 from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
@@ -43,6 +44,7 @@ def describe(words: Wording, node: int | None = None) -> str:
         sentences += [sentence for part in words.responses for sentence in _borrowing(part)]
     sentences += [_sample(part) for part in words.responses]
     sentences += [part.family.methods(replace(part.inference, site=words.site)) for part in record.responses]
+    sentences += filter(None, (convergence_note(part, record.leaves) for part in words.responses))
     sentences += _selection(record)
     if node is not None and record.root.children:
         sentences.append(_one_node(words, node))

@@ -237,7 +237,9 @@ class Wording:
 
 def is_word(level: str) -> bool:
     """Whether a level looks like a word, such as "placebo", and not a code, such as "f" or "20"."""
-    return len(level) > 2 and level[0].isalpha() and level.casefold() not in ("yes", "true", "false")
+    is_initials = len(level) == 2 and level.isalpha() and level.isupper() and level != "NO"
+    is_long_enough = is_initials or len(level) > 2
+    return is_long_enough and level[0].isalpha() and level.casefold() not in ("yes", "true", "false")
 
 
 def has_trends(part: Part) -> bool:

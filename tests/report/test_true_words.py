@@ -149,7 +149,7 @@ def test_pooled_levels_are_disclosed_also_by_a_loaded_tree(options, tmp_path):
 
 
 def test_a_variable_that_some_subgroups_could_not_test_is_named():
-    data = DATA.assign(kind=(DATA["id"] // 28).astype(str) + "x", region=DATA["site"] % 2)
+    data = DATA.assign(kind="kind " + (DATA["id"] // 28).astype(str), region=DATA["site"] % 2)
     data["y"] += 5 * data["region"]
     fit = grown("t", None, data, patvars="region + kind", cluster="site", maxdepth=2)
     assert "kind" in fit.tests(1).variables.index and "kind" in fit.tests(2).skipped.index
@@ -195,3 +195,32 @@ def test_rare_levels_are_not_taken_for_excess_spread():
         y = rng.normal(size=40)[data["id"]] + rng.normal(size=80)
         told += "too narrow" in flat(model("y ~ factor(pair) + t", data.assign(y=y)))
     assert told <= 2
+
+
+def test_a_fit_that_did_not_converge_says_so_wherever_it_is_reported():
+    data = DATA.assign(event=DATA["id"] % 3 == 0)
+    fit = quietly(longcart.longcart, "event ~ t", data, group="id", patvars="sex", family="binomial")
+    for shown in (fit.methods(), quietly(fit.means), fit.table("subgroups")):
+        assert "did not converge, so its estimates are unreliable" in flat(shown)
+
+
+def test_the_odds_of_each_visit_are_not_called_a_ratio():
+    options = {"group": "id", "patvars": "sex", "family": "binomial", "focus": "t"}
+    shown = flat(quietly(longcart.longcart, "event ~ 0 + factor(t)", DATA, **options).table("subgroups"))
+    assert "odds" in shown and "OR" not in shown
+
+
+def test_notes_on_tests_fit_the_tests_that_were_made():
+    assert "it is the transform that is 0" in flat(model("y ~ poly(t, 2) * arm", DATA).anova())
+    assert "transform" not in flat(model("y ~ t * arm", DATA).anova())
+    fewer = flat(model("y ~ t + arm + (t | id)", DATA).anova(model("y ~ t", DATA), df="fixed"))
+    assert "too small" in fewer and "conservative" not in fewer
+    fit = grown("t * arm", None, patvars="sex")
+    assert "nsim" in flat(fit.anova()) and "nsim" not in flat(fit.anova(model("y ~ t", DATA)))
+
+
+def test_variances_that_the_data_do_not_settle_or_put_at_zero():
+    with says("never changes within a subject"):
+        model("y ~ t + (0 + arm | id)", DATA)
+    level = DATA.assign(y=DATA["y"] - DATA.groupby("site")["y"].transform("mean"))
+    assert quietly(model, "y ~ t + (1 | site/id)", level).cluster_variance == 0

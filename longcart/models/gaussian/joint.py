@@ -165,7 +165,8 @@ class GaussianSharing:
         singular = is_singular(leaf.factor, leaf.groups)
         site_variance = None
         if best.n_sites:
-            site_variance = float((self.whole.unit * best.site_sd) ** 2)
+            has_vanished = abs(best.site_sd) < 1e-8  # The response has unit mean square here.
+            site_variance = 0.0 if has_vanished else float((self.whole.unit * best.site_sd) ** 2)
             singular = singular or best.site_sd**2 < 1e-8 * leaf.variance
         return Variances(
             cov_re=leaf.variance * user_factor @ user_factor.T,

@@ -9,6 +9,7 @@ import pandas as pd
 from longcart.fitted.tree import FittedTree
 from longcart.report import numbers, rules
 from longcart.report.document import CellColumn, Document
+from longcart.report.phrases import listed
 from longcart.report.tables.groups import is_held_out
 from longcart.report.wording import Wording
 
@@ -71,6 +72,16 @@ def rule_notes(words: Wording, nodes: list[int] | None = None) -> list[str]:
     if nodes is None:
         nodes = words.record.leaves
     return [f"{rules.named(words.node(node), rules.rule(words, node))}." for node in nodes if node > 1]
+
+
+def convergence_note(words: Wording, nodes: list[int]) -> str:
+    """Name those of some nodes whose fit did not converge, if there are any."""
+    failed = [node for node in nodes if not words.record.source.estimates(node).converged]
+    if not failed:
+        return ""
+    names = listed(["all subjects" if node == 1 else words.node(node) for node in failed])
+    of = f" of {words.response}" if words.record.selection.several else ""
+    return f"The model{of} for {names} did not converge, so its estimates are unreliable."
 
 
 def paragraph(sentences: list[str]) -> str:

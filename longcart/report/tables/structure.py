@@ -15,7 +15,7 @@ from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.phrases import listed
 from longcart.report.tables import trajectories
 from longcart.report.tables.groups import coverage, is_held_out
-from longcart.report.tables.shared import Built, Style, leaf_columns, paragraph
+from longcart.report.tables.shared import Built, Style, convergence_note, leaf_columns, paragraph
 from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
 
@@ -193,7 +193,12 @@ def subgroups_table(words: Wording, style: Style) -> Built:
         for part in words.responses:
             columns += _effect_columns(part, style, prefix=f"{part.response}, " if record.parts else "")
         ratios = filter(None, (part.family.link.ratio for part in record.responses))
-        sentences = [f"{ratio.abbreviation}, {ratio.of} ratio, given the random effects." for ratio in ratios]
+        sentences = [
+            f"{ratio.abbreviation}, {ratio.of} ratio, given the random effects."
+            if any(ratio.abbreviation in column.header for column in columns)
+            else "The estimates are for a subject whose random effects are zero."
+            for ratio in ratios
+        ]
         if record.selection.focus_at is not None:
             sentences.append(f"The estimates are of {focus.in_words(words)}.")
         sentences += caveat(record, "The intervals ignore")
@@ -207,6 +212,7 @@ def subgroups_table(words: Wording, style: Style) -> Built:
             sentences += notes
             if not own:
                 opening = "Subgroups by trajectory of"
+    sentences += filter(None, (convergence_note(part, record.leaves) for part in words.responses))
     if is_held_out(record):
         sentences.append(coverage(words, 1))
     notes = [paragraph(sentences)] if sentences else []
