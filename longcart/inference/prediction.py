@@ -142,6 +142,8 @@ class _Targets:
         """
         record = self.record
         personal = own_effects or bool(self.histories)  # Whether it matters whose a row is.
+        # Under a covariance term, what a visit takes over from earlier ones depends on its own weight.
+        weighted = weighted or record.design.covariance is not None
         rows, matrices = self._matrices(random or personal)
         if matrices is None:
             return
