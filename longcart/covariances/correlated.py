@@ -10,7 +10,7 @@ from longcart._common.arrays import Array, blocks
 from longcart._common.errors import LongCARTError, examples, warn
 from longcart.covariances.base import Component, Covariance, FittedVariances, Namer, Occasions
 from longcart.formula.covariance import CovarianceTerm
-from longcart.models.estimates import ErrorCovariance, Estimates
+from longcart.models.estimates import NO_CORRELATION, ErrorCovariance, Estimates
 
 
 @dataclass(frozen=True)
@@ -158,10 +158,11 @@ class OverTime(Correlated):
 
     def components(self, found: Estimates) -> list[Component]:
         decay = self.decay(found)
+        halving = 0.0 if decay == NO_CORRELATION else float(np.log(2) / decay)
         return [
             Component("Residual variance", found.scale),
             Component("Correlation at a distance of 1", float(np.exp(-decay)), is_variance=False),
-            Component("Distance at which it halves", float(np.log(2) / decay), is_variance=False),
+            Component("Distance at which it halves", halving, is_variance=False),
         ]
 
     def describe(self, name: Namer) -> str:

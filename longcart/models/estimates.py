@@ -40,6 +40,11 @@ class Coefficients:
     converged: bool
 
 
+NO_CORRELATION = (
+    1e100  # The decay where the likelihood rises until not even the closest visits are correlated.
+)
+
+
 @dataclass(frozen=True)
 class ErrorCovariance:
     """The covariance of a subject's errors, where a formula has a term for it."""

@@ -68,3 +68,29 @@ def test_without_random_effects_a_subject_has_no_curve_of_their_own():
     assert_allclose(fit.fittedvalues, fit.predict(DATA))
     with says("has no random effects"):
         assert_allclose(fit.predict(DATA, type="subject"), fit.predict(DATA))
+
+
+@pytest.mark.parametrize("term", ["ar1", "us", "sp_exp"])
+def test_every_kind_of_forecast_takes_the_new_rows_weight(term):
+    data = correlated(n=120).assign(w=lambda d: 1.0 + d["id"] % 4)
+    fit = quietly(longcart.lmm, f"y ~ t + {term}(t | id)", data, weights="w")
+    history = {"id": 999, "t": [0, 1, 2], "y": [13, 13.5, 14], "w": 4}
+    new = {"id": 999, "t": [2, 3], "w": 4}
+    covariance, mean = fit.residual_cov([0, 1, 2, 3]).to_numpy(), fit.predict({"t": range(4)}).to_numpy()
+    expected = [
+        14,
+        mean[3] + covariance[3, :3] @ np.linalg.solve(covariance[:3, :3], history["y"] - mean[:3]),
+    ]
+    assert_allclose(fit.predict(new, history=history), expected)
+    for kind in ("confidence", "prediction"):
+        assert_allclose(fit.predict_interval(new, history=history, kind=kind)["estimate"], expected)
+
+
+def test_no_serial_correlation_is_reported_as_none(tmp_path):
+    data = correlated(n=120, rho=-0.3, sds=(1,) * 4).assign(day=lambda d: 100 * d["t"])
+    tree = quietly(longcart.longcart, "y ~ day + sp_exp(day | id)", data, patvars="x", maxdepth=0)
+    tree.save(tmp_path / "tree.json")
+    for fit in (tree, longcart.load(tmp_path / "tree.json")):
+        rows = fit.table().to_frame().set_index("term")["estimate"]
+        assert rows["Correlation at a distance of 1"] == rows["Distance at which it halves"] == 0
+        assert_allclose(fit.model(1).residual_cov([0, 1]), fit.model(1).scale * np.eye(2))

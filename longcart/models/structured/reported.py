@@ -7,7 +7,7 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart.models.base import Predicted, Reporting
 from longcart.models.coordinates import is_singular, random_to_user, user_solution
-from longcart.models.estimates import Coefficients, ErrorCovariance, Estimates, Variances
+from longcart.models.estimates import NO_CORRELATION, Coefficients, ErrorCovariance, Estimates, Variances
 from longcart.models.structured import completion, uncertainty
 from longcart.models.structured.deviance import Deviance
 from longcart.models.structured.parameters import CovariancePoint
@@ -71,13 +71,19 @@ def report(
     out = []
     for k, own in enumerate(best.parameters):
         to_effects = _to_effects(scaling, own)
-        variances = _variances(scaling, own, to_effects)
+        variances = _variances(scaling, own, to_effects, best.leaves[k])
         found = Estimates.of(fit, layout.places[k][:-1], variances, layout.aliasing(k, place), freedoms[k])
         out.append((found, Predicted(to_effects @ _effects(cohort, subjects[k], best, k))))
     return out
 
 
-def _variances(scaling: Scaling, own: CovariancePoint, to_effects: Array) -> Variances:
+def _least_gap(parts: list[Whitened]) -> float:
+    """The shortest time between two visits of one subject."""
+    patterns = [part.stack.patterns for part in parts]
+    return min(np.diff(own.positions).min(where=own.present[:, 1:], initial=np.inf) for own in patterns)
+
+
+def _variances(scaling: Scaling, own: CovariancePoint, to_effects: Array, parts: list[Whitened]) -> Variances:
     unit, seen = scaling.basis[-1, -1], own.evidence.seen
     if len(seen):
         matrix = own.structure.value(own.theta, np.arange(len(seen))[None])[0]
@@ -87,7 +93,9 @@ def _variances(scaling: Scaling, own: CovariancePoint, to_effects: Array) -> Var
         errors = ErrorCovariance(matrix=unit**2 * matrix, decay=None, borrowed=own.borrowed)
     else:
         variance, decay = np.exp(own.theta)
-        errors = ErrorCovariance(matrix=None, decay=float(decay / scaling.time_unit), borrowed=own.borrowed)
+        has_vanished = not own.borrowed and np.exp(-decay * _least_gap(parts)) < 1e-5
+        decay = NO_CORRELATION if has_vanished else decay / scaling.time_unit
+        errors = ErrorCovariance(matrix=None, decay=float(decay), borrowed=own.borrowed)
     factor = to_effects @ own.factor
     return Variances(
         cov_re=factor @ factor.T,
