@@ -47,8 +47,8 @@ def explain(design: Design, model: StructuredModel, subjects: Array) -> LongCART
     last_resort = ""
     if "ar1h" in SIMPLER.get(term.structure, ()):
         last_resort = (
-            " If it has no more subjects than means to estimate, it can have no variance of its own, so use "
-            f"{term.spelt(subject, 'ar1')}."
+            " If it has no more subjects than means to estimate, or everyone has the same value there, it "
+            f"can have no variance of its own, so use {term.spelt(subject, 'ar1')}."
         )
     return LongCARTError(
         f"{written} has no estimate: the model's terms and the earlier visits can explain "

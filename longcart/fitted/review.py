@@ -94,8 +94,8 @@ def borrowed_covariances(record: FittedTree) -> list[str]:
         return []
     of = f" of {record.design.response_label}" if record.selection.several else ""
     return [
-        f"Node {leaf} has too few subjects, or too few at some visit, for a covariance{of} of its own. It "
-        "keeps its parent's, rescaled."
+        f"Node {leaf} has too few subjects, or too little variation at some visit, for a covariance{of} of "
+        "its own. It keeps its parent's, rescaled."
         for leaf in leaves
     ]
 

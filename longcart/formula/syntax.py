@@ -326,9 +326,10 @@ def _site(bars: Bars, outer: list[tuple[str, ...]], inner: tuple[str, ...]) -> s
             f"subject's id, write {':'.join(inner)} in every term. If it holds sites, write "
             f"{site}:{inner[0]}."
         )
+    slopes = dict.fromkeys(":".join(term) for terms in bars[(site,)] for term in terms if term)
     raise LongCARTError(
         f"The formula gives {site!r} more than a random intercept, which is all that a site can have. "
-        f"Write (1 | {site}) + (time | {':'.join(inner)})."
+        f"Write (1 | {site}) + ({' + '.join(slopes) or '1'} | {':'.join(inner)})."
     )
 
 

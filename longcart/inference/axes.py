@@ -36,6 +36,11 @@ def known_name(record: FittedTree, argument: str, name: object) -> str:
         return time
     if name not in known:
         hint = suggestion(name, known) or f" They are: {examples(known, 20) or 'none'}."
+        if record.selection.several:
+            hint += (
+                f" That is the model of {record.design.response_label}. To ask about another alone, use "
+                "response(name)."
+            )
         raise LongCARTError(f"{argument} names {name!r}, which is not one of the model's variables.{hint}")
     return str(name)
 

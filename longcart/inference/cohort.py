@@ -64,6 +64,12 @@ class Roster:
         changes = bool(len(_changing(column, visits)))
         if changes:
             column = _first(column, visits)
+            if len(_changing(column, visits)):
+                raise LongCARTError(
+                    f"Some subjects have several rows at their first time, which differ in {name!r}, so its "
+                    "value at baseline is not known. Leave it out of columns, or add a column that holds "
+                    "that value, and pass the table as data=."
+                )
         return self._by_subject(column, visits, as_factor or is_factor_in_model, changes)
 
     def changes(self, name: str) -> bool:
@@ -222,8 +228,9 @@ def _holder(record: FittedTree, name: str) -> FittedTree:
         rows = data_of(part, "").rows
         if name in (*rows.columns, *rows.response_columns, part.design.response_label):
             return part
+    whose = f"the model of {record.design.response_label}" if record.is_one_of_several else "its model"
     raise LongCARTError(
-        f"The fit holds only the columns of its model, and {name!r} is not one. Pass the table as data=."
+        f"The fit holds only the columns of {whose}, and {name!r} is not one. Pass the table as data=."
     )
 
 

@@ -17,7 +17,14 @@ from longcart.report.document import CellColumn, CellGrid, Document, Remarks, st
 from longcart.report.frames import by_response
 from longcart.report.labels import LabelsLike
 from longcart.report.tables.groups import coverage, is_held_out
-from longcart.report.tables.shared import Built, convergence_note, inference_note, paragraph, rule_notes
+from longcart.report.tables.shared import (
+    Built,
+    borrowing_note,
+    convergence_note,
+    inference_note,
+    paragraph,
+    rule_notes,
+)
 from longcart.report.wording import ADJUSTMENTS, Wording
 
 INFINITE_DF = 1e9  # From here on, a denominator's degrees of freedom are not shown.
@@ -120,7 +127,7 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> Remarks:
         words = Wording(found.record, labels)
         own = conditions.remarks_on(found, words, several=len(results) > 1)
         sentences += [*own.notes, found.scale.meaning, inference_note(words)]
-        sentences.append(convergence_note(words, _nodes(found)))
+        sentences += [convergence_note(words, _nodes(found)), borrowing_note(words, _nodes(found))]
         advice += own.advice
         if not found.record.variables:  # A tree has given this as a warning.
             advice += review.narrow_intervals(found.record)

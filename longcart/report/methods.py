@@ -5,14 +5,13 @@ from dataclasses import replace
 from longcart._common.column import DATE, DURATION
 from longcart._common.errors import count
 from longcart._version import __version__
-from longcart.fitted import review
 from longcart.fitted.focus import focus_blocks
 from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.instability.scan import LEAST_IN_ARM
 from longcart.report import focus, model_text, rules
 from longcart.report.phrases import listed
-from longcart.report.tables.shared import convergence_note
+from longcart.report.tables.shared import borrowing_note, convergence_note
 from longcart.report.tables.structure import simulations, untested_note, when_flipped
 from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
@@ -41,7 +40,7 @@ def describe(words: Wording, node: int | None = None) -> str:
         sentences += _other_responses(words)
         sentences += _testing(words)
         sentences += [_splitting(record), *_lacking(words), _pruning(record.selection.pruning), _size(record)]
-        sentences += [sentence for part in words.responses for sentence in _borrowing(part)]
+        sentences += filter(None, (borrowing_note(part, record.leaves) for part in words.responses))
     sentences += [_sample(part) for part in words.responses]
     sentences += [part.family.methods(replace(part.inference, site=words.site)) for part in record.responses]
     sentences += filter(None, (convergence_note(part, record.leaves) for part in words.responses))
@@ -212,17 +211,6 @@ def _pruning(pruning: Pruning) -> str:
 
 def _size(record: FittedTree) -> str:
     return f"It has {len(record.leaves)} subgroups." if record.root.children else "It has no split."
-
-
-def _borrowing(words: Wording) -> list[str]:
-    names = [words.node(leaf) for leaf in review.borrowers(words.record)]
-    if not names:
-        return []
-    of = f" of {words.response}" if words.record.selection.several else ""
-    return [
-        f"{listed(names)} had too few subjects to estimate the covariance{of}, and kept that of the "
-        "larger group from which the split was made, rescaled."
-    ]
 
 
 def _sample(words: Wording) -> str:

@@ -94,6 +94,13 @@ def ratio(value: float, places: int) -> str:
     return f"{value:.1e}" if value < 1e-4 or value >= 1e6 else fixed(value, decimals([value], places))
 
 
+def signed(value: float, places: int) -> str:
+    """Print the limit of an interval. One that would round to 0 keeps a digit, to show which side it is
+    on."""
+    is_hidden = 1e-4 * 10.0**-places < abs(value) <= 0.5 * 10.0**-places
+    return fixed(value, decimals([value], max(places, 1), significant=1) if is_hidden else places)
+
+
 def with_interval(estimate: float, low: float, high: float, places: int, of_ratios: bool = False) -> str:
     """Print an estimate and its interval, as in "1.20 (0.85, 1.55)"."""
     if math.isnan(estimate):
@@ -101,7 +108,8 @@ def with_interval(estimate: float, low: float, high: float, places: int, of_rati
     show = ratio if of_ratios else fixed
     if math.isnan(low):  # No interval has set the decimals, so the estimate must.
         return show(estimate, decimals([estimate], places))
-    return f"{show(estimate, places)} ({show(low, places)}, {show(high, places)})"
+    limit = ratio if of_ratios else signed
+    return f"{show(estimate, places)} ({limit(low, places)}, {limit(high, places)})"
 
 
 def stated(p: float, show: Callable[[float], str] = pvalue) -> str:

@@ -158,12 +158,16 @@ class Node:
     def assign(self, values: dict[int, Array], which: Array) -> tuple[Array, dict[int, dict[int, int]]]:
         """Find the leaf of each of these distinct subjects.
 
-        Also counts, by variable and then by node, the subjects who are unlike any that a split met.
+        Also counts, by variable and then by node, the subjects who are unlike any that a split met. Each
+        counts only at the first such split on a variable.
         """
         leaf = np.zeros(which.max(initial=0) + 1, dtype=np.int64)
         unmet: dict[int, dict[int, int]] = {}
+        counted: dict[int, Array] = {}
         for node, members, strangers in self.descend(values, which):
             leaf[members] = node.id
             if node.split and len(strangers):
-                unmet.setdefault(node.split.variable, {})[node.id] = len(strangers)
+                before = counted.get(node.split.variable, strangers[:0])
+                counted[node.split.variable] = np.union1d(before, strangers)
+                unmet.setdefault(node.split.variable, {})[node.id] = len(np.setdiff1d(strangers, before))
         return leaf[which], unmet

@@ -44,3 +44,10 @@ def test_a_known_id_that_lands_elsewhere_is_pointed_out(case):
         fit.predict(last)
     at_baseline = last.assign(marker=data.loc[data["t"] == 0, "marker"].to_numpy())
     assert np.array_equal(fit.predict(at_baseline, type="node"), fit.subgroups[last["id"]])
+
+
+def test_a_row_that_passes_several_splits_on_a_variable_counts_once():
+    data = WHOLE.assign(y=WHOLE["y"] + WHOLE["age"])
+    fit = quietly(longcart.longcart, "y ~ t + (1 | id)", data, patvars="marker", maxdepth=2)
+    with says("never met, in 1 row."):
+        fit.predict({"t": 0, "marker": [np.nan]})

@@ -107,3 +107,8 @@ def test_the_check_sees_a_wrong_or_empty_number():
 
 def test_a_ratio_is_never_printed_as_zero():
     assert numbers.with_interval(0.31, 0.0012, 2e7, 2, of_ratios=True) == "0.31 (0.0012, 2.0e+07)"
+
+
+def test_a_limit_that_would_round_to_zero_shows_its_side():
+    assert numbers.with_interval(-0.009, -0.018, -0.000497, 3) == "-0.009 (-0.018, -0.0005)"
+    assert numbers.with_interval(1, 0.0, 2, 1) == "1.0 (0.0, 2.0)"

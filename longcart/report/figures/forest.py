@@ -377,7 +377,9 @@ def _log_axis(ax: Axes) -> None:
     ax.set_xscale("log")
     decades = np.ptp(np.log10(ax.get_xlim()))
     if decades < 0.8:
-        ax.xaxis.set_major_locator(MaxNLocator(5))
+        low, high = ax.get_xlim()
+        ticks = np.array(MaxNLocator(5).tick_values(low - 1, high - 1)) + 1  # So that 1 is among them.
+        ax.set_xticks(ticks[(ticks >= low) & (ticks <= high)])
     else:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,), numticks=6))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))

@@ -44,7 +44,8 @@ def draw(
     if ax.get_xticklabels()[0].get_rotation():  # Upright labels leave no room below.
         ax.legend(fontsize=9)
     else:
-        style.legend_below(ax, 2)
+        longest = max(map(len, ax.get_legend_handles_labels()[1]))
+        style.legend_below(ax, 2 if longest <= 40 else 1)
     return ax
 
 

@@ -109,6 +109,8 @@ def _remarks(record: FittedTree, node: int) -> list[str]:
     components = record.family.components(found, record.covariance)
     remarks = [f"{part.name}: {numbers.short(part.value)}" for part in components if not part.is_variance]
     remarks += record.family.remarks(found)
+    if found.errors and found.errors.borrowed:
+        remarks.append("The covariance is that of the parent node, rescaled.")
     if not found.converged:
         remarks.append("The fit did not converge.")
     if found.singular:

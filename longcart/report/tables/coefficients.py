@@ -16,6 +16,7 @@ from longcart.report.tables.shared import (
     SIDE_BY_SIDE,
     Built,
     Style,
+    borrowing_note,
     cohort_and_leaves,
     everyone,
     inference_note,
@@ -106,6 +107,7 @@ def term_cells(name: str, rows: pd.DataFrame, style: Style) -> TermCells:
         spread_header = "SE"
         places = numbers.decimals(errors, style.digits)
     show = partial(numbers.ratio if of_ratios else numbers.fixed, places=places)
+    limit = partial(numbers.ratio if of_ratios else numbers.signed, places=places)
 
     estimates, spreads = [], []
     for value, low, high, error, p in zip(values, lows, highs, errors, rows["p_value"], strict=True):
@@ -114,7 +116,7 @@ def term_cells(name: str, rows: pd.DataFrame, style: Style) -> TermCells:
             spreads.append("")
         else:
             estimates.append(show(value) + style.mark(p))
-            spreads.append(f"({show(low)}, {show(high)})" if style.spread == "ci" else f"({show(error)})")
+            spreads.append(f"({limit(low)}, {limit(high)})" if style.spread == "ci" else f"({show(error)})")
     pvalues = ["" if np.isnan(p) else numbers.pvalue(p, style.digits) for p in rows["p_value"]]
     return TermCells(
         estimates=CellColumn(name, estimates),
@@ -238,11 +240,7 @@ def _notes(words: Wording, style: Style) -> list[str]:
         for limit in filter(None, dict.fromkeys(limits)):
             where = [name for name, own in zip(headings, limits, strict=True) if own == limit]
             sentences.append(f"{limit}{which}: {', '.join(where)}.")
-        borrowing = [
-            name for name, own in zip(headings, found, strict=True) if own.errors and own.errors.borrowed
-        ]
-        if borrowing:
-            sentences.append(f"Too few subjects for a covariance of its own{which}: {', '.join(borrowing)}.")
+        sentences.append(borrowing_note(part, nodes))
         unconverged = [name for name, own in zip(headings, found, strict=True) if not own.converged]
         if unconverged:
             sentences.append(f"Did not converge{which}: {', '.join(unconverged)}.")

@@ -12,7 +12,7 @@ from longcart.report.tables.coefficients import (
     variances_and_sizes_frame,
 )
 from longcart.report.tables.groups import coverage, is_held_out
-from longcart.report.tables.shared import Built, Style, inference_note, paragraph, rule_notes
+from longcart.report.tables.shared import Built, Style, borrowing_note, inference_note, paragraph, rule_notes
 from longcart.report.wording import Wording
 
 
@@ -52,8 +52,7 @@ def _remarks(words: Wording, node: int) -> list[str]:
         sentences.append("The fit is singular.")
     if record.family.at_limit(found):
         sentences.append(f"{record.family.at_limit(found)}.")
-    if found.errors and found.errors.borrowed:
-        sentences.append("There were too few subjects for a covariance of their own.")
+    sentences.append(borrowing_note(words, [node]))
     if not found.converged:
         sentences.append("The fit did not converge.")
     if is_held_out(record):

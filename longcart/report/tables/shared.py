@@ -84,6 +84,19 @@ def convergence_note(words: Wording, nodes: list[int]) -> str:
     return f"The model{of} for {names} did not converge, so its estimates are unreliable."
 
 
+def borrowing_note(words: Wording, nodes: list[int]) -> str:
+    """Name those of some nodes that keep their parent's covariance, if there are any."""
+    errors = {node: words.record.source.estimates(node).errors for node in nodes}
+    names = [words.node(node) for node, own in errors.items() if own is not None and own.borrowed]
+    if not names:
+        return ""
+    of = f" of {words.response}" if words.record.selection.several else ""
+    return (
+        f"{listed(names)} had too few subjects, or too little variation at some visit, to estimate the "
+        f"covariance{of}, and kept that of the larger group from which the split was made, rescaled."
+    )
+
+
 def paragraph(sentences: list[str]) -> str:
     """Join sentences, leaving out those that are empty or have been said."""
     return " ".join(sentence for sentence in dict.fromkeys(sentences) if sentence)
