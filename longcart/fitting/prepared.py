@@ -21,7 +21,6 @@ from longcart.fitted.tree import FittedTree
 from longcart.fitting import options
 from longcart.fitting.models import build
 from longcart.formula.design import Design
-from longcart.instability.pvalues import first_level
 from longcart.instability.scan import LEAST_IN_ARM
 from longcart.models.base import Fit, Model
 from longcart.models.stacked import ResponseModel, StackedModel
@@ -255,9 +254,6 @@ def _note_small_arm(sizes: Array, share_that_grows: float) -> None:
 
 def _sites_needed(prepared: PreparedData, n_tested: int) -> int:
     """Give the fewest sites with which a test of `n_tested` coefficients could be significant."""
-    control = prepared.control
-    level = first_level(control.alpha, len(prepared.variables), control.adjust)
-    for_flips = int(2 - np.log2(level))  # Flips give p ≥ 2 / 2^sites.
-    to_grow = max(FEWEST_SITES_TO_TEST, n_tested + 3, for_flips)
+    to_grow = max(FEWEST_SITES_TO_TEST, prepared.control.fewest_sites(len(prepared.variables), n_tested))
     share_that_grows = prepared.criteria.honest or 1
     return int(np.ceil(to_grow / share_that_grows))

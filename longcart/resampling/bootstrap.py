@@ -9,7 +9,7 @@ from longcart._common.arrays import Array
 from longcart.fitted.data import Growth, SubjectData
 from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
-from longcart.resampling.replicates import Regrower, Replication
+from longcart.resampling.replicates import Regrower, Replication, note_too_small
 from longcart.tree.prune import prune
 
 SUBSAMPLE = 0.632  # The share of the subjects that a bootstrap sample holds at least once.
@@ -31,16 +31,23 @@ def bootstrap(
     original = np.zeros(len(data.labels), dtype=np.intp)  # Each subject's leaf, counted from the left.
     for k, leaf in enumerate(record.leaves):
         original[growth.fits[leaf].subjects] = k
-    task = partial(_replicate, regrower, replace, record.selection.pruning, original[regrower.subjects])
+    size = regrower.n_units if replace else max(2, round(SUBSAMPLE * regrower.n_units))
+    note_too_small(record, regrower, size, "subsamples", "Use replace=True.")
+    task = partial(_replicate, regrower, size, replace, record.selection.pruning, original[regrower.subjects])
     outcomes = run.map(task, n, "Bootstrapping" if replace else "Subsampling")
     return [outcome for outcome in outcomes if outcome is not None]
 
 
 def _replicate(
-    regrower: Regrower, replace: bool, pruning: Pruning, original: Array, _: int, rng: np.random.Generator
+    regrower: Regrower,
+    size: int,
+    replace: bool,
+    pruning: Pruning,
+    original: Array,
+    _: int,
+    rng: np.random.Generator,
 ) -> Replicate | None:
     """Grow and prune a tree on one sample, and send all the subjects down it."""
-    size = regrower.n_units if replace else max(2, round(SUBSAMPLE * regrower.n_units))
     units = rng.choice(regrower.n_units, size, replace)
     grown = regrower.grow(regrower.members(units), rng)
     if grown is None:

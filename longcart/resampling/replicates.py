@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from longcart._common.arrays import Array
+from longcart._common.errors import warn
 from longcart._common.progress import Progress
 from longcart.fitted.data import Growth, SubjectData
 from longcart.fitted.selection import JointSubtrees
@@ -71,6 +72,26 @@ class Regrower:
             return prune.prune(grown.root, gamma)
         joint = JointSubtrees(sharing=self.sharing, fits=grown.fits)
         return prune.along(prune.joint_path(grown.root, joint.likelihood), gamma)
+
+
+def note_too_small(record: FittedTree, regrower: Regrower, n_units: int, what: str, remedy: str) -> None:
+    """Warn if samples of so few subjects or sites can hardly be split, whatever their data say."""
+    if not record.root.children:
+        return
+    control, sizes = regrower.control, []
+    n_subjects = len(regrower.subjects) * n_units // regrower.n_units
+    needed = max(control.minsplit, 2 * (control.minbucket or 1))
+    if n_subjects < needed:
+        sizes.append(f"about {n_subjects} subjects, where minsplit and minbucket ask for {needed}")
+    if regrower.baseline.sites is not None:
+        needed = control.fewest_sites(len(record.variables), record.root.likelihood.n_fixed)
+        if n_units < needed:
+            sizes.append(f"{n_units} sites, where a test needs {needed} to be significant")
+    if sizes:
+        warn(
+            f"The {what} have {', and '.join(sizes)}. So they can seldom or never be split, and the result "
+            f"says nothing about this tree's splits. {remedy}"
+        )
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from longcart.report.labels import LabelsLike
 from longcart.report.table import Table
 from longcart.resampling.bootstrap import bootstrap
 from longcart.resampling.crossvalidation import RULES, cross_validate
-from longcart.resampling.replicates import Regrower, Replication
+from longcart.resampling.replicates import Regrower, Replication, note_too_small
 from longcart.results.anova import AnovaResult, compare, permute
 from longcart.results.base import Result
 from longcart.results.choices import CountedParameters, DataLike, PruningRule, ShowProgress
@@ -581,6 +581,8 @@ class TreeResult(TreeTexts, TreePlots, Result):
             rule=check.choice("rule", rule, RULES),
             seed=run.seed,
         )
+        n_left_in = regrower.n_units - math.ceil(regrower.n_units / pruning.folds)
+        note_too_small(record, regrower, n_left_in, "training folds", "Use more folds, or prune() instead.")
         found = cross_validate(regrower, record.root, pruning, run)
         if found is None:
             raise LongCARTError(

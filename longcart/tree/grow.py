@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from longcart._common.arrays import Array
 from longcart._common.progress import Progress
 from longcart.instability.battery import run_tests
 from longcart.instability.columns import Columns
 from longcart.instability.outcome import TestingRules, Tests
+from longcart.instability.pvalues import first_level
 from longcart.instability.scan import Scan
 from longcart.models.base import Fit, Model, Scores
 from longcart.tree import node as why
@@ -40,6 +43,12 @@ class GrowthSettings:
             focus=self.focus,
             alpha=self.alpha,
         )
+
+    def fewest_sites(self, n_variables: int, n_coefficients: int) -> int:
+        """Give the fewest sites with which a test could be significant."""
+        level = first_level(self.alpha, n_variables, self.adjust)
+        for_flips = int(2 - np.log2(level))  # Flips give p ≥ 2 / 2^sites.
+        return max((len(self.focus) or n_coefficients) + 3, for_flips)
 
 
 @dataclass
