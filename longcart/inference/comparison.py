@@ -77,8 +77,13 @@ class Comparison:
         return self.gain.df
 
     @property
+    def lacks_df(self) -> bool:
+        """Whether the models fit differently, but by no parameter that is counted."""
+        return self.df <= 0 and self.statistic > 1e-3
+
+    @property
     def pvalue(self) -> float:
-        if not self.has_chi_square:
+        if not self.has_chi_square or self.lacks_df:
             return np.nan
         (log_p,) = log_chi2_tail(np.array([self.statistic]), self.df)
         return float(np.exp(log_p))

@@ -55,6 +55,12 @@ def order_nested(a: Candidate, b: Candidate) -> tuple[Candidate, Candidate]:
         raise LongCARTError(
             "A tree of several responses is compared only with its root. Use anova(nsim=999)."
         )
+    if any(model.record.joint and model.top.id != 1 for model in (a, b)):
+        raise LongCARTError(
+            "A subgroup's model is fitted together with the other subgroups, through the shared terms or the "
+            "sites, so it has no likelihood of its own to compare. Fit both models to that subgroup's rows "
+            "with lmm() or glmm()."
+        )
     # Of two that are of one size, b counts as the smaller.
     small, large = sorted((b, a), key=lambda model: (model.likelihood.n_params, len(model.leaves)))
     _check_same_data(a, b)

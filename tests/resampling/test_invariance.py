@@ -81,3 +81,31 @@ def test_a_column_of_one_name_must_also_have_held_the_same_values(changed):
     other = data.assign(**{changed: data["dose"] ** 0.5 if changed == "dose" else data["id"] // 4})
     with says("Neither model is evidently a special case"):
         longcart.lmm(f"y ~ t * arm * sex{random}", other, weights="dose").anova(small)
+
+
+def test_samples_that_are_too_small_to_split_are_pointed_out():
+    data = multicentre(n=48).assign(g=lambda d: d["id"] % 2, y=lambda d: d["y"] + 9 * (d["id"] % 2))
+    fit = quietly(longcart.longcart, "y ~ t", data, group="id", patvars="g")
+    with says("The subsamples have about 30 subjects, where minsplit and minbucket ask for 40"):
+        fit.stability(2, replace=False, seed=1)
+    with says("Use more folds"):
+        assert fit.cv_prune(5, seed=1).n_leaves == 1
+    assert fit.cv_prune(48, seed=1).n_leaves == 2
+    data = multicentre().assign(site=lambda d: d["id"] % 9, y=lambda d: d["y"] + 9 * (d["sex"] == "m"))
+    fit = quietly(longcart.longcart, "y ~ t", data, group="id", patvars="sex + age", cluster="site")
+    with says("6 sites, where a test needs 7"):
+        fit.cv_prune(3, seed=1)
+
+
+def test_a_subgroup_that_is_fitted_with_others_is_not_compared_alone():
+    data = multicentre()
+    fit = quietly(longcart.longcart, "y ~ t * arm", data, group="id", patvars="sex", shared="dose")
+    own = data[fit.predict(data, type="node") == 2]
+    with says("Fit both models to that subgroup's rows"):
+        fit.model(2).anova(model("y ~ t * arm", own))
+    assert model("y ~ t * arm + dose", own).anova(model("y ~ t * arm", own)).df == 1
+
+
+def test_a_difference_that_no_counted_parameter_makes_has_no_p_value():
+    data = multicentre()
+    assert np.isnan(model("y ~ t + (t | id)", data).anova(model("y ~ t", data), df="fixed").pvalue)
