@@ -72,15 +72,22 @@ def _remedy(record: FittedTree, rows: Rows, name: str, time: Array) -> str:
         else ""
     )
     is_dated = design.inputs.get(name, rows.columns[name].kind) == DATE  # us() takes no dates.
-    if not is_dated and (len(np.unique(time)) <= most_visits or rows.columns[name].kind == CATEGORY):
+    is_labelled = rows.columns[name].kind == CATEGORY
+    n_times = len(np.unique(time))
+    if not is_dated and n_times <= (FORMS["us"].most_visits if is_labelled else most_visits):
         return f"{first}Write us({time_text} | {subject}) in place of the random part{sites}."
+    if is_labelled:
+        return (
+            f"{first}Add the time as a column of numbers, and write a random slope and sp_exp() in "
+            f"that{sites}."
+        )
+    could_be_numbered = np.bincount(rows.subject).max() <= FORMS["us"].most_visits
     serial = f"({time_text} | {subject}) + sp_exp({time_text} | {subject})"
     if design.covariance is not None and len(design.random_terms) > 1:
-        return "Try another scale for the response, or us() on a column with the number of the visit."
-    return (
-        f"{first}Write {serial} in place of the random part{sites}, or us(visit | {subject}) if visits are "
-        "scheduled."
-    )
+        other = "us() on a column with the number of the visit" if could_be_numbered else "a curve in time"
+        return f"Try another scale for the response, or {other}."
+    scheduled = f", or us(visit | {subject}) if visits are scheduled" if could_be_numbered else ""
+    return f"{first}Write {serial} in place of the random part{sites}{scheduled}."
 
 
 def share_leaving(subject: Array, time: Array) -> float:

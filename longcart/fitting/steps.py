@@ -160,10 +160,10 @@ def _chooser(response: PreparedResponse) -> Chooser:
 
 def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[str]:
     """Warn once if the leaves' scores vary too much. Returns what of that is a note on the selection."""
-    if not grown.root.tests or not grown.leaf_scores:
+    if not prepared.variables or not grown.root.likelihood.converged:
         return []
     several = len(prepared.responses) > 1
-    harms_test = prepared.control.test == "classic" and not prepared.control.nsim
+    harms_test = bool(grown.root.tests) and prepared.control.test == "classic" and not prepared.control.nsim
     notes = []
     for k, response in enumerate(prepared.responses):
         harms_intervals = response.settings.vcov != "robust"

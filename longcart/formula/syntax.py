@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
 
-from longcart._common.errors import LongCARTError
+from longcart._common.errors import LongCARTError, warn
 from longcart.formula.covariance import FORMS, CovarianceTerm, is_covariance, read_term
 from longcart.formula.parsing import NAME, QUOTED, unquote
 from longcart.formula.terms import Term, expand
@@ -102,6 +102,8 @@ def parse(formula: object, group: str | None) -> Syntax:
     else:
         grouping, random = _beside_covariance(covariance, subjects, bars, group)
     terms = expand("+".join(fixed) if fixed else "1")
+    if any(re.search(r"-\s*offset\(", text) for text in fixed):
+        warn("The formula takes away an offset(), so it has none. To subtract x, write + offset(-x).")
     offsets = tuple(term[0] for term in terms if len(term) == 1 and _is_offset(term[0]))
     terms = tuple(term for term in terms if not (len(term) == 1 and term[0] in offsets))
     if _has_offset(chain(terms, *random)):

@@ -16,7 +16,6 @@ ONE_STEP = (
     "A split's Wald χ² comes from the scores of the model before the split, and so differs from a test that "
     "compares the subgroups' own fits."
 )
-PERMUTE = "For a p-value from permutations, use anova(nsim=999)."
 
 
 def caveat(record: FittedTree, what: str, remedy: str = "") -> list[str]:
@@ -41,6 +40,11 @@ def caveat(record: FittedTree, what: str, remedy: str = "") -> list[str]:
 def advice_on_selection(record: FittedTree, remedy: str = HONEST) -> list[str]:
     """Tell the analyst how to allow for the choice of the tree, if the estimates do not."""
     return [remedy] if record.root.children and record.is_selected else []
+
+
+def how_to_permute(record: FittedTree) -> str:
+    whose = " on the tree of all the responses" if record.is_one_of_several else ""
+    return f"For a p-value from permutations, use anova(nsim=999){whose}."
 
 
 def no_chi_square(record: FittedTree) -> str:
@@ -109,15 +113,17 @@ def _remarks(test: Comparison) -> Remarks:
     if not test.has_chi_square:
         remarks.notes.append(no_chi_square(record))
         if test.permuted is None and record.root.children:
-            remarks.advice.append(PERMUTE)
+            remarks.advice.append(how_to_permute(record))
     elif len(test.large.leaves) > 1 and test.permuted is None:
         remarks.notes += caveat(record, "The χ² p-value ignores")
         is_against_root = test.models[0].record is record and len(test.models[0].leaves) == 1
-        remarks.advice += advice_on_selection(record, PERMUTE if is_against_root else HONEST)
+        remarks.advice += advice_on_selection(record, how_to_permute(record) if is_against_root else HONEST)
     elif len(test.large.leaves) > 1:
         remarks.notes += caveat(record, "Unlike the permutation p-value, the χ² p-value ignores")
     if record.design.random and test.models[0].record.design.random_groups != record.design.random_groups:
-        if test.fixed_only:
+        if test.lacks_df:
+            remarks.notes.append("The models differ only in their variances, so there is no such test.")
+        elif test.fixed_only:
             remarks.notes.append("The models differ in their variances too, so this p-value is too small.")
         else:
             remarks.notes.append(

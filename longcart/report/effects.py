@@ -129,7 +129,8 @@ def _remarks(results: list[Effects], labels: LabelsLike) -> Remarks:
         sentences += [*own.notes, found.scale.meaning, inference_note(words)]
         sentences += [convergence_note(words, _nodes(found)), borrowing_note(words, _nodes(found))]
         advice += own.advice
-        if not found.record.variables:  # A tree has given this as a warning.
+        was_pruned = found.record.selection.pruning.overall is not None
+        if not found.record.variables or was_pruned:  # A grown tree has given this as a warning.
             advice += review.narrow_intervals(found.record)
         if (np.isnan(found.std_error) & ~np.isnan(found.estimate)).any():
             sentences.append(findings.no_error(words.site))
@@ -182,7 +183,10 @@ def heterogeneity(results: list[Effects], labels: LabelsLike, by: object) -> Bui
     record = results[0].record
     if name == NODE:
         title = "Heterogeneity between subgroups"
-        remarks = ["Welch's test of the hypothesis that a quantity is the same in every subgroup."]
+        test = "Welch's test"
+        if record.site and record.settings.vcov == "robust":
+            test = "Hotelling's test where subgroups share clusters, and otherwise Welch's,"
+        remarks = [f"{test} of the hypothesis that a quantity is the same in every subgroup."]
         remarks += caveat(record, "These p-values are too small, as they ignore")
     else:
         label = Wording(record, labels).name(name)

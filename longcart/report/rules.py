@@ -6,6 +6,7 @@ With `as_code` a rule is written as the DataFrames have it, which programs rely 
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -112,7 +113,7 @@ def _as_code(words: Wording, turns: list[Turn]) -> str:
     levels = _levels(words, turns)
     if len(levels) == 1:
         text = f"{name} = {levels[0]}"
-    elif turns[-1].split.cutoff is None:
+    elif turns[-1].split.cutoff is None or _runs_backwards(_every_level(words, turns[0].split.variable)):
         if any("," in level for level in levels):
             levels = [f'"{level}"' for level in levels]
         text = f"{name} in {{{', '.join(levels)}}}"
@@ -156,7 +157,16 @@ def _named_levels(words: Wording, turns: list[Turn]) -> list[str]:
     if turns[-1].split.cutoff is None or len(levels) == 1:
         return levels
     every = _every_level(words, turns[0].split.variable)
-    return [] if all(re.fullmatch(r"-?[\d.]+", level) for level in every) else levels
+    return [] if _are_numbers(every) and not _runs_backwards(every) else levels
+
+
+def _are_numbers(levels: list[str]) -> bool:
+    return all(re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", level) for level in levels)
+
+
+def _runs_backwards(levels: list[str]) -> bool:
+    """Whether ordered levels are numbers that do not rise, so that a bound such as "≤ 3" would mislead."""
+    return _are_numbers(levels) and any(float(a) >= float(b) for a, b in pairwise(levels))
 
 
 def _needs_colon(words: Wording, turns: list[Turn]) -> bool:
@@ -176,7 +186,8 @@ def _choices(words: Wording, turns: list[Turn], most: int | None) -> str:
     levels = _named_levels(words, turns)
     if len(levels) > 1 and any("," in level or " or " in level for level in levels):
         levels = [f"“{level}”" for level in levels]
-    if turns[-1].split.cutoff is not None and len(levels) > MOST_IN_ORDER:
+    is_in_order = turns[-1].split.cutoff is not None and not _runs_backwards(levels)
+    if is_in_order and len(levels) > MOST_IN_ORDER:
         levels = [f"from {levels[0]} to {levels[-1]}"]
     elif most is not None and len(levels) > most + 1:  # "or 1 other" would save nothing.
         levels = [*levels[:most], f"{len(levels) - most} others"]

@@ -62,7 +62,7 @@ def test_a_refit_reads_its_columns_as_the_fit_did():
     order = ["pre", "early", "late", "end"]
     visit = pd.Categorical.from_codes(DATA.groupby("id").cumcount() % 4, order, ordered=True)
     data = DATA.assign(visit=visit)
-    refitted = grow(data, "y ~ visit", patvars="g", maxdepth=0, time="visit").refit(data)
+    refitted = grow(data, "y ~ visit", patvars="g", maxdepth=0, vcov="robust", time="visit").refit(data)
     assert refitted.contrasts("visit", method="consecutive").to_frame()["visit"].iloc[0] == "early - pre"
 
 

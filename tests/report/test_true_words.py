@@ -224,3 +224,26 @@ def test_variances_that_the_data_do_not_settle_or_put_at_zero():
         model("y ~ t + (0 + arm | id)", DATA)
     level = DATA.assign(y=DATA["y"] - DATA.groupby("site")["y"].transform("mean"))
     assert quietly(model, "y ~ t + (1 | site/id)", level).cluster_variance == 0
+
+
+def test_ordered_numbers_that_run_backwards_are_listed():
+    quarter = pd.qcut(DATA["age"], 4, labels=[4, 3, 2, 1])
+    data = DATA.assign(q=quarter, y=DATA["y"] + 9 * quarter.isin([2, 1]))
+    fit = grown("t", None, data, patvars="q")
+    assert "q: 4 or 3" in repr(fit) and "q: 2 or 1" in repr(fit)
+    assert fit.nodes["rule"].tolist()[1:] == ["q in {4, 3}", "q in {2, 1}"]
+
+
+def test_heterogeneity_names_hotellings_test_for_shared_sites():
+    assert "Hotelling" in flat(grown("t * arm", None, patvars="sex", cluster="site").slopes().heterogeneity())
+    assert "Hotelling" not in flat(grown("t * arm", None, patvars="sex").slopes().heterogeneity())
+
+
+def test_a_tree_that_tested_nothing_still_warns_of_narrow_intervals():
+    with says("some intervals are too narrow"):
+        longcart.longcart("y ~ t", DATA, group="id", patvars="sex", minsplit=1000)
+
+
+def test_an_offset_that_is_taken_away_is_pointed_out():
+    with says("write + offset(-x)"):
+        model("y ~ t - offset(dose)", DATA)

@@ -10,7 +10,7 @@ from longcart.inference.comparison import Comparison
 from longcart.instability.outcome import NO_FIT, NO_FOCUS, POOLED, TESTED
 from longcart.instability.sites import FEW_SITES, SITES_PER_DF
 from longcart.report import equations, focus, frames, numbers, rules
-from longcart.report.comparison import ONE_STEP, PERMUTE, advice_on_selection, caveat, no_chi_square
+from longcart.report.comparison import ONE_STEP, advice_on_selection, caveat, how_to_permute, no_chi_square
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.phrases import listed
 from longcart.report.tables import trajectories
@@ -328,4 +328,6 @@ def comparison_table(words: Wording, style: Style) -> Built:
     sentences += caveat(record, "The p-value ignores") if test.has_chi_square else [no_chi_square(record)]
     notes = [paragraph(sentences), *style.key] if sentences else style.key
     caption = "The tree against one model for all subjects"
-    return Document(caption, [CellGrid(columns)], notes, advice_on_selection(record, PERMUTE)), frame
+    return Document(
+        caption, [CellGrid(columns)], notes, advice_on_selection(record, how_to_permute(record))
+    ), frame
