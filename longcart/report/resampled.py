@@ -168,12 +168,7 @@ def cross_validation(record: FittedTree, found: CrossValidation) -> Table:
     ]
     if found.n_grown > found.n_leaves[0]:
         notes.append(f"The tree had {found.n_grown} subgroups, but some splits gain nothing even at γ = 0.")
-    advice = []
-    if record.joint and not record.selection.focus:
-        notes.append(
-            "Here γ is for the splits' gains during growth, with the shared terms held fixed and no "
-            "intercepts for sites."
-        )
-        advice.append("It is not on the scale of prune().")
+    if record.design.grouping.site and not record.selection.focus:
+        notes.append("The held-out subjects are scored one by one, with no intercepts for their sites.")
     title = f"{pruning.folds}-fold cross-validation (seed {pruning.seed})"
-    return Table(Document(title, [CellGrid(columns)], notes, advice), frame)
+    return Table(Document(title, [CellGrid(columns)], notes), frame)

@@ -10,7 +10,6 @@ from longcart.fitted.data import Growth, SubjectData
 from longcart.fitted.selection import Pruning
 from longcart.fitted.tree import FittedTree
 from longcart.resampling.replicates import Regrower, Replication, note_too_small
-from longcart.tree.prune import prune
 
 SUBSAMPLE = 0.632  # The share of the subjects that a bootstrap sample holds at least once.
 
@@ -52,9 +51,7 @@ def _replicate(
     grown = regrower.grow(regrower.members(units), rng)
     if grown is None:
         return None
-    root = regrower.pruned(grown, pruning.gamma)
-    if pruning.chosen is not None:
-        root = prune(root, pruning.chosen)
+    root = regrower.pruned_at(grown, pruning.overall)
     new, _unmet = root.assign(regrower.baseline.split_values(root), regrower.subjects)
     splits = sorted((node.id, node.split.variable, node.split.cutoff) for node in root.walk() if node.split)
     return Replicate(splits, _jaccard(original, new).max(axis=1))

@@ -8,11 +8,12 @@ import numpy as np
 from longcart._common.arrays import Array, group_sums
 from longcart.fitted.selection import Pruning
 from longcart.instability.scan import Scan
+from longcart.models.base import Fit, Model, Sharing
 from longcart.resampling.replicates import Regrower, Replication
 from longcart.tree.alternation import Grown
 from longcart.tree.focus import held_out_gain
 from longcart.tree.node import Node
-from longcart.tree.prune import path, prune
+from longcart.tree.prune import Step
 
 RULES = ("best", "1se")
 TIE = 1e-8  # Log-likelihoods that differ by less are equal.
@@ -36,10 +37,12 @@ class CrossValidation:
 
 
 def cross_validate(
-    regrower: Regrower, root: Node, pruning: Pruning, run: Replication
+    regrower: Regrower, root: Node, steps: list[Step], pruning: Pruning, run: Replication
 ) -> CrossValidation | None:
-    """Regrow without each fold of subjects, and score that fold. None if no fold could be grown."""
-    steps = path(root)
+    """Regrow without each fold of subjects, and score that fold. None if no fold could be grown.
+
+    `steps` is the pruning path of the tree `root`.
+    """
     starts = np.maximum([step.gamma for step in steps], pruning.gamma or 0.0)
     # Each subtree is represented by the geometric middle of its range of γ. The root's has no end.
     tried = np.append(np.sqrt(starts[:-1] * starts[1:]), np.inf)
@@ -87,10 +90,14 @@ def _held_out(
 
     # A focus is scored by the splits, and a likelihood by the leaves.
     focus = regrower.control.focus
-    scores = _focus_gains(grown, members, focus) if focus else _logliks(grown, members)
+    scores = _focus_gains(grown, members, focus) if focus else _logliks(grown.model, grown.fits, members)
     by_subject = np.zeros((len(gammas), len(subjects)))
-    for row, gamma in zip(by_subject, gammas, strict=True):
-        subtree = prune(root, gamma)
+    for row, subtree in zip(by_subject, regrower.pruned(grown, gammas.tolist()), strict=True):
+        if not focus and regrower.sharing is not None and regrower.sharing.n_shared:
+            refitted = _fitted_anew(regrower.sharing, grown, subtree)
+            if refitted is None:
+                return None
+            scores = _logliks(*refitted, members)
         counted = [node for node in subtree.walk() if node.children] if focus else subtree.leaves()
         for node in counted:
             if node.id in scores:
@@ -99,11 +106,24 @@ def _held_out(
     return group_sums(by_subject, units, int(units.max()) + 1)
 
 
-def _logliks(grown: Grown, members: dict[int, Array]) -> dict[int, Array]:
-    """Give by node the log-likelihood of each held-out subject who reaches it."""
-    return {
-        node: grown.model.subject_logliks(grown.fits[node], subjects) for node, subjects in members.items()
-    }
+def _logliks(model: Model, fits: dict[int, Fit], members: dict[int, Array]) -> dict[int, Array]:
+    """Give, for each of these fits' nodes, the log-likelihood of each held-out subject who reaches it."""
+    return {node: model.subject_logliks(fit, members[node]) for node, fit in fits.items() if node in members}
+
+
+def _fitted_anew(sharing: Sharing, grown: Grown, subtree: Node) -> tuple[Model, dict[int, Fit]] | None:
+    """Give the model and the leaves' fits at a subtree's own shared coefficients. None if a fit fails."""
+    before = {leaf.id: grown.fits[leaf.id] for leaf in subtree.leaves()}
+    joint = sharing.fit_jointly(list(before.values()))
+    if joint is None:
+        return None
+    model, fits = sharing.given(np.nan_to_num(joint.shared)), {}
+    for leaf, near in before.items():
+        (fit,) = model.fit([near.subjects], near)
+        if fit is None:
+            return None
+        fits[leaf] = fit
+    return model, fits
 
 
 def _focus_gains(grown: Grown, members: dict[int, Array], focus: tuple[int, ...]) -> dict[int, Array]:

@@ -17,7 +17,6 @@ from longcart.resampling.replicates import Regrower, Replication
 from longcart.tree.baseline import Baseline
 from longcart.tree.focus import checked
 from longcart.tree.node import Node
-from longcart.tree.prune import prune
 
 
 def null_statistics(record: FittedTree, data: SubjectData, nsim: int, run: Replication) -> Array:
@@ -76,12 +75,13 @@ def _regrown(regrower: Regrower, root: Fit, pruning: Pruning, _: int, rng: np.ra
     grown = regrower.grow(regrower.subjects, rng, root)
     if grown is None:
         return np.nan
-    tree = regrower.pruned(grown, pruning.gamma)
+    tree = regrower.pruned_at(grown, pruning.gamma)
     if pruning.folds and tree.children:
-        found = cross_validate(regrower, tree, pruning, Replication(pruning.seed))
+        grown = replace(grown, root=tree)
+        found = cross_validate(regrower, tree, regrower.path(grown), pruning, Replication(pruning.seed))
         if found is None:
             return np.nan
-        tree = prune(tree, found.gamma)
+        tree = regrower.pruned_at(grown, found.gamma)
     if regrower.control.focus:
         return sum(node.gain.statistic for node in tree.walk() if node.children)
     return _loglik(regrower, [grown.fits[leaf.id] for leaf in tree.leaves()])

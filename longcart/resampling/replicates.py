@@ -64,14 +64,26 @@ class Regrower:
             return None
         return grown
 
-    def pruned(self, grown: Grown, gamma: float | None) -> Node:
-        """Prune a regrown tree as the user's own γ would."""
-        if gamma is None:
-            return grown.root
-        if self.sharing is None or self.control.focus:
-            return prune.prune(grown.root, gamma)
-        joint = JointSubtrees(sharing=self.sharing, fits=grown.fits)
-        return prune.along(prune.joint_path(grown.root, joint.likelihood), gamma)
+    def path(self, grown: Grown) -> list[prune.Step]:
+        """List a regrown tree's nested subtrees, judged as those of the user's own tree are."""
+        if not self._judges_jointly:
+            return prune.path(grown.root)
+        return prune.joint_path(grown.root, JointSubtrees(sharing=self.sharing, fits=grown.fits).likelihood)
+
+    def pruned(self, grown: Grown, gammas: list[float]) -> list[Node]:
+        """Prune a regrown tree at each γ."""
+        if not self._judges_jointly:
+            return [prune.prune(grown.root, gamma) for gamma in gammas]
+        steps = self.path(grown)
+        return [prune.along(steps, gamma) for gamma in gammas]
+
+    def pruned_at(self, grown: Grown, gamma: float | None) -> Node:
+        """Prune a regrown tree at the user's γ, if there is one."""
+        return grown.root if gamma is None else self.pruned(grown, [gamma])[0]
+
+    @property
+    def _judges_jointly(self) -> bool:
+        return self.sharing is not None and not self.control.focus
 
 
 def note_too_small(record: FittedTree, regrower: Regrower, n_units: int, what: str, remedy: str) -> None:

@@ -35,7 +35,6 @@ from longcart.results.model import ModelResult
 from longcart.results.plots import TreePlots
 from longcart.results.resampled import CrossValidationResult, StabilityResult
 from longcart.results.texts import TreeTexts
-from longcart.tree.prune import prune
 
 
 class TreeResult(TreeTexts, TreePlots, Result):
@@ -583,13 +582,13 @@ class TreeResult(TreeTexts, TreePlots, Result):
         )
         n_left_in = regrower.n_units - math.ceil(regrower.n_units / pruning.folds)
         note_too_small(record, regrower, n_left_in, "training folds", "Use more folds, or prune() instead.")
-        found = cross_validate(regrower, record.root, pruning, run)
+        found = cross_validate(regrower, record.root, record.selection.path(), pruning, run)
         if found is None:
             raise LongCARTError(
                 "The model could not be fitted in any fold. Use more folds, or fewer random effects."
             )
         _warn_of_failures(found.failed, "fold")
-        subtree = prune(record.root, found.gamma)
+        subtree = record.selection.best_subtree(found.gamma)
         pruned = record.pruned(subtree, dataclasses.replace(pruning, chosen=found.gamma))
         return TreeResult(pruned, CrossValidationResult(pruned, found))
 

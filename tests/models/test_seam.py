@@ -10,7 +10,7 @@ from longcart.resampling.crossvalidation import cross_validate
 from longcart.resampling.replicates import Regrower, Replication
 from longcart.tree.baseline import Baseline
 from longcart.tree.grow import Grower, GrowthSettings
-from longcart.tree.prune import prune
+from longcart.tree.prune import path, prune
 
 
 @dataclass(frozen=True)
@@ -60,5 +60,5 @@ def test_a_second_model_grows_prunes_and_cross_validates():
         splits = [(node.split.variable, node.split.cutoff) for node in prune(root, 20).walk() if node.split]
         assert splits == [(0, None), (1, 4.0)]
         regrower = Regrower(model=model, baseline=baseline, control=settings, subjects=everyone)
-        found = cross_validate(regrower, root, Pruning(folds=5, rule="1se"), Replication(seed=1))
+        found = cross_validate(regrower, root, path(root), Pruning(folds=5, rule="1se"), Replication(seed=1))
         assert found.n_leaves[found.chosen] == 3

@@ -16,6 +16,8 @@ RECORDED = {v: json.loads((REFERENCE / f"release-{v}.json").read_text()) for v i
 CORRECTED = {
     "version2/shared/history": "test_a_fits_own_rows_as_history_give_its_subjects_values",
     "version2/cluster/heterogeneity": "test_three_subgroups_in_the_same_sites_have_the_test_of_one_model",
+    "version2/shared/cross-validation": "test_each_size_is_scored_with_its_own_shared_coefficients",
+    "version2/cluster/cross-validation": "test_each_size_is_scored_with_its_own_shared_coefficients",
     "trees/honest/subject": "test_those_who_grew_an_honest_tree_get_their_own_effects",
 }
 

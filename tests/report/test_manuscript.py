@@ -103,7 +103,7 @@ def test_resampling_keeps_its_advice_on_screen(tmp_path):
     stability = fit.stability(2, seed=1)
     for table in (stability.summary(labels=LABELS), fit.cv_prune(2, seed=1).cv.summary()):
         assert_for_readers(exported(table, tmp_path))
-        assert CODE.search(table.to_text())
+    assert CODE.search(stability.summary().to_text())
     assert "replace=False" in stability._repr_html_()
 
 

@@ -4,6 +4,7 @@ there."""
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import multivariate_normal
 
 import longcart
 from longcart.datasets import simulate_cohort
@@ -109,3 +110,18 @@ def test_a_subgroup_that_is_fitted_with_others_is_not_compared_alone():
 def test_a_difference_that_no_counted_parameter_makes_has_no_p_value():
     data = multicentre()
     assert np.isnan(model("y ~ t + (t | id)", data).anova(model("y ~ t", data), df="fixed").pvalue)
+
+
+def test_each_size_is_scored_with_its_own_shared_coefficients():
+    data = multicentre(n=60).assign(y=lambda d: d["y"] + 0.05 * d["age"] + 5 * (d["age"] > 50))
+    options = {"group": "id", "patvars": "age", "shared": "age", "maxdepth": 1}
+    fit = quietly(longcart.longcart, "y ~ t", data, **options)
+    chosen = fit.cv_prune(60, seed=1)
+    assert fit.n_leaves == 2 and fit.prune(chosen.cv.gamma).n_leaves == chosen.n_leaves
+
+    expected = 0.0
+    for subject, own in data.groupby("id"):
+        others = model("y ~ t + age", data[data["id"] != subject])
+        covariance = others.cov_re.iloc[0, 0] + others.scale * np.eye(len(own))
+        expected += multivariate_normal(others.predict(own), covariance).logpdf(own["y"])
+    assert chosen.cv.to_frame()["loglik"].iloc[-1] == pytest.approx(expected, abs=1e-3)
