@@ -16,6 +16,7 @@ from longcart.data.dataset import (
     ReadingOptions,
     Rows,
 )
+from longcart.data.doubts import note_missing_codes
 from longcart.data.frame import Frame
 from longcart.data.inputs import as_learnt
 from longcart.data.patvars import Patvars, Variable, Visits, baseline_values, encode
@@ -111,8 +112,10 @@ class NewData:
     def columns(self, factors: list[str]) -> tuple[Array, dict[str, Column]]:
         """Give a mask of the rows that have all that these factors read, and the columns on those rows."""
         columns = {name: self.column(name) for name in self.design.reads(factors)}
-        for column in columns.values():
+        for name, column in columns.items():
             check_finite(column)
+            if name != self.reading.time:
+                note_missing_codes(column)
         complete = ~self.design.lacking(factors, columns, len(self.frame))
         return complete, {name: column.take(complete) for name, column in columns.items()}
 

@@ -197,12 +197,12 @@ def unmet(name: str, by_node: dict[int, int], unit: str) -> str:
     )
 
 
-def no_known_subject(group: str, at_known_sites: bool) -> str:
+def no_known_subject(group: str, of_response: str, at_known_sites: bool) -> str:
     """Say that predictions for known subjects were asked for, and that none was known."""
     got = "its subgroup's mean, at its site if that is known" if at_known_sites else "its subgroup's mean"
     return (
-        f"None of these values of {group!r} was in the fit, so every row got {got}. Check the ids, or pass "
-        "new subjects' visits as history=."
+        f"None of these values of {group!r} was in the fit{of_response}, so every row got {got}. Check the "
+        "ids, or pass new subjects' visits as history=."
     )
 
 

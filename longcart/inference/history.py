@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.column import match
+from longcart._common.column import Column, match
 from longcart._common.errors import LongCARTError, count, warn
 from longcart.covariances.base import Occasions
+from longcart.data.doubts import note_duplicates
 from longcart.data.frame import Frame
 from longcart.data.newdata import NewData
 from longcart.data.patvars import Variable
 from longcart.data.response import Response
 from longcart.data.schedule import repeats
 from longcart.families.forecast import FollowUp, Predictor, Prior, covariance_with_site
+from longcart.fitted import findings
 from longcart.fitted.data import FitData
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import Matrices
@@ -39,8 +41,11 @@ class History:
     baseline: Callable[[Variable], Array] | None = None  # A variable here, for each row to predict for.
 
     @classmethod
-    def given(cls, record: FittedTree, new: NewData, visits: Any) -> "History":
-        """Read the user's table of visits. Without ids, all are one subject's."""
+    def given(cls, record: FittedTree, new: NewData, visits: Any) -> "History | None":
+        """Read the user's table of visits. Without ids, all are one subject's.
+
+        Gives None if this is one of several responses, and the table has no value of it.
+        """
         design = record.design
         old = NewData(Frame(visits, "history"), design, new.reading, new.known, new.origin)
         old.frame.zones = new.frame.zones  # Both tables must be read by one clock.
@@ -48,6 +53,9 @@ class History:
         complete, columns = old.columns([design.response, *design.needs(random=True)])
         is_relevant = owner >= 0  # Whether a visit's subject is among those to predict for.
         used = complete & is_relevant
+        if not used.any() and is_relevant.any() and record.selection.several:
+            warn(f"history has no complete visit for {design.response_label}, which is predicted without it.")
+            return None
         if not used.any():
             raise LongCARTError(
                 f"history has no complete visit of any subject in newdata. Check its {design.group!r}, and "
@@ -57,6 +65,7 @@ class History:
         if skipped:
             warn(f"history has {count(skipped, 'row')} with missing values, which went unused.")
         columns = {name: column.take(used[complete]) for name, column in columns.items()}
+        _note_repeats(record, old, used, columns)
         n = int(used.sum())
         counted = np.zeros(n, dtype=bool)
         if isinstance(record.source, FitData) and design.grouping.site and old.subjects is not None:
@@ -121,6 +130,7 @@ class History:
                 f"history has two rows of one subject at the same {self.record.design.visit_column!r}. Keep "
                 "one of them, or their mean. Visits that the model does not know count as the same."
             )
+        warn(*findings.not_estimable(node, found, past.x, "history row"))
         follow_up = FollowUp(
             response=self.response.take(visits),
             past=past,
@@ -141,9 +151,23 @@ class History:
         return Prior(mean, covariance, settled)
 
 
+def _note_repeats(record: FittedTree, old: NewData, used: Array, columns: dict[str, Column]) -> None:
+    """Warn of copied rows, and of rows with no ids that can hardly be all one subject's."""
+    if old.subjects is not None:
+        note_duplicates(old.frame, old.subjects, np.flatnonzero(used), list(columns.values()))
+        return
+    time = record.source.typical.time
+    if time in columns and len(np.unique(columns[time].values)) < used.sum():
+        warn(
+            f"history has several rows at one {time!r} and no column {record.design.group!r}, so all were "
+            "taken as one subject's. If they are of several, add that column to both tables."
+        )
+
+
 def _matched(new: NewData, old: NewData) -> tuple[Array, Array]:
     """Number the subjects of both tables alike. One who is not in the new table is −1."""
-    if new.subjects is None and old.subjects is None:
+    subject = new.design.grouping.subject
+    if subject not in new.frame and subject not in old.frame:
         return np.zeros(len(new.frame), dtype=np.intp), np.zeros(len(old.frame), dtype=np.intp)
     purpose = "to tell whose visits are whose"
     new_subjects = new.require_subjects(purpose)

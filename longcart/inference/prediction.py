@@ -195,7 +195,8 @@ class _Targets:
             history_of[(history_of == NO_HISTORY) & history.has_visits(rows)] = k
         sites = self._sites()[rows]
         if effects is not None and not effects.known.any() and (history_of == NO_HISTORY).all():
-            warn(findings.no_known_subject(self.record.design.group, at_known_sites=bool((sites >= 0).any())))
+            of = f" of {self.record.design.response_label}" if self.record.selection.several else ""
+            warn(findings.no_known_subject(self.record.design.group, of, bool((sites >= 0).any())))
         return _Sources(histories, history_of, sites, effects)
 
     def _sites(self) -> Array:

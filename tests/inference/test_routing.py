@@ -51,3 +51,32 @@ def test_a_row_that_passes_several_splits_on_a_variable_counts_once():
     fit = quietly(longcart.longcart, "y ~ t + (1 | id)", data, patvars="marker", maxdepth=2)
     with says("never met, in 1 row."):
         fit.predict({"t": 0, "marker": [np.nan]})
+
+
+def test_a_history_is_not_pooled_for_want_of_a_column():
+    history = {"id": [501, 501, 502, 502], "t": [0, 1, 0, 1], "y": [20, 21, 40, 41]}
+    new = {"id": [501, 502], "t": 2}
+    in_sites = quietly(longcart.lmm, "y ~ t + (1 | site/id)", WHOLE)
+    with says("to tell whose visits are whose"):
+        in_sites.predict(new, history=history)
+    first, second = quietly(in_sites.predict, new | {"site": 99}, history=history | {"site": 99})
+    assert second - first > 10
+    misspelt = ({key.replace("id", "ID"): value for key, value in table.items()} for table in (new, history))
+    with says("all were taken as one subject's"):
+        quietly(longcart.lmm, "y ~ t + (1 | id)", WHOLE).predict(next(misspelt), history=next(misspelt))
+
+
+def test_a_history_is_checked_as_the_fits_data_were():
+    fit, new = quietly(longcart.lmm, "y ~ t + (1 | id)", WHOLE), {"id": 999, "t": 4}
+    with says("code for missing"):
+        fit.predict(new, history={"id": 999, "t": range(4), "y": [1.0, -99, 2.0, -99]})
+    with says("repeat another in every column"):
+        fit.predict(new, history={"id": 999, "t": [0, 1, 0, 1], "y": [1.0, 2.0, 1.0, 2.0]})
+
+
+def test_a_history_may_lack_one_of_several_responses():
+    fit = quietly(longcart.longcart, ["y ~ t", "dose ~ t"], WHOLE, group="id", patvars="sex")
+    new, history = {"id": 999, "t": 2, "sex": "f"}, {"id": 999, "t": [0, 1], "y": [9.0, 9.0], "dose": np.nan}
+    with says("no complete visit for dose"):
+        found = fit.predict(new, history=history)
+    assert found["dose"].item() == fit.predict(new)["dose"].item() and found["y"].item() > 5
