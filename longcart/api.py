@@ -441,7 +441,8 @@ def instability_test(
         The seed of the random draws for ``nsim``. Without one, a seed is drawn, and the summary shows it.
         It also seeds the sign flips of few sites, and is 0 by default if those are all that is drawn.
     minbucket : int, optional
-        Test exactly as the root of a tree does whose splits must leave this many subjects on either side. By
+        Test as the root of a tree does whose splits must leave this many subjects on either side. The
+        results are the same, except that a tree estimates any ``shared`` terms with its subgroups. By
         default every variable that varies is tested, and the robust test scans the cuts that leave 20
         subjects on both sides, or a fifth of them if that is fewer.
     baseline : {"strict", "first"}, default "strict"

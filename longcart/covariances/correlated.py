@@ -138,7 +138,7 @@ class OverVisits(Correlated):
             warn(
                 "Some results are NaN, as they need a mean, a variance or a covariance that the subgroup's "
                 f"subjects do not settle. See residual_cov(), where such values of {self.column!r} are NaN. "
-                "A structure such as ar1() settles them all."
+                "If it is a covariance that is lacking, a structure such as ar1() settles it."
             )
         return values
 

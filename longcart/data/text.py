@@ -167,7 +167,7 @@ def natural_order(levels: Sequence[object]) -> list[int] | None:
         before, number, after = found.groups()
         words = re.sub(r"[\W_]", "", before + after).removesuffix("s")
         wordings.add("" if words in DAYS_IN else words)
-        if words and words not in DAYS_IN and "." in number:
+        if before.strip() and words not in DAYS_IN and "." in number:  # "Visit 1.10", but not "0.25 mg".
             decimals.add(len(number.partition(".")[2]))
         keys.append((float(number) * DAYS_IN.get(words, 1.0), len(FIRST_VISITS)))
     is_screening_adrift = "screening" in labels and min(keys)[0] < 0

@@ -28,7 +28,9 @@ def names_in(argument: str, value: object) -> list[str]:
 
 def known_name(record: FittedTree, argument: str, name: object) -> str:
     """Check that a name is that of a variable of the mean. "time" stands for the time column."""
-    known = record.design.mean_columns
+    design = record.design
+    # A generalised model's mean over subjects depends on the columns that have a random slope too.
+    known = design.reads(design.needs(random=not record.family.is_linear))
     time = record.source.typical.time
     if time and time not in known:
         known = [*known, time]

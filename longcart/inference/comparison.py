@@ -50,7 +50,7 @@ class Comparison:
         if self.of_focus:
             return True
         record = self.large.record
-        ignores_sites = record.site and not record.design.grouping.site
+        ignores_sites = (record.site or self.small.record.site) and not record.design.grouping.site
         return not record.parts and not ignores_sites
 
     @property

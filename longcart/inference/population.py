@@ -25,9 +25,13 @@ def population_grid(
     cells, found = cells_of(record, axes, (), counts, random=True), record.source.estimates(node)
     for name in in_random_part_alone(record):
         if name not in axes and name not in cells.outline.followed:
+            typical = record.source.typical
+            other = f"Or ask by {typical.time!r}, which it follows."
+            if name not in typical.follows:
+                other = f"If it is the time, pass time={name!r} when you fit, and ask by it."
             raise LongCARTError(
                 f"A mean over the population depends on {name!r}, which has a random slope. Choose its "
-                f"values, as in at={{{name!r}: [...]}}. If it is the time, ask by it and not by the visit."
+                f"values, as in at={{{name!r}: [...]}}. {other}"
             )
     link, matrices = record.family.link, cells.matrices
     rows = population(found, matrices, random=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from longcart._common.arrays import Array
 from longcart._common.errors import warn
 from longcart.fitted.tree import FittedTree
-from longcart.formula.design import INTERCEPT, Block, Design, factors_of, width
+from longcart.formula.design import INTERCEPT, Block, Design, factors_of, parts_of, width
 from longcart.inference import precision
 from longcart.inference.estimable import estimable_hypothesis, numbers_in
 from longcart.inference.wald import wald
@@ -55,7 +55,11 @@ def _test_term(record: FittedTree, node: int, term: Block, name: str) -> FTest:
 def lacks_a_margin(design: Design) -> bool:
     """Tell whether the model has an interaction without some term that it contains, as t + t:arm has."""
     terms = [factors_of(block) for block in design.mean_blocks]
-    return any(term - {factor} not in terms for term in terms if len(term) > 1 for factor in term)
+    in_place_of_intercept = (
+        any(part.levels for part in parts_of(design.mean_blocks)) and not design.has_intercept
+    )
+    lacks_one = any(term - {factor} not in terms for term in terms if len(term) > 1 for factor in term)
+    return lacks_one or in_place_of_intercept
 
 
 def hypothesis(design: Design, term: Block) -> Array:

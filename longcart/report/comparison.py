@@ -42,6 +42,15 @@ def advice_on_selection(record: FittedTree, remedy: str = HONEST) -> list[str]:
     return [remedy] if record.root.children and record.is_selected else []
 
 
+def of_all_responses(record: FittedTree) -> list[str]:
+    """Say so if the focus's statistic in one response's tree is that of several."""
+    if not record.is_one_of_several:
+        return []
+    return [
+        f"The test is of {listed(list(record.selection.several))} together, and not of this response alone."
+    ]
+
+
 def how_to_permute(record: FittedTree) -> str:
     whose = " on the tree of all the responses" if record.is_one_of_several else ""
     return f"For a p-value from permutations, use anova(nsim=999){whose}."
@@ -107,7 +116,7 @@ def _remarks(test: Comparison) -> Remarks:
         details = f"{count(test.nsim, 'permutation')}, {how}; seed {test.seed}"
         remarks.notes.append(f"Permutation p-value: {test.permuted:.4g} ({details}).")
     if test.of_focus:
-        remarks.notes.append(ONE_STEP)
+        remarks.notes += [ONE_STEP, *of_all_responses(record)]
     if test.fixed_only:
         remarks.notes.append("The degrees of freedom count coefficients only.")
     if not test.has_chi_square:

@@ -242,8 +242,8 @@ def terms(record: FittedTree, node: int, tests: pd.DataFrame, labels: LabelsLike
     advice = []
     if lacks_a_margin(design):
         advice.append(
-            "The model has an interaction without one of its main effects, where lmerTest may test a term at "
-            "the reference level instead."
+            "The model lacks an intercept, or a main effect of one of its interactions, so lmerTest may test "
+            "some terms at the reference level instead."
         )
     if node > 1:
         remarks += caveat(record, "These p-values ignore")

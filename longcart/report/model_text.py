@@ -48,7 +48,7 @@ def _in_product(words: Wording, part: Part) -> str:
     phrase = words.phrase(part.factor)
     if phrase.is_basis or phrase.function == "cut":
         return words.factor_in_prose(part.factor)
-    return words.factor_name(part.factor)
+    return words.in_product(part, words.factor_name(part.factor))
 
 
 def _fixed_effects(words: Wording) -> str:

@@ -171,6 +171,12 @@ class Phrase:
         return self.function in (*_COMPARISONS, "in", "&", "|", "!", "is.na", ".between")
 
     @property
+    def needs_brackets(self) -> bool:
+        """Whether its name would run into those of the other factors of a product, as "age − 50" would."""
+        _, binding = _OPERATORS.get(self.function, ("", _TIGHTEST))
+        return binding < _OPERATORS["*"][1] and not self.hinge()
+
+    @property
     def logged(self) -> "Phrase | None":
         """What it is the natural logarithm of, if anything."""
         is_natural = self.function == "log" and len(self.arguments) == 1 and not self.options

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 from longcart.fitted.tree import FittedTree
 from longcart.formula.design import INTERCEPT, Block, Part
@@ -131,7 +131,14 @@ class Wording:
 
     def term_name(self, block: Block) -> str:
         """The name of a whole term, such as "Week × Arm"."""
-        return " × ".join(self.factor_name(part.factor) for part in block) or INTERCEPT
+        if len(block) == 1:
+            return self.factor_name(block[0].factor)
+        return " × ".join(self.in_product(part, self.factor_name(part.factor)) for part in block) or INTERCEPT
+
+    def in_product(self, part: Part, name: str) -> str:
+        """Put brackets round the name of one factor of a product, if it needs them."""
+        is_compound = self.phrase(part.factor).needs_brackets and not self._given_name(part.factor)
+        return f"({name})" if is_compound else name
 
     def factor_name(self, text: str) -> str:
         """Name one factor of the formula, by the user's label for it or else in words."""
@@ -175,11 +182,17 @@ class Wording:
 
     def _readable(self, blocks: tuple[Block, ...]) -> list[str]:
         """Name coefficients by their levels alone, unless two would then read alike."""
-        design = self.record.design
-        names = design.names(blocks, partial(self._readable_part, with_variable=False), " × ")
+        names = [name for block in blocks for name in self._readable_block(block, with_variable=False)]
         if len(set(names)) < len(names):
-            names = design.names(blocks, partial(self._readable_part, with_variable=True), " × ")
+            names = [name for block in blocks for name in self._readable_block(block, with_variable=True)]
         return self._unless_labelled(blocks, names)
+
+    def _readable_block(self, block: Block, with_variable: bool) -> list[str]:
+        def rename(part: Part, suffix: str) -> str:
+            name = self._readable_part(part, suffix, with_variable)
+            return self.in_product(part, name) if len(block) > 1 else name
+
+        return self.record.design.names((block,), rename, " × ")
 
     def _unless_labelled(self, blocks: tuple[Block, ...], names: list[str]) -> list[str]:
         """Let the user's label for a whole coefficient replace a name that was built from its parts."""

@@ -199,8 +199,8 @@ class ModelResult(DataPlots, Result):
         """The intraclass correlation: the share of the variance that lies between subjects and their sites.
 
         With random slopes it is the share where those terms are 0, and with weights that in a row of weight
-        1. For a binomial model it is on the logit scale, where the residual variance is π²/3. For counts, or
-        with no random intercept, it is NaN.
+        1. For a binomial model it is on the logit scale, where the residual variance is π²/3. It is NaN for
+        counts, with no random intercept, and where each visit has a variance of its own.
         """
         return intraclass_correlation(self._record, self._node)
 

@@ -95,7 +95,7 @@ def test_the_table_of_subgroups_gives_no_means_that_hold_the_real_time_fixed():
     data["day"] += np.random.default_rng(1).uniform(0, 3, len(data))
     fit = quietly(longcart.longcart, "y ~ poly(day, 2)", data, group="id", patvars="old", time="visit")
     shown = str(fit.table("subgroups"))
-    assert "too long to show" in shown
+    assert "left to the table of coefficients" in shown
     assert "Week" not in shown
 
 

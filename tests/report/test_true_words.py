@@ -1,5 +1,7 @@
 """Each name and sentence is true of the model that was fitted, however its formula was written."""
 
+import html
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -247,3 +249,36 @@ def test_a_tree_that_tested_nothing_still_warns_of_narrow_intervals():
 def test_an_offset_that_is_taken_away_is_pointed_out():
     with says("write + offset(-x)"):
         model("y ~ t - offset(dose)", DATA)
+
+
+@pytest.mark.parametrize(
+    ("terms", "name"), [("I(t - 2) * dose", "(t − 2) × dose"), ("t * I(age > 60)", "t × (age > 60)")]
+)
+def test_a_sum_in_a_product_keeps_its_brackets(terms, name):
+    fit = grown(terms, None, patvars="sex", maxdepth=0)
+    for shown in (fit.table("subgroups"), fit.table(), fit.methods(), fit.model(1).anova()):
+        assert name in flat(shown if isinstance(shown, str) else html.unescape(shown.to_html()))
+
+
+def test_one_responses_focus_test_says_that_it_is_of_all():
+    options = {"group": "id", "patvars": "sex", "focus": "t"}
+    one = quietly(longcart.longcart, ["y ~ t", "dose ~ t"], DATA, **options).response("dose")
+    for shown in (one.anova(), one.summary(), one.table("comparison")):
+        assert "The test is of y and dose together" in flat(shown)
+
+
+def test_a_population_mean_takes_the_values_that_its_error_asks_for():
+    fit = quietly(
+        model, "event ~ arm + (t | id)", DATA.assign(visit=DATA["dose"]), family="binomial", time="visit"
+    )
+    asked = {"scale": "original", "population": True}
+    with says("as in at={'t': [...]}"):
+        fit.means(**asked)
+    expected = fit.predict({"arm": "new", "t": [0, 3]})
+    assert np.allclose(fit.means({"arm": "new", "t": [0, 3]}, **asked).to_frame()["estimate"], expected)
+
+
+def test_doses_with_decimals_have_an_evident_order():
+    data = DATA.assign(level=np.array(["0.25 mg", "0.5 mg", "10 mg", "2 mg"])[DATA["id"] % 4])
+    found = model("y ~ level", data).contrasts("level", method="consecutive").to_frame()["level"]
+    assert found.tolist() == ["0.5 mg - 0.25 mg", "2 mg - 0.5 mg", "10 mg - 2 mg"]

@@ -112,11 +112,16 @@ def _test_line(test: Comparison) -> str:
 
 def _notes(words: Wording) -> list[str]:
     record = words.record
+    remedy = (
+        "honest=0.5 allows for it"
+        if record.is_one_of_several
+        else "anova(nsim=999) and honest=0.5 allow for it"
+    )
     on_inference = [inference_note(part) for part in words.responses if needs_inference_note(part.record)]
     return [
         *dict.fromkeys(on_inference),
         *untested_note(words),
         *gain_notes(record),
-        *caveat(record, "These p-values ignore", "anova(nsim=999) and honest=0.5 allow for it"),
+        *caveat(record, "These p-values ignore", remedy),
         *review.notes(record),
     ]

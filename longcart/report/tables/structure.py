@@ -10,7 +10,14 @@ from longcart.inference.comparison import Comparison
 from longcart.instability.outcome import NO_FIT, NO_FOCUS, POOLED, TESTED
 from longcart.instability.sites import FEW_SITES, SITES_PER_DF
 from longcart.report import equations, focus, frames, numbers, rules
-from longcart.report.comparison import ONE_STEP, advice_on_selection, caveat, how_to_permute, no_chi_square
+from longcart.report.comparison import (
+    ONE_STEP,
+    advice_on_selection,
+    caveat,
+    how_to_permute,
+    no_chi_square,
+    of_all_responses,
+)
 from longcart.report.document import CellColumn, CellGrid, Document
 from longcart.report.phrases import listed
 from longcart.report.tables import trajectories
@@ -29,7 +36,7 @@ def simulations(control: GrowthSettings) -> str:
 def gain_notes(record: FittedTree) -> list[str]:
     """Say what the splits' gains are, where a reader might expect other figures."""
     if record.root.children and record.selection.focus:
-        return [ONE_STEP]
+        return [ONE_STEP, *of_all_responses(record)]
     if not record.joint or not record.root.children:
         return []
     return [f"A split's fall in deviance is that found during growth, {apart_from_joint_fit(record)}."]
@@ -325,6 +332,7 @@ def comparison_table(words: Wording, style: Style) -> Built:
     sentences = []
     if test.of_focus:
         sentences += [f"The test is of differences between subgroups in {focus.in_words(words)}.", ONE_STEP]
+        sentences += of_all_responses(record)
     sentences += caveat(record, "The p-value ignores") if test.has_chi_square else [no_chi_square(record)]
     notes = [paragraph(sentences), *style.key] if sentences else style.key
     caption = "The tree against one model for all subjects"

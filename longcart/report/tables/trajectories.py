@@ -34,7 +34,7 @@ def columns_and_notes(words: Wording, digits: int, several: bool) -> tuple[list[
         return [CellColumn("Fitted mean", cells, numeric=False, glued=not several)], []
     found = _means(words.record)
     if found is None:
-        return [], [f"The subgroups' equations for {words.outcome} are too long to show."]
+        return [], [f"The subgroups' equations for {words.outcome} are left to the table of coefficients."]
 
     ((time, times),) = found.grid.axes.items()
     means = found.statistics()["estimate"].to_numpy().reshape(len(leaves), len(times))
