@@ -53,7 +53,9 @@ def cohort(rng: Generator, truth: str = "model correct", n: int = 300, kind: str
 
 
 def pvalues(data: pd.DataFrame, patvars: list[str], **options: object) -> np.ndarray:
-    found = longcart.instability_test("y ~ time", data, group="id", patvars=patvars, **options)
+    with warnings.catch_warnings():  # Some of these models are wrong on purpose.
+        warnings.simplefilter("ignore", longcart.LongCARTWarning)
+        found = longcart.instability_test("y ~ time", data, group="id", patvars=patvars, **options)
     return found.variables["pvalue"].to_numpy()
 
 

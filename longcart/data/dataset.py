@@ -157,7 +157,10 @@ class _Reader:
 
         as_read = {name: wanted.read(frame, name) for name in wanted.many}
         if reading.time is not None and reading.time not in as_read:
-            as_read[reading.time] = read(reading.time, frame.series(reading.time, "time"), TWO_CODES)
+            series = frame.series(reading.time, "time")
+            # It only orders the visits, so an ordered categorical may have any number of them.
+            is_ordered = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
+            as_read[reading.time] = read(reading.time, series, AS_LABELS if is_ordered else TWO_CODES)
         self.kinds = {name: column.kind for name, column in as_read.items()}  # Before dates become numbers.
         columns, origins = to_elapsed(as_read, subjects, wanted, reading.time_unit)
         self.time = None if reading.time is None else columns[reading.time]  # On all the table's rows.

@@ -90,6 +90,8 @@ class NewData:
             remedy = f"to predict for each row on its own, leave out the column {self.design.group!r}."
             values = self.subjects.spread(baseline_values(column, visits, remedy))
             column = column.holding(np.where(self.subjects.of_row < 0, column.values, values))
+        if variable.kind == CONTINUOUS:
+            note_missing_codes(column)
         return split_scale(variable, column)
 
     def baseline_of(self, variable: Variable, owner: Array, n_owners: int) -> Array:
@@ -284,7 +286,10 @@ def read_patvars_again(
         scale = np.empty(0)
         if k in needed or variable.name in frame:
             column = read_like(frame, variable)
-            column = column.holding(baseline_values(column, visits))
+            remedy = "give each subject their value at baseline in every row."  # A refit takes no options.
+            column = column.holding(baseline_values(column, visits, remedy))
+            if variable.kind == CONTINUOUS:
+                note_missing_codes(column)
             if variable.kind == NOMINAL:
                 variable = _with_new_levels(variable, column)
             scale, codes[k] = encode(split_scale(variable, column))

@@ -6,6 +6,7 @@ from longcart._common.arrays import Array
 from longcart._common.column import NUMBER
 from longcart._common.errors import LongCARTError, count
 from longcart.data.column import AS_NUMBERS, check_finite, read
+from longcart.data.doubts import note_missing_codes
 from longcart.data.frame import Frame
 
 
@@ -15,6 +16,7 @@ def read_weights(frame: Frame, name: str, used: Array | slice) -> Array:
     if column.kind != NUMBER:
         raise LongCARTError(f"weights {name!r} must hold numbers. Convert it with pandas.to_numeric().")
     check_finite(column)
+    note_missing_codes(column)
     problems = {"missing": np.isnan(column.values), "zero": column.values == 0, "negative": column.values < 0}
     found = [f"{what} in {count(int(rows.sum()), 'row')}" for what, rows in problems.items() if rows.any()]
     if found:

@@ -22,7 +22,7 @@ from longcart.models.base import Fit, Model
 from longcart.tree import alternation
 from longcart.tree import node as why
 from longcart.tree.focus import checked
-from longcart.tree.grow import node_tests
+from longcart.tree.grow import Grower, GrowthSettings, node_tests
 from longcart.tree.node import ROOT, Node
 
 
@@ -43,12 +43,18 @@ def fit_root(prepared: PreparedData) -> FittedTree:
         if joint is not None:
             model = sharing.given(alternation.known(joint.shared))
             fit = prepared.root_fit(model, fit.subjects)
-    tests = None
+    tests, scores = None, []
     if prepared.variables:
         columns = prepared.baseline.columns(fit.subjects)
-        tests = node_tests(model, fit, model.scores(fit), columns, control.rules, [control.seed, ROOT])
-    grown = alternation.Grown(Node(1, fit.likelihood, tests), model, {1: fit})
-    return _finish(prepared, grown, held_out=None)
+        scores = [model.scores(fit)]
+        tests = node_tests(model, fit, scores[0], columns, control.rules, [control.seed, ROOT])
+        if control.test == "classic" and not control.nsim and excess_spread(scores):
+            # True subgroups spread the scores too, so only what is left within them counts against the test.
+            grower = Grower(model, prepared.baseline, GrowthSettings(adjust=control.adjust))
+            grower.grow(fit, columns)
+            scores = grower.leaf_scores
+    grown = alternation.Grown(Node(ROOT, fit.likelihood, tests), model, {ROOT: fit}, scores)
+    return _finish(prepared, grown, held_out=None, is_tree=False)
 
 
 def grow_tree(prepared: PreparedData, progress: Progress) -> FittedTree:
@@ -60,7 +66,7 @@ def grow_tree(prepared: PreparedData, progress: Progress) -> FittedTree:
     grown = alternation.grow(model, sharing, prepared.baseline, prepared.control, fit, progress)
     if grown is None:
         raise LongCARTError(findings.NO_JOINT_FIT)
-    return _finish(prepared, grown, held_out)
+    return _finish(prepared, grown, held_out, is_tree=True)
 
 
 def refit(record: FittedTree, data: Any, focus_rows: FocusRows) -> FittedTree:
@@ -91,6 +97,8 @@ def refit(record: FittedTree, data: Any, focus_rows: FocusRows) -> FittedTree:
     elif first is not None and not is_honest and first.is_same(_data_of(refitted)):
         refitted = _with_settings(refitted, refitted=False)  # The tree has merely got its own data back.
     warn(*review.concerns(refitted))
+    for part in refitted.responses:
+        warn(*review.narrow_intervals(part))
     return refitted
 
 
@@ -114,11 +122,13 @@ def _with_settings(record: FittedTree, **changes: Any) -> FittedTree:
     return replace(record, settings=replace(record.settings, **changes), parts=parts)
 
 
-def _finish(prepared: PreparedData, grown: alternation.Grown, held_out: Array | None) -> FittedTree:
+def _finish(
+    prepared: PreparedData, grown: alternation.Grown, held_out: Array | None, is_tree: bool
+) -> FittedTree:
     """Estimate the nodes of a tree that has been grown, and warn of all that deserves it."""
     root, fits = grown.root, grown.fits
     names = [variable.name for variable in prepared.variables]
-    spread_notes = _warn_of_spread(grown, prepared)
+    spread_notes = _warn_of_spread(grown, prepared, is_tree)
     concerns = findings.hurried(grown.hurried) + findings.obstacles(root, names, prepared.control)
     if not grown.settled:
         concerns.append(findings.UNSETTLED)
@@ -158,7 +168,7 @@ def _chooser(response: PreparedResponse) -> Chooser:
     return Chooser(design.response_label, design.formula, response.settings.family.name)
 
 
-def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[str]:
+def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData, is_tree: bool) -> list[str]:
     """Warn once if the leaves' scores vary too much. Returns what of that is a note on the selection."""
     if not prepared.variables or not grown.root.likelihood.converged:
         return []
@@ -166,7 +176,7 @@ def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[st
     harms_test = bool(grown.root.tests) and prepared.control.test == "classic" and not prepared.control.nsim
     notes = []
     for k, response in enumerate(prepared.responses):
-        harms_intervals = response.settings.vcov != "robust"
+        harms_intervals = is_tree and response.settings.vcov != "robust"
         if not harms_test and not harms_intervals:
             continue
         ratio = excess_spread(scores.of_response(k) if several else scores for scores in grown.leaf_scores)
@@ -174,7 +184,7 @@ def _warn_of_spread(grown: alternation.Grown, prepared: PreparedData) -> list[st
             continue
         rows = response.rows
         time = response.settings.reading.time or evident_time(rows.design, rows.columns, rows.subject)
-        where = findings.spread_in(rows, is_tree=True, several=several)
+        where = findings.spread_in(rows, is_tree=is_tree, several=several)
         warn(findings.spread(ratio, rows, time, where, test=harms_test, intervals=harms_intervals))
         if harms_test:
             notes.append(findings.spread(ratio, rows, time, where, test=True))

@@ -13,6 +13,7 @@ from longcart._common.kinds import CONTINUOUS, NOMINAL
 from longcart.data import text
 from longcart.data.column import AS_LABELS, TWO_CODES, read
 from longcart.data.dataset import Rows
+from longcart.data.doubts import note_missing_codes
 from longcart.data.frame import Frame
 from longcart.data.newdata import read_like
 from longcart.data.patvars import Variable, Visits, as_variable, baseline_values
@@ -136,6 +137,8 @@ class Roster:
         with silence():
             variable, codes, scale = as_variable(column, as_factor, visits)
         by_subject = np.append(scale, np.nan)[codes]  # A missing value's code is −1, which finds the NaN.
+        if variable.kind == CONTINUOUS and self.frame is not None:
+            note_missing_codes(column.holding(by_subject))
         return Measured(variable, self._aligned(by_subject, visits), changes)
 
     def _aligned(self, by_subject: Array, visits: Visits) -> Array:

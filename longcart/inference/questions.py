@@ -66,6 +66,8 @@ def slopes(record: FittedTree, nodes: list[int], question: Question) -> Effects:
         held={name: value for name, value in plain.held.items() if name != time},
     )
     note_doubts(record, with_time_axis, contrasted=[time])
+    if time in plain.held:  # The one time that is held may be none at which the rows' values occur.
+        following.note_held(record, [time], plain.axes)
     extrapolation.note_outside_rules(record, nodes, plain, contrasted=[time])
     grids = _weighted(record, nodes, plain, question, lambda counts: slope_grid(record, axes, counts))
     return _evaluate(record, "slopes", question, plain, grids, scales.SLOPES)

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from longcart._common.column import DATE, DURATION
 from longcart._common.errors import count
 from longcart._version import __version__
@@ -11,6 +13,7 @@ from longcart.fitted.tree import FittedTree
 from longcart.instability.scan import LEAST_IN_ARM
 from longcart.report import focus, model_text, rules
 from longcart.report.phrases import listed
+from longcart.report.tables.groups import is_held_out
 from longcart.report.tables.shared import borrowing_note, convergence_note
 from longcart.report.tables.structure import simulations, untested_note, when_flipped
 from longcart.report.wording import ADJUSTMENTS, Wording
@@ -178,14 +181,32 @@ def _splitting(record: FittedTree) -> str:
 
 def _lacking(words: Wording) -> list[str]:
     """Say what became of the subjects who lack a candidate variable, if any do."""
-    missing = words.record.source.description(1).missing
-    names = [words.variable(k) for k, n in enumerate(missing) if n]
-    if not names:
-        return []
-    return [
-        f"Subjects with a missing value of {listed(names, 'or')} were left out of that variable's tests, and "
-        "at a split on it went together to one side, which was chosen by the same criterion as the cut."
+    record, sentences = words.record, []
+    root = record.root
+    lacked = (
+        []
+        if root.tests is None
+        else np.flatnonzero(root.tests.n_subjects < root.likelihood.n_subjects).tolist()
+    )
+    if lacked:
+        sentences.append(
+            f"Subjects with a missing value of {listed([words.variable(k) for k in lacked], 'or')} were left "
+            "out of that variable's tests, and at a split on it went together to one side, which was chosen "
+            "by the same criterion as the cut."
+        )
+    unmet = [
+        words.variable(node.split.variable)
+        for node in root.walk()
+        if node.split
+        and node.split.missing_left is None
+        and record.source.description(node.id).missing[node.split.variable]
     ]
+    if unmet:
+        sentences.append(
+            f"At a split on {listed(list(dict.fromkeys(unmet)), 'or')} where none of those who grew the tree "
+            "lacked it, other subjects who did went to the larger side."
+        )
+    return sentences
 
 
 def _pruning(pruning: Pruning) -> str:
@@ -225,7 +246,8 @@ def _sample(words: Wording) -> str:
     )
     if not dropped.rows:
         return text
-    text += f" We left out {count(dropped.rows, 'further observation')} because of missing values"
+    opening = "Before the sample was divided, we" if is_held_out(words.record) else "We"
+    text += f" {opening} left out {count(dropped.rows, 'further observation')} because of missing values"
     if dropped.subjects:
         text += f", which removed {count(dropped.subjects, 'subject')} entirely"
     return f"{text}."
@@ -243,6 +265,8 @@ def _selection(record: FittedTree) -> list[str]:
     if record.settings.refitted:
         return [f"The tree had been grown beforehand on {grown}, and was held fixed."]
     if selection.honest is not None:
+        if record.site:
+            grown += " in whole clusters"
         return [
             f"The tree was grown on a separate random share of {grown} (seed {selection.control.seed}), "
             "so these estimates are free of selection."

@@ -47,7 +47,7 @@ def test_kinds():
         two=DATA["id"] % 2, three=DATA["id"] % 3, code=DATA["id"] % 3, flag=DATA["id"] % 5 == 0
     )
     found = instability_test(
-        "y ~ t", data, group="id", patvars="age + three + grade + sex + two + flag + C(code)"
+        "y ~ t + (t | id)", data, patvars="age + three + grade + sex + two + flag + C(code)"
     )
     assert found.variables["kind"].tolist() == ["continuous"] * 2 + ["ordinal"] + ["nominal"] * 4
 

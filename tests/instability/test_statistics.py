@@ -28,7 +28,7 @@ def dense_scores(data, random):
 def test_classic_statistics(seed, random):
     data = messy(seed)
     u, j, people = dense_scores(data, random)
-    found = instability_test(f"y ~ t + dose + {random}", data, patvars="x + level")
+    found = quietly(instability_test, f"y ~ t + dose + {random}", data, patvars="x + level")
     d, chi2 = (
         oracles.bridge_maxima(u, j, people["x"].to_numpy()),
         oracles.chi_square(u, j, people["level"].to_numpy()),

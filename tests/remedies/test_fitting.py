@@ -129,7 +129,7 @@ def test_a_tree_is_pruned_before_it_is_refitted_to_a_part():
     tree, women = grow(CLINIC), CLINIC[CLINIC["sex"] == "f"]
     with says("Prune the tree first"):
         tree.refit(women)
-    assert_same_model(tree.prune(n_leaves=1).refit(women).model(1), model(data=women))
+    assert_same_model(quietly(tree.prune(n_leaves=1).refit, women).model(1), model(data=women))
 
 
 def test_a_later_cohort_is_recoded_to_the_levels_of_the_fit():

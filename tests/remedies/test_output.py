@@ -221,7 +221,7 @@ def test_a_version_1_file_is_made_exact_by_its_data():
         saved.means(at)
     with says("Call refit(data) first, or leave out median"):
         saved.table("baseline", median=True)
-    refitted = saved.refit(pbc)
+    refitted = quietly(saved.refit, pbc)  # That tree's model lacks the random slopes that these data need.
     assert_allclose(estimates(refitted.means(at)), estimates(quietly(saved.means, at)), atol=1e-4)
     assert f"{pbc.groupby('id')['age'].first().median():.2f}" in str(refitted.table("baseline", median=True))
 

@@ -282,3 +282,9 @@ def test_doses_with_decimals_have_an_evident_order():
     data = DATA.assign(level=np.array(["0.25 mg", "0.5 mg", "10 mg", "2 mg"])[DATA["id"] % 4])
     found = model("y ~ level", data).contrasts("level", method="consecutive").to_frame()["level"]
     assert found.tolist() == ["0.5 mg - 0.25 mg", "2 mg - 0.5 mg", "10 mg - 2 mg"]
+
+
+def test_many_ordered_visits_serve_as_time_without_a_warning():
+    planned = pd.Categorical(20 * DATA["t"].astype(int) + DATA["id"] % 20, ordered=True)
+    visits = model("y ~ t", DATA.assign(planned=planned), time="planned").table("visits").to_frame()
+    assert visits["n"].tolist() == [20] * 80

@@ -100,7 +100,7 @@ def test_version_1_still_opens():
         [1.06652919, -0.09751483, 0.57091865, -0.06007135, 1.82578127],
         atol=1e-7,
     )
-    assert_allclose(fit.refit(pbc).tidy().iloc[:, 2:], fit.tidy().iloc[:, 2:], rtol=1e-3, atol=1e-6)
+    assert_allclose(quietly(fit.refit, pbc).tidy().iloc[:, 2:], fit.tidy().iloc[:, 2:], rtol=1e-3, atol=1e-6)
     assert all(len(fit.table(kind).to_frame()) for kind in tables.KINDS if kind != "visits")
     with pytest.raises(LongCARTError, match="older release"):
         fit.table("visits")

@@ -86,6 +86,8 @@ def baseline_table(words: Wording, style: Style) -> Built:
     remarks = [described.coverage]
     if any(found.variable.kind != CONTINUOUS and found.missing[0] for found in described.found):
         remarks.append("Percentages are of the subjects who have the variable.")
+    if style.data is None and any(found.changes for found in described.found):
+        remarks.append("A subject's first visit is the first among the rows that the model was given.")
     if style.smd:
         remarks.append(
             f"SMD is the largest standardised difference between two {described.noun}, and ∞ where two do "

@@ -104,6 +104,8 @@ def _tests_for_readers(words: Wording) -> str:
     control = record.selection.control
     tests = "robust score tests" if control.test == "robust" else "score tests"
     target = focus.in_words(words) if record.selection.focus else "the coefficients"
+    if record.is_one_of_several:
+        target += f", for {listed(list(record.selection.several))} together"
     text = f"P-values are from {tests} for differences by a variable in {target}"
     if record.site:
         text += f", clustered by {words.site}"
