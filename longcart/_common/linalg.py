@@ -17,6 +17,7 @@ from longcart._common.arrays import Array
 # A column is aliased once the earlier ones explain all but this share of its sum of squares.
 # Rounding in long running sums reaches about 1e-13.
 ALIASED = 1e-10
+CLEAR_PIVOT = 1e6  # A pivot this many times its limit leaves no doubt about the rank.
 LARGE = 25  # Larger matrices are faster one at a time, by LAPACK.
 TINY = 4  # Larger systems are solved faster by NumPy, which takes a whole batch to LAPACK at once.
 
@@ -164,14 +165,43 @@ def residual_weights(swept: Array) -> Array:
 
 
 def inverse(s: Array, floor: Array | float = 0.0) -> tuple[Array, Array]:
-    """Give generalised inverses of (m, m, ...) positive semidefinite matrices, and their ranks."""
-    s = s.copy()
-    rank = np.zeros(s.shape[2:], dtype=int)
-    for j, limit in enumerate(_least_pivots(s, floor)):
-        kept = s[j, j] > limit
-        _sweep_column(s, j, pivot=np.where(kept, s[j, j], np.inf))
-        rank += kept
-    return -s, rank
+    """Give generalised inverses of (m, m, ...) positive semidefinite matrices, and their ranks.
+
+    Rounding may make a rank too high. Where that would matter, use `pseudo_inverse`.
+    """
+    limits = _least_pivots(s, floor)
+    found, pivots = _swept_inverse(s, limits)
+    return found, (pivots > limits).sum(axis=0)
+
+
+def pseudo_inverse(s: Array, floor: float) -> tuple[Array, Array]:
+    """Give the Moore–Penrose inverses of (m, m, ...) positive semidefinite matrices, and their ranks.
+
+    The columns must be of about one size, as those of standardised scores are.
+    """
+    limits = _least_pivots(s, floor)
+    found, pivots = _swept_inverse(s, limits)
+    rank = np.array((pivots > limits).sum(axis=0))
+
+    # A small pivot magnifies the rounding in later ones, so only eigenvalues can then tell the rank.
+    in_doubt = (pivots < CLEAR_PIVOT * limits).any(axis=0) & np.isfinite(pivots).all(axis=0)
+    if in_doubt.any():
+        values, vectors = np.linalg.eigh(s[:, :, in_doubt].transpose(2, 0, 1))
+        kept = values > limits[:, in_doubt].max(axis=0)[:, None]
+        roots = vectors / np.sqrt(np.where(kept, values, np.inf))[:, None]
+        found[:, :, in_doubt] = (roots @ roots.swapaxes(1, 2)).transpose(1, 2, 0)
+        rank[in_doubt] = kept.sum(axis=1)
+    return found, rank
+
+
+def _swept_inverse(s: Array, limits: Array) -> tuple[Array, Array]:
+    """Sweep each column whose pivot exceeds its limit. Returns the inverses, and the (m, ...) pivots."""
+    swept = s.copy()
+    pivots = np.empty_like(limits)
+    for j, limit in enumerate(limits):
+        pivots[j] = swept[j, j]
+        _sweep_column(swept, j, pivot=np.where(pivots[j] > limit, pivots[j], np.inf))
+    return -swept, pivots
 
 
 def quadratic_form(s: Array, x: Array, floor: float = 0.0) -> Array:

@@ -154,7 +154,13 @@ def obstacles(root: Node, names: list[str], control: GrowthSettings) -> list[str
     """List what may have kept the tree from a split that the data deserved."""
     findings = []
     stuck = [leaf.id for leaf in root.leaves() if leaf.stopped == why.NO_CUT]
-    if stuck:
+    if stuck and control.focus:
+        findings.append(
+            f"Node {examples(stuck, 10)} is unstable but was not split, as every cut of its best variable "
+            "leaves a side that cannot estimate the focus, or cannot be fitted. Look for a group with few "
+            "subjects in one arm, or with no events."
+        )
+    elif stuck:
         findings.append(
             f"Node {examples(stuck, 10)} is unstable but was not split, as every cut of its best variable "
             "leaves a side with no residual variance, with no events or with separation. Look for "

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from longcart._common.arrays import Array, blocks, renumbered
-from longcart._common.linalg import inverse, quadratic_form, triangle, unpack
+from longcart._common.linalg import inverse, pseudo_inverse, quadratic_form, triangle, unpack
 from longcart.instability import pvalues
 from longcart.instability.columns import level_sums
 from longcart.instability.outcome import POOLED, TESTED, Verdict
@@ -18,6 +18,7 @@ from longcart.models.base import Scores
 
 # The information adds up to the identity, so a variance below this is rounding error.
 NO_VARIANCE = 1e-13
+NO_INFORMATION = 1e-11  # And so is less information than this.
 # A level needs this many more subjects than there are coefficients, to estimate its own variance.
 SPARE_SUBJECTS = 3
 
@@ -51,6 +52,20 @@ def outer_products(u: Array, information: Array, pooled: float) -> Array:
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
     shaped = np.matmul(root, np.tensordot(root, unpack(information), axes=1))[rows, cols]
     return (1 - pooled) * own + pooled * shaped
+
+
+def confined(variance: Array, information: Array) -> Array:
+    """Keep of (p, p, ...) variances only the part in the directions where there is information.
+
+    A side that lacks a level of some covariate has no score for it. The pooled part of its variance would
+    still give it some, which would add to the degrees of freedom and to the statistic.
+    """
+    generalised, rank = pseudo_inverse(information, NO_INFORMATION)
+    if (rank == len(information)).all():
+        return variance
+    projection = np.einsum("ij...,jl...->il...", generalised, information)
+    half = np.einsum("ij...,jl...->il...", projection, variance)
+    return np.einsum("ij...,lj...->il...", half, projection)
 
 
 class Sandwich:
@@ -124,6 +139,8 @@ class Sandwich:
             v = outer  # In place, to save a copy.
             v += a
             v += a.swapaxes(0, 1)
+            if self.pooled:
+                v = confined(v, h - np.einsum("ijck,jlck->ilck", h, h))
             yield s, h, v
 
     @cached_property
@@ -152,9 +169,11 @@ class LevelTest:
         self.has_pool = bool(self._n_levels < np.count_nonzero(np.bincount(codes)))
         counts, sums = level_sums(self._level[None], self._n_levels, sandwich.terms)
         s, j, o = sandwich.unstack(sums[:, 0])
+        if sandwich.pooled:
+            o = confined(o, j)
 
         # Where a level has information but its scores never vary, δ must fit it all but exactly.
-        self._precision, ranks = inverse(o + 1e-8 * j, NO_VARIANCE)  # O_g⁻
+        self._precision, ranks = pseudo_inverse(o + 1e-8 * j, NO_VARIANCE)  # O_g⁻
         self._j_precision = np.einsum("ijg,jlg->ilg", j, self._precision)  # J_g O_g⁻
         self._b_inverse, rank_of_b = inverse(np.einsum("ijg,jlg->il", self._j_precision, j))
 

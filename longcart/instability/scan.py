@@ -12,13 +12,20 @@ import numpy as np
 import scipy
 
 from longcart._common.arrays import Array, blocks, renumbered
-from longcart._common.linalg import inverse, quadratic_form, triangle, unpack
-from longcart.instability.robust import NO_VARIANCE, SPARE_SUBJECTS, outer_products, pooling, signs
+from longcart._common.linalg import pseudo_inverse, quadratic_form, triangle, unpack
+from longcart.instability.robust import (
+    NO_INFORMATION,
+    NO_VARIANCE,
+    SPARE_SUBJECTS,
+    confined,
+    outer_products,
+    pooling,
+    signs,
+)
 from longcart.models.base import Scores
 
 MOST_CUTS = 400  # A test reads no more cuts than this, evenly spaced. The chosen cut may be any.
 LEAST_IN_ARM = 5  # To estimate a focus, a side or a level needs this many subjects in each arm.
-NO_INFORMATION = 1e-11  # The information adds up to the identity, so less than this is rounding error.
 
 
 def times(a: Array, b: Array) -> Array:
@@ -98,6 +105,7 @@ class Scan:
         self.arms = arms
         self.u = scores.values
         self.p = len(scores.values)
+        self.pooled = pooling(scores)
         # F (f, p). Any basis gives the same test, so its rows are orthonormal.
         self.focus: Array | None = None
         self.df = self.p
@@ -111,7 +119,7 @@ class Scan:
         """Each subject's u, their packed J and uuᵀ, and a 1 in their arm, in one row: (N, w)."""
         rows, cols, _ = triangle(self.p)
         information = self.scores.information[rows, cols]
-        outer = outer_products(self.u, information, pooling(self.scores))
+        outer = outer_products(self.u, information, self.pooled)
         arms = np.zeros(self.u.shape[1]) if self.arms is None else self.arms
         in_arm = arms == np.unique(arms)[:, None]
         return np.ascontiguousarray(np.concatenate([self.u, information, outer, in_arm]).T)
@@ -132,6 +140,8 @@ class Scan:
         a = times(h, 0.5 * np.tensordot(everyone.outer[:, :, 0], h, axes=1) - left.outer)
         variance = left.outer + a + a.swapaxes(0, 1)
         if self.focus is None:
+            if self.pooled:
+                variance = confined(variance, h - times(h, h))
             return Cuts(h, None, left.scores, variance, admissible=np.ones(sums.shape[1], dtype=bool))
 
         pick, estimable = self._solve(h - times(h, h))
@@ -205,7 +215,7 @@ class Scan:
     def _solve(self, information: Array) -> tuple[Array, Array]:
         """Give F J⁻ (f, p, K) for (p, p, K) matrices J, and whether each can estimate the focus."""
         assert self.focus is not None
-        generalised, rank = inverse(information, NO_INFORMATION)
+        generalised, rank = pseudo_inverse(information, NO_INFORMATION)
         pick = np.tensordot(self.focus, generalised, axes=1)
         estimable = rank == self.p
         if not estimable.all():  # A singular J will still do if F J⁻ J = F.
