@@ -1,6 +1,7 @@
 """Every option with every member of the result: it works, or it is refused in so many words."""
 
 import functools
+import pickle
 import re
 
 import numpy as np
@@ -234,6 +235,13 @@ def saving(fit, path):
     assert loaded.refit(multicentre(seed=2)).n_leaves == 2
 
 
+def pickling(fit, path):
+    """What a result has worked out on the way, as for its summary, goes into a pickle too."""
+    shown = str(fit.summary()), str(fit.means())
+    copy = pickle.loads(pickle.dumps(fit))
+    assert (str(copy.summary()), str(copy.means())) == shown
+
+
 MEMBERS = [
     text,
     frames,
@@ -249,6 +257,7 @@ MEMBERS = [
     resampling,
     refitting,
     saving,
+    pickling,
 ]
 
 

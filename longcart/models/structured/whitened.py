@@ -27,6 +27,10 @@ class Whitened:
         self._inverse_root = _inverse_of_lower(root) * pairs
         self.white = stack.by_subject(self._inverse_root) @ stack.w
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave the expansion out of a pickle, which cannot hold its function. It is worked out again."""
+        return {name: value for name, value in vars(self).items() if name != "expansion"}
+
     @property
     def logdet(self) -> float:
         return float(self.stack.counts @ np.log(self.innovations).sum(axis=1))
