@@ -108,13 +108,33 @@ def _data_of(record: FittedTree) -> FirstData:
 
 
 def _is_both_shares(first: FirstData, record: FittedTree, prepared: PreparedData) -> bool:
-    """Tell whether some data are all those of an honest tree: its seed then holds out the same responses."""
+    """Tell whether some data are all those of an honest tree: its seed then holds out the same responses.
+
+    One response of several cannot repeat a draw that all of them made, and goes by a checksum instead.
+    """
+    if record.is_one_of_several:
+        return record.settings.both_shares == _checksum_of_rows(prepared.responses[0])
     if len(prepared.labels) != first.n_subjects + record.root.likelihood.n_subjects:
         return False
     held_out, response = _shares(prepared)[1], prepared.responses[0]
     assert held_out is not None
     is_held_out = np.isin(response.rows.subject, response.own(held_out))
     return checksum(response.rows.y[is_held_out]) == first.fingerprint
+
+
+def _checksum_of_rows(response: PreparedResponse) -> str:
+    """Give a checksum of the responses and of each subject's total, which tells binary cohorts apart too."""
+    rows = response.rows
+    return checksum(np.concatenate([rows.y, np.bincount(rows.subject, np.abs(rows.y))]))
+
+
+def _knowing_both_shares(record: FittedTree, prepared: PreparedData) -> FittedTree:
+    """Give each of several responses the checksum by which it will know all its data again."""
+    parts = (
+        _with_settings(part, both_shares=_checksum_of_rows(response))
+        for part, response in zip(record.parts, prepared.responses, strict=True)
+    )
+    return replace(record, parts=tuple(parts))
 
 
 def _with_settings(record: FittedTree, **changes: Any) -> FittedTree:
@@ -159,6 +179,8 @@ def _finish(
         joint=None if sharing is None else JointSubtrees(sharing=sharing, fits=grown.fits),
     )
     record = assemble(prepared, selection, fits, Growth(grown.model, sharing, grown.fits))
+    if held_out is not None and record.parts:
+        record = _knowing_both_shares(record, prepared)
     warn(*concerns, *review.concerns(record))
     return record
 

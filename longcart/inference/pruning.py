@@ -13,9 +13,10 @@ def prune_path(record: FittedTree) -> pd.DataFrame:
     """Give each subtree's γ, and the figures that the tree would have once pruned to it.
 
     An honest or a refitted tree gives the figures of the subjects who grew it. Choosing a size by those of
-    the estimates would undo their honesty.
+    the estimates would undo their honesty. With several responses, those figures are for all of them
+    together.
     """
-    figures_of = _estimated if record.is_selected or record.is_one_of_several else _grown
+    figures_of = _estimated if record.is_selected else _grown
     rows = []
     for step in record.selection.path():
         likelihood, improvement = figures_of(record, step.tree)

@@ -119,13 +119,13 @@ def _remarks(test: Comparison) -> Remarks:
         remarks.notes += [ONE_STEP, *of_all_responses(record)]
     if test.fixed_only:
         remarks.notes.append("The degrees of freedom count coefficients only.")
+    is_against_root = test.models[0].record is record and len(test.models[0].leaves) == 1
     if not test.has_chi_square:
         remarks.notes.append(no_chi_square(record))
-        if test.permuted is None and record.root.children:
+        if test.permuted is None and record.root.children and is_against_root:
             remarks.advice.append(how_to_permute(record))
     elif len(test.large.leaves) > 1 and test.permuted is None:
         remarks.notes += caveat(record, "The χ² p-value ignores")
-        is_against_root = test.models[0].record is record and len(test.models[0].leaves) == 1
         remarks.advice += advice_on_selection(record, how_to_permute(record) if is_against_root else HONEST)
     elif len(test.large.leaves) > 1:
         remarks.notes += caveat(record, "Unlike the permutation p-value, the χ² p-value ignores")

@@ -119,7 +119,8 @@ def _add_exposure(remarks: Remarks, found: Effects, words: Wording) -> None:
     if np.isnan(size):
         remarks.notes.append("Each row is the expected count over its own exposure.")
     else:
-        remarks.notes.append(f"These are expected counts for {exposure_name(found, words)}.")
+        what = "These are" if found.kind == "means" else "These come from the"
+        remarks.notes.append(f"{what} expected counts for {exposure_name(found, words)}.")
     if found.record.source.typical.time in design.offset_columns:
         return  # No `at` can set it apart from time. A warning has given the remedy.
     column = _logged_column(design)

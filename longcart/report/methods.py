@@ -18,6 +18,7 @@ from longcart.report.tables.shared import borrowing_note, convergence_note
 from longcart.report.tables.structure import simulations, untested_note, when_flipped
 from longcart.report.wording import ADJUSTMENTS, Wording
 from longcart.tree.grow import GrowthSettings
+from longcart.tree.node import NO_CUT
 
 CITATION = (
     "Kundu and Harezlak, 2019, Regression trees for longitudinal data with baseline covariates, "
@@ -171,6 +172,8 @@ def _splitting(record: FittedTree) -> str:
     barred = ""
     if not all(part.family.is_linear for part in record.responses):
         barred = " A cut was passed over if a side had no finite estimates, as for want of events."
+    if any(leaf.stopped == NO_CUT for leaf in record.root.leaves()):
+        barred += " Some group was left whole despite its p-value, as no cut of it could be estimated."
     if not record.is_selected:
         barred = f" These sizes count the subjects who grew the tree.{barred}"
     return (

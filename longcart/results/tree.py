@@ -423,8 +423,9 @@ class TreeResult(TreeTexts, TreePlots, Result):
             The cost γ of each split, in units of AIC, from 0 up. The subtree that maximises
             ``improvement - gamma * splits`` is kept, or the smaller one if two tie.
         n_leaves : int, optional
-            The most leaves to keep. The largest subtree on `prune_path` that has no more is kept. It may have
-            fewer, as the path skips a size when a weak split is kept only for a strong one below it.
+            The most leaves to keep. A tree that has no more is left as it is. Otherwise the largest subtree
+            on `prune_path` that has no more is kept. It may have fewer, as the path skips a size when a weak
+            split is kept only for a strong one below it.
 
         Returns
         -------
@@ -465,7 +466,9 @@ class TreeResult(TreeTexts, TreePlots, Result):
     def importance(self) -> pd.DataFrame:
         """Rank the partitioning variables by what their splits gained in this tree.
 
-        A split gains its fall in deviance or, with a focus, its Wald statistic.
+        A split gains its fall in deviance or, with a focus, its Wald statistic, among the subjects who grew
+        the tree. For an honest or a refitted tree, that is not the ``improvement`` in `nodes`. One response
+        of several has its own falls in deviance, unless the tree is honest or refitted.
 
         Returns
         -------
@@ -495,7 +498,8 @@ class TreeResult(TreeTexts, TreePlots, Result):
         """List the nested subtrees that pruning gives as the cost of a split rises.
 
         The figures are those of the pruned trees. For an honest or a refitted tree they are those of the
-        subjects who grew it. For one response of several, ``gamma`` is for all the responses together.
+        subjects who grew it. For one response of several, ``gamma`` is for all the responses together, and
+        so are the other figures if the tree is honest or refitted.
 
         Returns
         -------

@@ -52,7 +52,7 @@ KEYS: dict[type, str] = {
     Subtree: "leaves likelihood",
     NotedSubtree: "leaves notes",
     ReadingOptions: "time time_unit baseline cluster weights zones",
-    Settings: "reading family reml vcov shared n_points refitted with_growers first_data",
+    Settings: "reading family reml vcov shared n_points refitted with_growers first_data both_shares",
     FirstData: "fingerprint n_subjects loglik",
     Split: "variable cutoff left right missing_left larger_left",
     Tests: "status pooled n_subjects statistic df log_p log_p_adj log_p_analytic component component_log_p "

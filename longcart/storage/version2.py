@@ -71,7 +71,8 @@ def _response(
         "design": response["design"]
         | {"response_levels": {}, "group_means": {}, "lengths": [], "covariance": None},
         "settings": settings
-        | {"reading": settings["reading"] | {"zones": []}, "with_growers": False, "first_data": None},
+        | {"reading": settings["reading"] | {"zones": []}}
+        | {"with_growers": False, "first_data": None, "both_shares": None},
         "typical": _typical(response, baseline),
         "nodes": nodes,
         "notes": [{"leaves": leaves, "notes": notes}],

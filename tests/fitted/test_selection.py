@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import longcart
 from longcart import LongCARTWarning, lmm, load
 from tests.cohorts import clinic, events, grow, multicentre, quietly
+from tests.remedies.following import says
 
 DATA = multicentre()
 
@@ -161,3 +162,42 @@ def test_the_splits_of_an_honest_tree_say_whose_p_values_they_show():
             test="robust",
         )
         assert ("subjects who grew the tree" in " ".join(str(fit.table("splits")).split())) == bool(honest)
+
+
+@pytest.mark.parametrize("is_loaded", [False, True])
+def test_one_response_of_an_honest_tree_knows_its_own_data(is_loaded):
+    data = DATA.assign(z=(DATA["y"] + DATA["count"]).where(DATA["id"] % 9 > 0))
+    both = quietly(grow, data, ["y ~ t * arm", "z ~ t * arm"], "age + sex", honest=0.5, seed=1)
+    if is_loaded:
+        both.save("tree.json")
+        both = load("tree.json")
+    with says("no longer honest"):
+        again = both.response("z").refit(data.sample(frac=1, random_state=0))
+    with pytest.raises(longcart.LongCARTError, match="no permutation test"):
+        again.anova(nsim=9)
+    other = quietly(both.response("z").refit, data.assign(z=data["z"] + 1))
+    assert "fixed before these estimates" in words(other.summary())
+
+
+def test_one_response_of_a_refitted_tree_is_pruned_by_those_who_grew_it():
+    both = quietly(grow, clinic(), ["y ~ t", "dose ~ t"])
+    one = quietly(both.refit, clinic(seed=1)).response("y")
+    pd.testing.assert_frame_equal(one.prune_path(), both.prune_path())
+    pd.testing.assert_frame_equal(one.importance(), both.importance())
+
+
+def test_a_summary_names_the_pruning_that_set_its_gamma():
+    sized = quietly(grow, clinic(), alpha=0.9).prune(n_leaves=8)
+    validated = sized.cv_prune(3, rule="1se", seed=1)
+    assert validated.n_leaves < sized.n_leaves
+    assert "at most 8 subgroups" in words(sized.summary())
+    assert "chosen by 3-fold cross-validation" in words(validated.summary())
+
+
+def test_permutations_are_advised_only_where_they_can_be_made():
+    both = quietly(grow, DATA, ["y ~ t * arm", "count ~ t * arm"], "age + sex", cluster="site")
+    assert "nsim=999) on the tree of all the responses" in words(both.response("y").summary())
+    tree = quietly(grow, clinic().assign(ward=lambda data: data["id"] % 60), cluster="ward")
+    assert tree.n_leaves > 2
+    assert "nsim" in words(tree.anova())
+    assert "nsim" not in words(tree.anova(tree.prune(n_leaves=2)))

@@ -120,7 +120,9 @@ def test_a_version_1_file_says_what_is_approximate():
     fit = load(Path(__file__).parents[1] / "reference" / "tree-v1.json")
     with pytest.warns(LongCARTWarning, match="approximate"):
         old = fit.contrasts("years", {"years": [0, 5]}, by="trt").to_frame()
-    new = fit.refit(load_pbcseq()).contrasts("years", {"years": [0, 5]}, by="trt").to_frame()
+    with pytest.warns(LongCARTWarning, match="some intervals are too narrow"):
+        refitted = fit.refit(load_pbcseq())
+    new = refitted.contrasts("years", {"years": [0, 5]}, by="trt").to_frame()
     assert_allclose(old[["estimate", "std_error"]], new[["estimate", "std_error"]], rtol=1e-4)
 
 

@@ -33,7 +33,7 @@ def model(record: FittedTree, node: int, brief: bool = False) -> Table:
     notes = []
     if node > 1 and record.joint:
         notes.append(
-            f"The log-likelihood, AIC and BIC are those of this node's subjects on their own, "
+            "The log-likelihood, AIC and BIC are by ML, and those of this node's subjects on their own, "
             f"{apart_from_joint_fit(record)}. The estimates come from the fit of the whole tree."
         )
     if brief:

@@ -6,7 +6,7 @@ from longcart.fitted import review
 from longcart.fitted.tree import FittedTree
 from longcart.inference.comparison import Comparison
 from longcart.report import equations, frames, numbers, rules
-from longcart.report.comparison import caveat, no_chi_square
+from longcart.report.comparison import caveat, how_to_permute, no_chi_square
 from longcart.report.document import CellGrid, Document, Text
 from longcart.report.summaries.call import call_text
 from longcart.report.summaries.models import estimate_blocks, fixed_effects, needs_inference_note
@@ -48,18 +48,18 @@ def _growth(words: Wording) -> list[Text]:
 def _pruning(record: FittedTree) -> str:
     pruning = record.selection.pruning
     gamma = f"γ = {pruning.overall:.4g}"
+    if pruning.chosen == pruning.overall and pruning.chosen != pruning.gamma:
+        return f"Pruned at {gamma}, chosen by {pruning.folds}-fold cross-validation."
     if pruning.size is not None:
         return f"Pruned to at most {count(pruning.size, 'subgroup')}, which is at {gamma}."
-    if pruning.chosen == pruning.overall:
-        return f"Pruned at {gamma}, chosen by {pruning.folds}-fold cross-validation."
     return f"Pruned at {gamma}."
 
 
 def _other_responses(words: Wording) -> str:
     names = ", ".join(map(words.renamed, words.record.selection.several))
     return (
-        f"The splits were chosen by all of {names}. Their p-values and γ are for those together. The "
-        f"likelihoods and estimates are for {words.response} alone."
+        f"The splits were chosen by all of {names}. Their p-values, and the γ of any pruning, are for those "
+        f"together. The likelihoods and estimates are for {words.response} alone."
     )
 
 
@@ -103,8 +103,9 @@ def _whole(record: FittedTree) -> list[Text]:
 
 def _test_line(test: Comparison) -> str:
     if not test.has_chi_square:
-        why = no_chi_square(test.large.record)
-        return f"Likelihood ratio: {test.statistic:.2f}. {why} Use anova(nsim=999)."
+        record = test.large.record
+        advice = f" {how_to_permute(record)}" if record.root.children else ""
+        return f"Likelihood ratio: {test.statistic:.2f}. {no_chi_square(record)}{advice}"
     name = "Wald test of the focus" if test.of_focus else "Likelihood ratio test"
     pvalue = numbers.stated(test.pvalue, numbers.exact_pvalue)
     return f"{name}: χ² = {test.statistic:.2f} on {test.df} df, {pvalue}"
