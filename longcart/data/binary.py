@@ -18,9 +18,10 @@ from longcart.formula.parsing import quoted
 
 # Labels that say that an event did not occur, and labels that say that nobody knows.
 NEGATIVE = re.compile(
-    r"0|-|n|no|nein|non|nee|false|neg|negative|absent|none|never|normal|healthy|well|control"
+    r"0|-|n|no|nein|non|nee|false|neg|negative|absent|none|never|normal|healthy|well|control|unaffected"
     r"|(no|not|non|without)\W.*"
 )
+LEADING_CODE = re.compile(r"^\(?\d+\W+(?=[a-z])")  # As in "2. No" and "(2) No".
 UNKNOWN = re.compile(
     r"unk|unknown|not (known|done|assessed|recorded|available|applicable|reported)|don.?t know|do not know|dk"
     r"|refused|declined|no (answer|response|data)|unsure|uncertain|indeterminate|inconclusive|pending"
@@ -112,7 +113,7 @@ def _means_unknown(label: object) -> bool:
 
 def negative_event(name: str, outcomes: tuple[Any, ...]) -> list[str]:
     """Give a warning if the event is a label such as "No", which comes last only by the labels' order."""
-    other, event = (text.folded(spelling(label)) for label in outcomes)
+    other, event = (LEADING_CODE.sub("", text.folded(spelling(label))) for label in outcomes)
     is_negative = NEGATIVE.fullmatch(event) or (other, event) == ("t", "f")
     if not is_negative or NEGATIVE.fullmatch(other):
         return []

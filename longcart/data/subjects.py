@@ -98,12 +98,15 @@ def read_sites(frame: Frame, name: str, subjects: Subjects) -> Subjects:
     if len(moved):
         k = moved[0]
         group = subjects.labels.name
+        # Where ids start again in each site, the numbers of values do not show which column is which.
+        may_be_swapped = 2 * len(moved) > len(subjects) and len(sites) < len(subjects)
+        otherwise = f" If it is {group!r} that holds the sites, write (1 | {group}/{name})."
         raise LongCARTError(
             f"{name!r} changes within {count(len(moved), 'subject')} (e.g. {group} "
             f"{examples([subjects.labels[k]])}: {examples(sites.labels[[int(low[k]), int(high[k])]])}), but "
             f"longcart takes no crossed effects. If ids start again in each site, write {name}:{group} for "
-            f"{group} in every random term, as in (1 | {name}:{group}). If subjects moved, give each its "
-            "first site."
+            f"{group} in every random term, as in (1 | {name}:{group})."
+            f"{otherwise if may_be_swapped else ''} If subjects moved, give each its first site."
         )
     present, places = np.unique(low.astype(np.intp), return_inverse=True)
     return Subjects(sites.labels[present], places)

@@ -166,4 +166,10 @@ def _keeps_step(column: Column, time: Column, subject: Array) -> bool:
     moving = np.abs(slopes) * np.sqrt(spread) > 1e-9 * np.abs(column.values).max()
     if (visits[moving] - 2).sum() < LEAST_EVIDENCE:  # Any two visits lie in a line.
         return False
-    return bool(np.linalg.norm(x - slopes[subject] * t) <= 0.02 * np.linalg.norm(x))
+    if np.linalg.norm(x - slopes[subject] * t) <= 0.02 * np.linalg.norm(x):
+        return True
+
+    # An age in whole years strays further, but by less than 1, and from a slope that everyone shares.
+    strays = x - (x @ t) / (t @ t) * t
+    is_rounded = (column.values == np.round(column.values)).all() and np.abs(strays).max() < 1
+    return bool(is_rounded and np.linalg.norm(strays) <= 0.4 * np.linalg.norm(x))

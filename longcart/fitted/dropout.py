@@ -28,7 +28,7 @@ SUBJECTS_PER_VISIT = 4  # With this many, the advice is an unstructured covarian
 def concerns(record: FittedTree, data: FitData) -> list[str]:
     """Warn if many subjects leave early, and the leaves' covariance plainly fits badly."""
     rows, term = data.rows, record.design.covariance
-    name = _time_of(data)
+    name = time_of(data)
     column = None if name is None else chronological(rows.columns[name])
     if column is None or (term is not None and term.structure == "us"):
         return []
@@ -48,7 +48,7 @@ def concerns(record: FittedTree, data: FitData) -> list[str]:
     ]
 
 
-def _time_of(data: FitData) -> str | None:
+def time_of(data: FitData) -> str | None:
     """The time column, or else the model's one column that changes within subjects, if it never repeats."""
     rows = data.rows
     name = rows.design.visit_column or data.time or evident_time(rows.design, rows.columns, rows.subject)

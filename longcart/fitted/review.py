@@ -16,6 +16,7 @@ from longcart.instability.spread import excess_spread
 from longcart.models.base import Fit, Model
 
 FEW_SITES_IN_LEAF = 4
+MANY_ZEROS = 10  # Fewer responses than this may all be 0 by chance.
 
 
 def notes(record: FittedTree) -> list[str]:
@@ -59,7 +60,9 @@ def concerns(record: FittedTree) -> list[str]:
                 found += part.family.concerns_about_fits(part.design, model, fits)
         found += _of_sites(part, data) + _effects_between_subjects(data) + focus.concerns(part)
         if part.family.is_linear:
-            found += _unknown_covariances(part, data) + dropout.concerns(part, data)
+            found += (
+                _unknown_covariances(part, data) + _constant_baseline(data) + dropout.concerns(part, data)
+            )
     return list(dict.fromkeys(found))
 
 
@@ -119,6 +122,27 @@ def _unknown_covariances(record: FittedTree, data: FitData) -> list[str]:
         f"Nobody has both {term.factor} = {pairs[0][0]!r} and {pairs[0][1]!r}{more}. Their covariance is "
         "NaN in residual_cov(), and so is a forecast that needs it. The coefficients and their errors do "
         "not need it."
+    ]
+
+
+def _constant_baseline(data: FitData) -> list[str]:
+    """Say if the response is 0 for everyone at one visit, as a change from baseline is at baseline."""
+    rows = data.rows
+    is_zero = rows.y == 0
+    if np.count_nonzero(is_zero) < max(len(rows.labels) / 2, MANY_ZEROS):
+        return []
+    name = dropout.time_of(data)
+    if name is None:
+        return []
+    time = rows.columns[name]
+    visits, n_zeros = np.unique(time.values[is_zero], return_counts=True)
+    visit = visits[n_zeros.argmax()]
+    if n_zeros.max() < MANY_ZEROS or np.isnan(visit) or not is_zero[time.values == visit].all():
+        return []
+    return [
+        f"{rows.design.response_label} is 0 for everyone at {name} = {time.show(visit)!r}, as a change from "
+        "baseline is at baseline. The model takes those rows to vary like the others, which makes its "
+        "standard errors wrong. Leave them out."
     ]
 
 

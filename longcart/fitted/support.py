@@ -17,6 +17,7 @@ from longcart.fitted.dependence import FEW_VALUES, complete_on, sample_rows
 SAMPLE = 20_000  # Rows
 BANDS = 10  # Into which a measurement is cut.
 EXPECTED = 12  # Subjects. A cell that would have this many by chance is not empty by chance.
+EXPECTED_OF_TWO = 5  # The same for a column with two values, such as a dummy, where chance has few tries.
 STRAYS = 0.03  # The share of those that an empty cell may still have, as slips in the data.
 NO_END = 1e300  # Stands for infinity, as a number that a file can hold.
 
@@ -67,7 +68,11 @@ def _empty_cells(indicators: Array, band: Array, subject: Array) -> Array:
     n_subjects = np.bincount(pairs % n_bands, minlength=n_bands)
     shares = group_sums(indicators, band, n_bands) / np.maximum(np.bincount(band), 1)
     overall = indicators.mean(axis=1, keepdims=True)
-    return (overall * n_subjects >= EXPECTED) & (shares <= STRAYS * overall)
+    expected = overall * n_subjects
+    empty = (expected >= EXPECTED) & (shares <= STRAYS * overall)
+    if n_bands == 2:
+        empty |= (expected >= EXPECTED_OF_TWO) & (shares == 0)
+    return empty
 
 
 def _cells(column: Column, mean: float | None) -> Array:

@@ -25,6 +25,7 @@ def slope_grid(record: FittedTree, axes: Axes, counts: Frequencies | None = None
     """Give a grid whose columns are the derivatives in time of the model's own."""
     typical = record.source.typical
     time, (start, end) = _time_axis(record)
+    _note_doubtful_time(record, time)
     centre = typical.means.get(time, (start + end) / 2)
     times = np.array(axes.get(time, [centre]), dtype=float)
     grid = reference_grid(record, axes | {time: times.tolist()}, [time], counts)
@@ -76,6 +77,22 @@ def _time_axis(record: FittedTree) -> tuple[str, tuple[float, ...]]:
     if span[0] == span[1]:
         raise LongCARTError(f"{time!r} has a single value, so nothing changes with it. Check the column.")
     return time, span
+
+
+def _note_doubtful_time(record: FittedTree, time: str) -> None:
+    """Warn where a measurement was taken for the time, although a factor may be the visit."""
+    typical, counts = record.source.typical, record.source.frequencies(1)
+    is_named = record.settings.reading.time is not None or time == record.design.visit_column
+    if is_named or time in typical.levels or counts is None:
+        return
+    for name in record.design.categorical_inputs():
+        if name in counts.names and name not in counts.constant and name not in typical.follows:
+            warn(
+                f"No time column was named, so these slopes are for each unit of {time!r}, the formula's one "
+                f"number. If {name!r} is the time, use contrasts({name!r}). If {time!r} is, say so with "
+                "time= when you fit."
+            )
+            return
 
 
 def _columns_at(record: FittedTree, grid: Grid, time: str, times: Array, counts: Frequencies | None) -> Array:

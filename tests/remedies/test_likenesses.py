@@ -1,0 +1,57 @@
+"""Ordinary columns that look like something else, and the remedies that their messages give."""
+
+import numpy as np
+import pytest
+
+from longcart import glmm, lmm
+from tests.cohorts import scheduled
+from tests.remedies.following import estimates, model, says
+
+DATA = scheduled([0, 1, 2, 3, 4], mean=lambda t: 0.3 * t)
+NOISE = np.random.default_rng(1).normal(size=len(DATA))
+
+
+def test_a_measurement_that_was_taken_for_the_time():
+    data = DATA.assign(visit="Year " + DATA["t"].astype(int).astype(str), bmi=25 + NOISE)
+    fit = model("y ~ visit + bmi", data)
+    with says("slopes are for each unit of 'bmi'"):
+        fit.slopes()
+    assert estimates(fit.contrasts("visit"))[-1] == pytest.approx(1.2, abs=0.25)
+    assert estimates(model("y ~ visit + bmi", data, time="bmi").slopes()) == pytest.approx(fit.params["bmi"])
+
+
+def test_an_age_in_whole_years_at_irregular_visits():
+    t = DATA["t"] + 0.2 * NOISE
+    fit = model("y ~ t + years", DATA.assign(t=t, years=np.floor(DATA["age"] + t)), time="t")
+    with says("'years'"):
+        fit.slopes()
+
+
+def test_dummies_that_exclude_each_other():
+    data = DATA.assign(b=(DATA["id"] % 10 < 2).astype(int), c=(DATA["id"] % 10 == 2).astype(int))
+    fit = model("y ~ t + b + c", data)
+    with says("'c'"):
+        fit.means({"t": 0}, by="b")
+    assert estimates(fit.means({"t": 0, "c": 0}, by="b"))[0] == pytest.approx(fit.params["Intercept"])
+
+
+def test_more_sites_than_ids_within_a_site():
+    data = DATA.assign(site=DATA["id"] % 30, number=DATA["id"] // 30)
+    with says("If it is 'site' that holds the sites, write (1 | site/number)"):
+        lmm("y ~ t + (1 | site) + (1 | number)", data)
+    assert lmm("y ~ t + (1 | site/number)", data).llf == pytest.approx(lmm("y ~ t + (1 | site/id)", data).llf)
+
+
+@pytest.mark.parametrize("labels", [("1. Yes", "2. No"), ("(1) Yes", "(2) No"), ("Affected", "Unaffected")])
+def test_a_coded_no_is_not_taken_for_the_event_in_silence(labels):
+    with says(f"The event of 'event' is {labels[1]!r}"):
+        glmm("event ~ t + (1 | id)", DATA.assign(event=np.where(DATA["y"] > 0, *labels)), family="binomial")
+
+
+@pytest.mark.parametrize("term", ["(1 | id)", "ar1(t | id)"])
+def test_a_change_from_baseline_with_the_baseline_rows(term):
+    data = DATA.assign(change=DATA["y"] - DATA.groupby("id")["y"].transform("first"))
+    with says("change is 0 for everyone at t = 0"):
+        lmm(f"change ~ factor(t) + {term}", data)
+    later = lmm(f"change ~ factor(t) + {term}", data.query("t > 0"))
+    assert later.params["Intercept"] == pytest.approx(data.query("t == 1")["change"].mean())
