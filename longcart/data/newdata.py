@@ -84,7 +84,7 @@ class NewData:
 
     def split_values(self, variable: Variable) -> Array:
         """Give a partitioning variable by row, as a split sees it. Blanks take their subject's value."""
-        column = read_like(self.frame, variable)
+        column = self._read_patvar(variable)
         if self.subjects is not None and len(self.frame):
             visits = Visits(self.subjects, self._time_for_baseline(), self.reading.baseline, self.frame.index)
             remedy = f"to predict for each row on its own, leave out the column {self.design.group!r}."
@@ -98,10 +98,27 @@ class NewData:
         """Give a partitioning variable for each of the subjects who own these rows, with −1 for nobody's."""
         if variable.name not in self.frame:
             return np.full(n_owners, np.nan)
-        column = read_like(self.frame, variable)
+        column = self._read_patvar(variable)
         owners = Subjects(pd.RangeIndex(n_owners), owner)
         visits = Visits(owners, self._time_for_baseline(), self.reading.baseline, self.frame.index)
         return split_scale(variable, column.holding(baseline_values(column, visits)))
+
+    def extremes_of(self, variable: Variable, owner: Array, n_owners: int) -> Array:
+        """Give the lowest and the highest value of each of those subjects, as a split sees them: (2, n)."""
+        if variable.name not in self.frame:
+            return np.full((2, n_owners), np.nan)
+        values = split_scale(variable, self._read_patvar(variable))
+        owners = Subjects(pd.RangeIndex(n_owners), owner)
+        return np.array([owners.lowest(values), owners.highest(values)])
+
+    def _read_patvar(self, variable: Variable) -> Column:
+        """Read a partitioning variable. If it is the date of the visits, `origin` is its value at
+        baseline."""
+        column = read_like(self.frame, variable)
+        is_clock = is_temporal(column) and variable.name == self.reading.time
+        if is_clock and self.origin is not None:
+            return column.holding(np.resize(self._given_origin(column), len(self.frame)))
+        return column
 
     def _time_for_baseline(self) -> Column | None:
         """Read the time of the visits, if baseline values are the earliest ones and the table has it."""

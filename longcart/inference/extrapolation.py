@@ -73,6 +73,9 @@ def _note_wrong_side(record: FittedTree, node: int, values: Axes, remedy: str) -
     parent = record.nodes[node // 2]
     assert parent.split is not None
     variable = record.variables[parent.split.variable]
+    typical = record.source.typical
+    if variable.name == typical.time or typical.sources.get(variable.name) == (typical.time,):
+        return  # It moves on with time, and the rule is about its first value.
     given = values.get(variable.name, [])
     seen = _as_a_split_sees(variable, given)
     left, unmet = parent.split.route(seen)
@@ -81,10 +84,11 @@ def _note_wrong_side(record: FittedTree, node: int, values: Axes, remedy: str) -
     if len(excluded):
         value = given[excluded[0]]
         shown = f"{value:.4g}" if isinstance(value, float) else repr(value)
-        warn(
-            f"Nobody in node {node} has {variable.name} = {shown}, so the results there are an "
-            f"extrapolation. {remedy}"
-        )
+        if record.settings.reading.baseline == "first":
+            finding = f"had {variable.name} = {shown} at baseline, so the results there may be"
+        else:
+            finding = f"has {variable.name} = {shown}, so the results there are"
+        warn(f"Nobody in node {node} {finding} an extrapolation. {remedy}")
 
 
 def _as_a_split_sees(variable: Variable, values: list[object]) -> Array:

@@ -39,6 +39,7 @@ class History:
     counted: Array  # Whether each visit is of a subject whom a site's intercept rests on.
     likeliest: bool = False  # Whether to take the likeliest random effects, as fitted values do.
     baseline: Callable[[Variable], Array] | None = None  # A variable here, for each row to predict for.
+    extremes: Callable[[Variable], Array] | None = None  # Its lowest and highest values here, as (2, rows).
 
     @classmethod
     def given(cls, record: FittedTree, new: NewData, visits: Any) -> "History | None":
@@ -72,8 +73,13 @@ class History:
             in_fit = np.append(record.source.membership([1]) > 0, False)  # The place −1 is a new subject's.
             counted = in_fit[old.known_subjects()[used]]
 
+        n_owners = int(of_new.max()) + 2  # The last owns nothing, and serves the rows with no id.
+
         def baseline(variable: Variable) -> Array:
-            return np.append(old.baseline_of(variable, owner, int(of_new.max()) + 1), np.nan)[of_new]
+            return old.baseline_of(variable, owner, n_owners)[of_new]
+
+        def extremes(variable: Variable) -> Array:
+            return old.extremes_of(variable, owner, n_owners)[:, of_new]
 
         return cls(
             record=record,
@@ -85,6 +91,7 @@ class History:
             sites=known_sites(record, old)[used],
             counted=counted,
             baseline=baseline,
+            extremes=extremes,
         )
 
     @classmethod
@@ -122,7 +129,13 @@ class History:
         owner = np.searchsorted(subjects, self.owner[visits])
         # A subject's site is known if any of their rows, past or new, has a place other than −1.
         own_sites = np.full(len(subjects), -1)
-        np.maximum.at(own_sites, np.append(owner, of_new), np.append(self.sites[visits], sites))
+        whose, where = np.append(owner, of_new), np.append(self.sites[visits], sites)
+        np.maximum.at(own_sites, whose, where)
+        if ((where >= 0) & (where != own_sites[whose])).any():
+            raise LongCARTError(
+                f"Some subject has more than one {self.record.design.grouping.site!r} in history and "
+                "newdata. Give each subject their first site in every row."
+            )
         settled = np.bincount(owner, self.counted[visits]) > 0
         past = self.matrices.take(visits)
         if past.positions is not None and len(repeats(owner, past.positions)):

@@ -40,10 +40,30 @@ def leaves_of(record: FittedTree, top: Node, new: NewData, history: History | No
     leaf, unmet = top.assign(values, rows)
     for k, by_node in unmet.items():
         warn(findings.unmet(record.variables[k].name, by_node, "row"))
+    if history is not None and not may_be_later:
+        _note_other_history(record, top, history, values, leaf)
     is_doubtful &= in_fit >= 0
     if is_doubtful.any():
         _note_moves(record, int((is_doubtful & (leaf != top.assign(of_fit, rows)[0])).sum()))
     return leaf
+
+
+def _note_other_history(
+    record: FittedTree, top: Node, history: History, values: dict[int, Array], leaf: Array
+) -> None:
+    """Warn if a value in a subject's history would lead to another subgroup than the one in the new rows."""
+    assert history.extremes is not None
+    for k, given in values.items():
+        differs = np.zeros(len(leaf), dtype=bool)
+        for earlier in history.extremes(record.variables[k]):
+            instead = values | {k: np.where(np.isnan(earlier), given, earlier)}
+            differs |= top.assign(instead, np.arange(len(leaf)))[0] != leaf
+        if differs.any():
+            warn(
+                f"For {count(int(differs.sum()), 'row')}, {record.variables[k].name!r} in history leads to "
+                "another subgroup than it does in newdata, whose value was used. Subgroups go by the values "
+                "at baseline, so give those in both tables."
+            )
 
 
 def _note_moves(record: FittedTree, n_rows: int) -> None:

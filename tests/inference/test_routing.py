@@ -1,6 +1,7 @@
 """A later visit goes to the subgroup of its subject's value at baseline."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -80,3 +81,37 @@ def test_a_history_may_lack_one_of_several_responses():
     with says("no complete visit for dose"):
         found = fit.predict(new, history=history)
     assert found["dose"].item() == fit.predict(new)["dose"].item() and found["y"].item() > 5
+
+
+def test_a_history_that_leads_to_another_subgroup_is_not_passed_over():
+    fit = quietly(longcart.longcart, "y ~ t + (1 | id)", WHOLE, time="t", patvars="age", maxdepth=1)
+    cut = fit.nodes.loc[1, "cutoff"]
+    history = {"id": 9000, "t": [0, 1], "age": [cut - 1, cut], "y": [1.0, 1.0]}
+    with says("'age' in history leads to another subgroup"):
+        fit.predict({"id": 9000, "t": 3, "age": cut + 2}, history=history)
+    assert fit.predict({"id": 9000, "t": 3, "age": cut - 1}, history=history, type="node").item() == 2
+
+
+def test_a_subject_at_two_sites_is_refused():
+    fit = quietly(longcart.lmm, "y ~ t + (1 | site) + (1 | id)", WHOLE)
+    one, other = WHOLE["site"].unique()[:2]
+    with pytest.raises(longcart.LongCARTError, match="more than one 'site'"):
+        fit.predict({"id": 9000, "t": 3, "site": one}, history={"id": 9000, "t": 0, "y": 1.0, "site": other})
+
+
+def test_origin_is_the_baseline_of_a_date_that_is_the_time_and_a_patvar():
+    start = pd.Timestamp("2015-01-01") + pd.to_timedelta(30 * WHOLE["age"].round(), unit="D")
+    data = WHOLE.assign(start=start, date=start + pd.to_timedelta(365 * WHOLE["t"], unit="D"))
+    options = {"time": "date", "time_unit": "years", "patvars": "date", "baseline": "first", "maxdepth": 1}
+    fit = quietly(longcart.longcart, "y ~ date + (1 | id)", data, **options)
+    last = data[data["t"] == 3]
+    found = fit.predict(last.assign(id=last["id"] + 1000), origin="start", type="node")
+    assert fit.n_leaves == 2
+    assert np.array_equal(found, fit.subgroups[last["id"]])
+
+
+def test_a_later_age_is_no_extrapolation_for_those_who_began_younger():
+    data = WHOLE.assign(now=WHOLE["age"] + WHOLE["t"])
+    options = {"time": "now", "patvars": "now", "baseline": "first", "maxdepth": 1}
+    fit = quietly(longcart.longcart, "y ~ now + (1 | id)", data, **options)
+    assert fit.means({"now": fit.nodes.loc[1, "cutoff"] + 2}).to_frame()["estimate"].notna().all()
