@@ -5,10 +5,12 @@ import numpy as np
 from longcart._common.arrays import Array
 from longcart._common.column import CATEGORY
 from longcart._common.errors import count, examples
+from longcart._common.kinds import CONTINUOUS
 from longcart.data.dataset import Rows
-from longcart.formula.design import INTERCEPT
+from longcart.data.patvars import Variable
+from longcart.formula.design import INTERCEPT, Design, parts_of
 from longcart.instability import pvalues
-from longcart.instability.outcome import ALL_MISSING, CONSTANT, NO_FIT
+from longcart.instability.outcome import ALL_MISSING, CONSTANT, NO_FIT, TESTED
 from longcart.models.base import Fit
 from longcart.models.estimates import Estimates
 from longcart.tree import node as why
@@ -150,8 +152,8 @@ def unconverged(root: Node, fits: dict[int, Fit], is_tree: bool) -> list[str]:
     ]
 
 
-def obstacles(root: Node, names: list[str], control: GrowthSettings) -> list[str]:
-    """List what may have kept the tree from a split that the data deserved."""
+def obstacles(root: Node, names: list[str], control: GrowthSettings, several: bool) -> list[str]:
+    """List what may have kept the tree, of one response or `several`, from a split that the data deserved."""
     findings = []
     stuck = [leaf.id for leaf in root.leaves() if leaf.stopped == why.NO_CUT]
     if stuck and control.focus:
@@ -165,6 +167,11 @@ def obstacles(root: Node, names: list[str], control: GrowthSettings) -> list[str
             f"Node {examples(stuck, 10)} is unstable but was not split, as every cut of its best variable "
             "leaves a side with no residual variance, with no events or with separation. Look for "
             "subjects whose response never changes, or who have too few visits."
+        )
+    if stuck and several:
+        findings[-1] += (
+            " Check too that every response was measured at all the values of that variable. If one was not, "
+            "leave out that response or that variable."
         )
     tests = [node.tests for node in root.walk() if node.tests]
     untested = [name for k, name in enumerate(names) if any(own.status[k] == NO_FIT for own in tests)]
@@ -184,6 +191,26 @@ def obstacles(root: Node, names: list[str], control: GrowthSettings) -> list[str
                 "more."
             )
     return findings
+
+
+def weak_classic_tests(root: Node, variables: tuple[Variable, ...], design: Design) -> list[str]:
+    """Name the discrete variables, if any, that are covariates too. The classic χ² ignores that."""
+    if not root.tests:
+        return []
+    own_blocks = design.column_blocks[: len(design.terms)]
+    in_terms = design.reads([part.factor for part in parts_of(own_blocks)])
+    both = [
+        variable.name
+        for variable, status in zip(variables, root.tests.status, strict=True)
+        if status == TESTED and variable.kind != CONTINUOUS and variable.name in in_terms
+    ]
+    if not both:
+        return []
+    return [
+        f"patvar {examples(both, 10)} is in the formula too. The classic test still counts degrees of "
+        "freedom for the differences that the formula has fitted, so its p-value is too large and it may "
+        'miss a split. Pass test="robust".'
+    ]
 
 
 def skipped(root: Node, names: list[str]) -> list[str]:
@@ -212,7 +239,7 @@ def no_known_subject(group: str, of_response: str, at_known_sites: bool) -> str:
     )
 
 
-def not_estimable(node: int, found: Estimates, x: Array, unit: str) -> list[str]:
+def not_estimable(node: int, found: Estimates, x: Array, unit: str, remedy: str = "") -> list[str]:
     """Count the (p, n) combinations of coefficients, if any, that a node cannot estimate."""
     if found.aliasing is None:
         n = int(x[np.isnan(found.beta)].any(axis=0).sum())
@@ -225,6 +252,6 @@ def not_estimable(node: int, found: Estimates, x: Array, unit: str) -> list[str]
         n = int(np.count_nonzero(~found.estimable(x)))
         message = (
             f"Node {node} cannot estimate {count(n, unit)}, as it has no subjects with those levels or "
-            "values. The result there is NaN."
+            f"values. The result there is NaN.{remedy}"
         )
     return [message] if n else []

@@ -149,7 +149,10 @@ def _finish(
     root, fits = grown.root, grown.fits
     names = [variable.name for variable in prepared.variables]
     spread_notes = _warn_of_spread(grown, prepared, is_tree)
-    concerns = findings.hurried(grown.hurried) + findings.obstacles(root, names, prepared.control)
+    concerns = findings.hurried(grown.hurried)
+    concerns += findings.obstacles(root, names, prepared.control, several=len(prepared.responses) > 1)
+    if prepared.control.test == "classic":
+        concerns += findings.weak_classic_tests(root, prepared.variables, prepared.responses[0].rows.design)
     if not grown.settled:
         concerns.append(findings.UNSETTLED)
 

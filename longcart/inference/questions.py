@@ -181,7 +181,8 @@ def _grids(
         following.note_unknown(record, name, times)
     for node, grid in grids.items():
         if np.isnan(grid.offset).any() and not grid.unknown:
-            warn(*findings.not_estimable(node, record.source.estimates(node), _columns(plain), "point"))
+            found, remedy = record.source.estimates(node), _own_levels(record, node, question, plain)
+            warn(*findings.not_estimable(node, found, _columns(plain), "point", remedy))
     return grids
 
 
@@ -344,7 +345,7 @@ def _evaluate(
     estimate, std_error, df = np.empty((3, *root.shape[:2]))
     for k, (node, grid) in enumerate(grids.items()):
         found, x = record.source.estimates(node), tangents[k, :p]
-        warn(*findings.not_estimable(node, found, x, "point"))
+        warn(*findings.not_estimable(node, found, x, "point", _own_levels(record, node, question, plain)))
         estimate[k] = found.mean(x) + grid.offset.ravel()
         is_known, error = ~np.isnan(estimate[k]), found.error_of(x)
         if np.isnan(error[is_known]).any():
@@ -366,6 +367,15 @@ def _evaluate(
         root=root,
         scale=scale,
     )
+
+
+def _own_levels(record: FittedTree, node: int, question: Question, grid: Grid) -> str:
+    """Advise proportional weights where a node's rule rules out levels that are averaged equally."""
+    splits = [record.nodes[node >> up].split for up in range(1, node.bit_length())]
+    in_rule = {record.variables[split.variable].name for split in splits if split}
+    if question.weights != "equal" or not in_rule & set(grid.averaged):
+        return ""
+    return ' To average over the levels that it does have, pass weights="proportional".'
 
 
 def _columns(grid: Grid) -> Array:

@@ -15,7 +15,8 @@ SKIPPED_BECAUSE = {
     ALL_MISSING: "all missing",
     NO_CUT: "no cut leaves minbucket subjects on both sides",
     NO_FIT: "the model cannot be fitted to the subjects who have it",
-    POOLED: "its levels have too few subjects or sites for the robust test",
+    POOLED: "its levels have too few subjects or sites for the robust test, or the formula already gives "
+    "each level all its own coefficients",
     NO_FOCUS: "no cut leaves both sides able to estimate the focus",
 }
 

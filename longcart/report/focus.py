@@ -49,6 +49,12 @@ def _has_part_of_time(words: Wording, terms: list[Block]) -> bool:
 
 def contrast_names(words: Wording, found: Effects) -> list[str]:
     """Name each row of a focus that is a contrast, such as "drug vs placebo at Month 8"."""
+    bearing = bearing_on(words.record, found.contrasted)
+    held = [
+        words.level_of(name, float(f"{value:.4g}") if isinstance(value, float) else value)
+        for name, value in found.grid.held.items()
+        if name in bearing
+    ]
     names = []
     for point in crossed(found.grid.axes).astype(object).to_dict("records"):
         values = {str(name): value for name, value in point.items()}
@@ -58,7 +64,7 @@ def contrast_names(words: Wording, found: Effects) -> list[str]:
         places = [
             words.level_of(name, value) for name, value in values.items() if not isinstance(value, Difference)
         ]
-        names.append(" at ".join(filter(None, [", ".join(compared), listed(places)])))
+        names.append(" at ".join(filter(None, [", ".join(compared), listed(places + held)])))
     return names
 
 

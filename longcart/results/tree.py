@@ -459,7 +459,7 @@ class TreeResult(TreeTexts, TreePlots, Result):
             gamma = _gamma_for_size(selection, n_leaves)
         gamma = check.number("gamma", gamma, 0)
         if math.isinf(gamma):  # A file holds only finite costs, and this one also leaves the root alone.
-            gamma = _gamma_for_size(selection, 1)
+            gamma, n_leaves = _gamma_for_size(selection, 1), 1
         pruning = _pruned_again(selection.pruning, gamma, n_leaves)
         return TreeResult(self._record.pruned(selection.best_subtree(gamma), pruning))
 

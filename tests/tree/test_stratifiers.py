@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import longcart
 from longcart._common.linalg import pseudo_inverse
 from tests.cohorts import quietly
+from tests.remedies.following import estimates, says
 
 VISITS = "factor(week) * arm + region + sex + old"
 SLOPES = "week * arm + region + sex + old"
@@ -80,3 +81,41 @@ def test_the_pseudo_inverse_finds_the_rank_that_a_small_pivot_hides():
     assert (rank == 4).all()
     expected = np.linalg.pinv(matrices, rcond=1e-10, hermitian=True)
     assert_allclose(found.transpose(2, 0, 1), expected, rtol=1e-6, atol=1e-8)
+
+
+def test_the_classic_test_warns_that_it_is_weak_and_the_robust_one_is_not():
+    data = trial(0).assign(y=lambda d: d["y"] - 0.5 * d["week"] * (d["region"] == "c") * (d["arm"] == "drug"))
+    options = {"group": "id", "patvars": "region"}
+    with says('so its p-value is too large and it may miss a split. Pass test="robust"'):
+        classic = longcart.instability_test("y ~ week + region", data, **options)
+    robust = longcart.instability_test("y ~ week + region", data, test="robust", **options)
+    assert (classic.variables.loc["region", "df"], robust.variables.loc["region", "df"]) == (8, 2)
+
+
+def test_a_variable_that_the_formula_has_fitted_in_full_is_said_to_be():
+    tests = longcart.instability_test(
+        "y ~ week * sex + (week | id)", trial(0), patvars="sex + age", test="robust"
+    )
+    assert "gives each level all its own coefficients" in tests.skipped["sex"]
+
+
+def test_a_subgroup_is_averaged_over_the_levels_that_it_has():
+    fit = grown("focus", trial(0))
+    with says('pass weights="proportional"'):
+        fit.means({"week": 24})
+    assert np.isfinite(estimates(fit.means({"week": 24}, weights="proportional"))).all()
+
+
+def test_a_focus_names_the_value_at_which_it_holds_a_covariate():
+    data = trial(0)
+    options = {"group": "id", "patvars": "region", "focus": "arm", "focus_at": {"week": 24}, "maxdepth": 1}
+    fit = quietly(longcart.longcart, "y ~ week * arm + age * arm", data, **options)
+    assert f"placebo vs drug at week 24 and age {data['age'].mean():.4g}:" in repr(fit)
+
+
+def test_a_response_that_one_side_lacks_is_named_as_a_cause():
+    data = trial(0).assign(z=lambda d: (d["level"] + np.sin(d.index)).where(d["region"] == "c"))
+    with says("every response was measured at all the values"):
+        longcart.longcart(
+            ["y ~ week", "z ~ week"], data.assign(c=data["region"] == "c"), group="id", patvars="c"
+        )
