@@ -257,7 +257,10 @@ def _undefined(factor: Expression, rows: Array, columns: Mapping[str, Column]) -
     if factor.text.startswith("offset("):
         remedy = "Correct those rows, or remove them: a row with no exposure says nothing about a rate."
     elif "cut" in called:
-        remedy = "Correct or remove those rows, or widen the breaks, or pass include.lowest=TRUE."
+        remedy = (
+            "Correct or remove those rows, or widen the breaks in the fit. For a value on the outermost "
+            "break, pass include.lowest=TRUE."
+        )
     elif called & {"log", "log2", "log10"}:
         remedy = "Correct or remove those rows, or choose a transform that allows them, such as log(x + 1)."
     else:

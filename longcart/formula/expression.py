@@ -51,6 +51,7 @@ class Apply:
 Step = Read | Apply
 Functions = Mapping[str, Callable[..., Any]]
 MATCHING = ("==", "!=", "in", "%in%", ".isin", "np.isin", "np.equal", "np.not_equal")  # They take labels.
+_AT_THRESHOLDS = (*MATCHING, "<", "<=", ">", ">=", ".between")
 CONVERTING = ("as.numeric", "as.double", "as.integer")  # They read labels as numbers.
 
 
@@ -121,6 +122,11 @@ def run(step: Apply, values: Sequence[object], own: Functions) -> Any:
         return _run_callers(step, values, own[step.function])
     arguments = [value_of(item, values) for item in step.arguments]
     options = {key: value_of(item, values) for key, item in step.options.items()}
+    if step.function in _AT_THRESHOLDS:
+        constants = [
+            item for item in (*step.arguments, *step.options.values()) if not isinstance(item, Earlier)
+        ]
+        arguments = [functions.on_thresholds(argument, constants) for argument in arguments]
     if step.function in transforms.APPLIED:
         arguments = functions.numbers(*arguments)
     result = functions.APPLIED[step.function](*arguments, **options)

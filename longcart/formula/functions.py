@@ -5,7 +5,7 @@ Each takes Values and plain constants, gives one Value, and can reach nothing ou
 
 import datetime
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -43,6 +43,20 @@ def numbers(*values: object, floats: bool = True) -> list[Array]:
     if any(array.ndim == 2 for array in arrays):
         return [array[:, None] if array.ndim == 1 else array for array in arrays]
     return arrays
+
+
+def on_thresholds(value: Any, constants: Sequence[object]) -> Any:
+    """Give a number that was stored in single precision the constant that it stands for, if there is one.
+
+    Stata's 5.7 is read as 5.6999998, which would otherwise lie below a threshold of 5.7.
+    """
+    if not isinstance(value, np.ndarray) or value.dtype != float:
+        return value
+    for constant in constants:
+        for number in constant if isinstance(constant, list | tuple | np.ndarray) else [constant]:
+            if isinstance(number, float) and abs(number) < 1e38 and float(str(np.float32(number))) == number:
+                value = np.where(value == float(np.float32(number)), number, value)
+    return value
 
 
 def _elementwise(function: Function, floats: bool = True) -> Function:
@@ -190,6 +204,7 @@ def _cut(x: Array, breaks: object, labels: list[Any], right: bool, lowest: bool)
     """
     (x,) = numbers(x)
     edges = np.array(_listed(breaks), dtype=float)
+    x = on_thresholds(x, [edges])
     n_intervals = len(edges) - 1
     codes = np.searchsorted(edges, x, "left" if right else "right") - 1
     if lowest and right:
