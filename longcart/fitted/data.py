@@ -96,17 +96,25 @@ class FitData(SubjectData):
         found = self._estimate(node)[0]
         return found.strictly_named() if self.absent_levels else found
 
+    @property
+    def is_held_out(self) -> bool:
+        """Whether the estimates come from only some of the subjects, as those of an honest tree do."""
+        return len(self.fits[1].subjects) < len(self.labels)
+
     @cached_property
     def absent_levels(self) -> list[tuple[str, object]]:
-        """Each factor's levels that a refit's cohort lacks. Without its reference, no level has a
-        coefficient."""
-        if not self.is_refit:
+        """Each factor's levels that a refit's cohort lacks, or the subjects who were held out.
+
+        Without its reference, no level has a coefficient.
+        """
+        if not self.is_refit and not self.is_held_out:
             return []
+        rows = self.rows_of(1)
         design, absent = self.rows.design, []
         learnt = {part.factor: part.levels for part in parts_of(design.mean_blocks) if part.levels}
         for text, levels in learnt.items():
             present = as_factor(design.evaluate(text, self.rows.columns, len(self.rows.y)))
-            places = match(levels, [present.levels[code] for code in np.unique(present.codes)])
+            places = match(levels, [present.levels[code] for code in np.unique(present.codes[rows])])
             absent += [(text, level) for level, place in zip(levels, places, strict=True) if place < 0]
         return absent
 

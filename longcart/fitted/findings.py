@@ -104,13 +104,14 @@ def spread_in(rows: Rows, is_tree: bool, several: bool) -> str:
     return f"{rows.design.response_label}: {opening}" if several else opening
 
 
-def aliased(names: list[str], keep: Array) -> list[str]:
-    """Name the terms, if any, that the whole cohort cannot estimate."""
+def aliased(names: list[str], keep: Array, is_held_out: bool) -> list[str]:
+    """Name the terms, if any, that the whole cohort cannot estimate, or all who were held out."""
     lost = [name for name, kept in zip(names, keep, strict=True) if not kept]
     if not lost:
         return []
+    who = "all the held-out subjects" if is_held_out else "the whole cohort"
     return [
-        f"Not even the whole cohort can estimate {examples(lost, 6)}: each is constant, is zero, or "
+        f"Not even {who} can estimate {examples(lost, 6)}: each is constant, is zero, or "
         "follows from the terms before it. It was left out, and is NaN. Check how it is coded, or take it "
         "out of the formula."
     ]

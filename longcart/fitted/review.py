@@ -45,13 +45,14 @@ def concerns(record: FittedTree) -> list[str]:
         root = data.fits[1]
         if data.absent_levels:
             text, level = data.absent_levels[0]
+            where = "among the held-out subjects" if data.is_held_out else "in these data"
             found.append(
-                f"Nobody in these data has {text} = {level!r}, which the tree was grown with. Every "
-                "coefficient that needs that level is NaN. Use contrasts() to compare the levels that are "
-                "here."
+                f"Nobody {where} has {text} = {level!r}, which the tree was grown with. Every coefficient "
+                "that needs that level is NaN. Use contrasts() to compare the levels that are here."
             )
         elif root.likelihood.n_fixed < len(part.design.terms):
-            found += findings.aliased(part.design.terms, data.model.scores(root, root.subjects[:1]).keep)
+            keep = data.model.scores(root, root.subjects[:1]).keep
+            found += findings.aliased(part.design.terms, keep, data.is_held_out)
         if isinstance(data, JointData):
             found += _of_joint(part, data)
         if part.family.reviews_fits(data.rows.response, part.inference):
@@ -191,10 +192,10 @@ def _of_joint(record: FittedTree, data: JointData) -> list[str]:
     design = record.design
     found = []
     lost = [name for name, value in zip(design.shared_terms, joint.shared, strict=True) if np.isnan(value)]
-    if lost:
+    if lost and not data.absent_levels:
         found.append(
             f"The shared term {examples(lost, 6)} cannot be told from the subgroups' own coefficients, which "
-            "now include it. It is NaN in fit.shared."
+            "now include it. It is NaN in fit.shared, as is any other level that cannot be told from them."
         )
     if not joint.likelihood.converged:
         found.append(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from longcart.fitted.tree import FittedTree
+from longcart.formula.design import factors_of
 from longcart.inference.nesting import Candidate
 from longcart.instability.pvalues import log_chi2_tail
 from longcart.tree.node import Gain
@@ -114,4 +115,8 @@ class Comparison:
 
 
 def _model_of(record: FittedTree) -> tuple[object, ...]:
-    return record.design.formula, record.design.shared_terms, record.family
+    """What two models must have in common to be the same, in whatever order their terms were written."""
+    design = record.design
+    terms = [frozenset(map(factors_of, blocks)) for blocks in (design.fixed, design.shared)]
+    variances = design.random_groups, design.covariance, design.grouping
+    return design.response, *terms, frozenset(design.offsets), *variances, record.family

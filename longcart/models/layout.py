@@ -56,10 +56,13 @@ class Layout:
         """Tell which of the P coefficients mean what their names say.
 
         `dropped` marks one set's columns that are aliased in the whole cohort. A shared column that the sets
-        absorb is dropped too, and their coefficients then include it.
+        absorb is dropped too, and their own coefficients then include it. Another shared coefficient that
+        would include it, as one level's would another's, does not mean what its name says.
         """
         own = np.tile(dropped[: self.own], self.n_sets)
-        return coordinates.named(np.append(own, np.ones(self.shared, dtype=bool)))
+        of_own = coordinates.named(np.append(own, np.ones(self.shared, dtype=bool)))
+        of_shared = coordinates.named(np.append(own, dropped[self.own :]))
+        return np.append(of_own[: len(own)], of_shared[len(own) :])
 
     def aliasing(self, k: int, coordinates: Coordinates) -> Aliasing:
         """Give the part of the joint fit's aliasing that touches set k's coefficients."""

@@ -52,7 +52,10 @@ def equation(words: Wording, node: int, digits: int | None = None, readable: boo
     # An aliased term has a solution of 0. One that is not estimable by itself may still be in the mean.
     shown = [j for j in range(len(words.terms)) if found.solution[j] != 0 or not math.isnan(found.beta[j])]
     blocks = design.column_blocks
-    if any(math.isnan(found.beta[j]) and part.levels for j in shown for part in blocks[j]):
+    unnamed = [j for j in shown if math.isnan(found.beta[j])]
+    if unnamed:  # The intercept may stand for another level of a shared factor.
+        unnamed += [j for j in range(len(words.terms), len(found.beta)) if math.isnan(found.beta[j])]
+    if any(part.levels for j in unnamed for part in blocks[j]):
         response = words.response if readable else words.renamed(design.response_label)
         return f"{response}: no equation, as some levels are absent here"
 

@@ -467,8 +467,8 @@ class TreeResult(TreeTexts, TreePlots, Result):
         """Rank the partitioning variables by what their splits gained in this tree.
 
         A split gains its fall in deviance or, with a focus, its Wald statistic, among the subjects who grew
-        the tree. For an honest or a refitted tree, that is not the ``improvement`` in `nodes`. One response
-        of several has its own falls in deviance, unless the tree is honest or refitted.
+        the tree. For an honest or a refitted tree, that need not be the ``improvement`` in `nodes`. One
+        response of several has its own falls in deviance, unless the tree is honest or refitted.
 
         Returns
         -------
@@ -591,7 +591,7 @@ class TreeResult(TreeTexts, TreePlots, Result):
             raise LongCARTError(
                 "The model could not be fitted in any fold. Use more folds, or fewer random effects."
             )
-        _warn_of_failures(found.failed, "fold")
+        _warn_of_failures(found.failed, "fold", "Use more folds, or a simpler model.")
         subtree = record.selection.best_subtree(found.gamma)
         pruned = record.pruned(subtree, dataclasses.replace(pruning, chosen=found.gamma))
         return TreeResult(pruned, CrossValidationResult(pruned, found))
@@ -654,7 +654,7 @@ class TreeResult(TreeTexts, TreePlots, Result):
         replicates = bootstrap(self._record, data, growth, n, replace, run)
         if not replicates:
             raise LongCARTError("The model could not be fitted to any sample. Use fewer random effects.")
-        _warn_of_failures(n - len(replicates), "sample")
+        _warn_of_failures(n - len(replicates), "sample", "Use a simpler model, or raise minbucket.")
         return StabilityResult(self._record, replicates, replace, run.seed)
 
     def refit(self, data: DataLike) -> "TreeResult":
@@ -756,9 +756,6 @@ def _replication(seed: Seed, n_jobs: int | None, progress: ShowProgress) -> Repl
     return Replication(check.seed(seed), check.n_jobs(n_jobs), check.progress(progress))
 
 
-def _warn_of_failures(n_failed: int, unit: str) -> None:
+def _warn_of_failures(n_failed: int, unit: str, remedy: str) -> None:
     if n_failed:
-        warn(
-            f"A fit failed in {count(n_failed, unit)}, which had to be left out. Use fewer random "
-            "effects, or raise minbucket."
-        )
+        warn(f"A fit failed in {count(n_failed, unit)}, which had to be left out. {remedy}")

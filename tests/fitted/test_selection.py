@@ -201,3 +201,30 @@ def test_permutations_are_advised_only_where_they_can_be_made():
     assert tree.n_leaves > 2
     assert "nsim" in words(tree.anova())
     assert "nsim" not in words(tree.anova(tree.prune(n_leaves=2)))
+
+
+def test_a_shared_factor_whose_reference_nobody_held_out_has():
+    data = clinic().assign(race=lambda d: np.where(d["id"] % 2, "b", "c"))
+    options = {"patvars": "sex", "shared": "race", "honest": 0.5, "seed": 1}
+    grower = next(iter(set(data["id"]) - set(quietly(grow, data, **options).subgroups.index)))
+    data.loc[data["id"] == grower, "race"] = "a"
+    with says("Nobody among the held-out subjects has race = 'a'"):
+        fit = grow(data, **options)
+    assert fit.shared["estimate"].isna().all()
+    assert fit.coef()["Intercept"].isna().all()
+    assert "no equation" in repr(fit)
+
+
+def test_a_shared_level_is_not_compared_with_another_than_its_reference():
+    # The men are all the subjects of levels c and d, so neither can be compared with a.
+    data = clinic()
+    data["level"] = np.array(list("abcd"))[2 * (data["sex"] == "m") + data["id"] % 2]
+    with says("cannot be told from the subgroups' own coefficients"):
+        fit = grow(data, patvars="sex", shared="level")
+    assert fit.shared["estimate"].isna().tolist() == [False, True, True]
+
+
+def test_a_focus_is_tested_however_the_other_model_is_written():
+    fit = quietly(grow, DATA, "y ~ t * arm", "sex", focus="t:arm")
+    other = quietly(lmm, "y ~ arm * t + (1 | id)", DATA)
+    assert fit.anova(other).statistic == pytest.approx(fit.anova().statistic)
