@@ -92,10 +92,10 @@ def note_held(
     """
     bearing = bearing_on(record, contrasted)
     time = record.source.typical.time
-    exposures = {name for name in record.design.offset_columns if name != time and _is_exposure(record, name)}
+    exposures = {name for name in record.design.offset_columns if name != time and is_exposure(record, name)}
     chosen = {name: values for name, values in chosen.items() if name not in exposures}  # A rate's unit.
     for name in held:
-        if _is_exposure(record, name):
+        if is_exposure(record, name):
             continue
         message = _if_determined(record, name, held, chosen) if name in bearing else None
         if message:
@@ -172,18 +172,22 @@ def _clashing(clash: Clash, relation: str) -> str:
     )
 
 
-def note_growing_exposure(record: FittedTree) -> None:
-    """Warn if time itself is an exposure, since a comparison of times is then not one of rates."""
-    time = record.source.typical.time
-    if time in record.design.offset_columns and record.family.has_exposure:
-        warn(
-            f"The offset is computed from {time!r}, so these results take in the growing exposure, and are "
-            "for counts and not for rates. For rates, give the exposure a column of its own."
-        )
+def note_changing_exposure(record: FittedTree, varied: Collection[str | None]) -> None:
+    """Warn if the exposure is computed from a variable that is `varied`, so that rates are not compared."""
+    if not record.family.has_exposure:
+        return
+    for name in record.design.offset_columns:
+        if name in varied:
+            warn(
+                f"The offset is computed from {name!r}, so these results take in the changing exposure, and "
+                "are for counts and not for rates. For rates, give the exposure a column of its own."
+            )
 
 
-def _is_exposure(record: FittedTree, name: str) -> bool:
+def is_exposure(record: FittedTree, name: str) -> bool:
     """Whether a column is read by the offset of a count alone, which a rate holds fixed by definition."""
+    if name == record.source.typical.time:
+        return False
     design = record.design
     in_terms = design.reads([text for text in design.needs(random=False) if text not in design.offsets])
     return name not in in_terms and record.family.has_exposure

@@ -149,8 +149,8 @@ def note_doubts(record: FittedTree, grid: Grid, contrasted: Collection[str] = ()
     for name, times in grid.unknown.items():
         following.note_unknown(record, name, times)
     following.note_held(record, [*grid.held, *grid.averaged], grid.axes, contrasted, grid.averaged)
-    if record.source.typical.time in grid.axes:
-        following.note_growing_exposure(record)
+    varied = [name for name in grid.axes if name in contrasted or not following.is_exposure(record, name)]
+    following.note_changing_exposure(record, varied)
 
 
 def crossed(axes: Axes) -> pd.DataFrame:

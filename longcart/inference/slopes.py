@@ -134,8 +134,11 @@ def _derivatives(columns: Array, times: Array, slack: Array, span: tuple[float, 
 
     # Each side's slope leaves out the middle time. Its two secants are centred 1.5 and 2.5 steps away, and
     # the line through them is carried on to the middle.
-    from_left = np.where(agree(left, far_left), 2.5 * left - 1.5 * far_left, np.nan)
-    from_right = np.where(agree(right, far_right), 2.5 * right - 1.5 * far_right, np.nan)
+    def from_side(near: Array, far: Array) -> Array:
+        is_dying_away = (np.abs(near) < 0.9 * np.abs(far)) & (np.abs(near) <= slack)  # As t^1.5 does at 0.
+        return np.where(agree(near, far), np.where(is_dying_away, 0.0, 2.5 * near - 1.5 * far), np.nan)
+
+    from_left, from_right = from_side(left, far_left), from_side(right, far_right)
     from_sides = np.where(agree(from_left, from_right), (from_left + from_right) / 2, np.nan)
 
     # At either end of the data, only the side within them counts.

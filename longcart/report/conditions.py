@@ -8,7 +8,7 @@ from longcart.formula.design import Design, Part
 from longcart.formula.expression import Apply, Read
 from longcart.formula.factor import as_factor
 from longcart.inference.effects import Effects
-from longcart.inference.following import bearing_on
+from longcart.inference.following import bearing_on, is_exposure
 from longcart.report import numbers
 from longcart.report.document import Remarks
 from longcart.report.labels import show
@@ -121,8 +121,8 @@ def _add_exposure(remarks: Remarks, found: Effects, words: Wording) -> None:
     else:
         what = "These are" if found.kind == "means" else "These come from the"
         remarks.notes.append(f"{what} expected counts for {exposure_name(found, words)}.")
-    if found.record.source.typical.time in design.offset_columns:
-        return  # No `at` can set it apart from time. A warning has given the remedy.
+    if not all(is_exposure(found.record, name) for name in design.offset_columns):
+        return  # No `at` can set it apart from a variable of the model.
     column = _logged_column(design)
     if column:
         remarks.advice.append(f'For the rate in one unit of {column}, pass at={{"{column}": 1}}.')

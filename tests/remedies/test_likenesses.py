@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from longcart import glmm, lmm
 from tests.cohorts import scheduled
@@ -55,3 +56,27 @@ def test_a_change_from_baseline_with_the_baseline_rows(term):
         lmm(f"change ~ factor(t) + {term}", data)
     later = lmm(f"change ~ factor(t) + {term}", data.query("t > 0"))
     assert later.params["Intercept"] == pytest.approx(data.query("t == 1")["change"].mean())
+
+
+@pytest.mark.parametrize("term", ["I(x >= 5.7)", "I(x == 5.7)", "cut(x, c(5, 5.7, 7), right = FALSE)"])
+def test_a_threshold_in_single_precision(term):
+    data = DATA.assign(x=(52 + DATA["id"] % 11) / 10)
+    single = model(f"y ~ t + {term}", data.astype({"x": "float32"}))
+    assert_allclose(single.params, model(f"y ~ t + {term}", data).params)
+
+
+def test_a_curve_that_starts_flat_has_no_slope_there():
+    assert estimates(model("y ~ t + I(t^1.5)", DATA).slopes({"t": 0})) == pytest.approx(
+        model("y ~ t + I(t^1.5)", DATA).params["t"]
+    )
+
+
+def test_an_exposure_that_is_computed_from_what_is_compared():
+    weeks = np.where(DATA["t"] == 0, 8, 2)
+    counts = np.random.default_rng(0).poisson(weeks * np.exp(0.5 * DATA["level"]))
+    data = DATA.assign(period=np.where(weeks == 8, "base", "post"), weeks=weeks, k=counts)
+    fit = model('k ~ period + offset(log(ifelse(period == "base", 8, 2)))', data, "poisson", time="t")
+    with says("for counts and not for rates. For rates, give the exposure a column of its own"):
+        fit.contrasts("period", scale="original")
+    rates = model("k ~ period + offset(log(weeks))", data, "poisson", time="t")
+    assert estimates(rates.contrasts("period", scale="original")) == pytest.approx(1, abs=0.1)

@@ -70,7 +70,7 @@ def _means(record: FittedTree) -> Effects | None:
         following.note_held(record, [*grid.held, *grid.averaged], grid.axes, averaged=grid.averaged)
     if doubts or np.isnan(found.estimate).all():
         return None
-    following.note_growing_exposure(record)
+    following.note_changing_exposure(record, [record.source.typical.time])
     return found
 
 
