@@ -65,10 +65,11 @@ class Cells:
         if np.ndim(values) == 0:
             return np.full(shape[:-1], values, dtype=float)
         by_cell = np.reshape(values, (*np.shape(values)[:-1], *shape))
-        if (self.shares == self.shares[0]).all():
-            return by_cell.mean(axis=-1)
         occurs = self.shares > 0  # What nobody has plays no part, even if it cannot be estimated.
-        return by_cell[..., occurs] @ self.shares[occurs]
+        by_cell = by_cell[..., occurs]
+        average = by_cell @ self.shares[occurs]
+        # A centred column averages to 0. Its rounding error would pass for a curve with corners and steps.
+        return np.where(np.abs(average) < 1e-11 * np.abs(by_cell).max(axis=-1), 0.0, average)
 
 
 def reference_grid(

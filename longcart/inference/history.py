@@ -62,7 +62,8 @@ class History:
                 f"history has no complete visit of any subject in newdata. Check its {design.group!r}, and "
                 "that it has the response and the model's variables."
             )
-        skipped = int((~complete & is_relevant).sum())
+        lacks_id = np.zeros_like(complete) if old.subjects is None else old.subjects.of_row < 0
+        skipped = int(((~complete & is_relevant) | lacks_id).sum())
         if skipped:
             warn(f"history has {count(skipped, 'row')} with missing values, which went unused.")
         columns = {name: column.take(used[complete]) for name, column in columns.items()}

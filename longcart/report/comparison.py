@@ -52,6 +52,8 @@ def of_all_responses(record: FittedTree) -> list[str]:
 
 
 def how_to_permute(record: FittedTree) -> str:
+    if record.settings.with_growers:
+        return "For a p-value from permutations, grow the tree again and use anova(nsim=999) on that."
     whose = " on the tree of all the responses" if record.is_one_of_several else ""
     return f"For a p-value from permutations, use anova(nsim=999){whose}."
 

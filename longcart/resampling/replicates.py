@@ -94,15 +94,15 @@ def note_too_small(record: FittedTree, regrower: Regrower, n_units: int, what: s
     n_subjects = len(regrower.subjects) * n_units // regrower.n_units
     needed = max(control.minsplit, 2 * (control.minbucket or 1))
     if n_subjects < needed:
-        sizes.append(f"about {n_subjects} subjects, where minsplit and minbucket ask for {needed}")
+        sizes.append(f"{n_subjects} subjects, where minsplit and minbucket ask for {needed}")
     if regrower.baseline.sites is not None:
         needed = control.fewest_sites(len(record.variables), record.root.likelihood.n_fixed)
         if n_units < needed:
             sizes.append(f"{n_units} sites, where a test needs {needed} to be significant")
     if sizes:
         warn(
-            f"The {what} have {', and '.join(sizes)}. So they can seldom or never be split, and the result "
-            f"says nothing about this tree's splits. {remedy}"
+            f"The {what} have as few as {', and '.join(sizes)}. Such a sample can seldom or never be split, "
+            f"so the result is unfair to this tree's splits. {remedy}"
         )
 
 

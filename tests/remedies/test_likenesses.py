@@ -80,3 +80,17 @@ def test_an_exposure_that_is_computed_from_what_is_compared():
         fit.contrasts("period", scale="original")
     rates = model("k ~ period + offset(log(weeks))", data, "poisson", time="t")
     assert estimates(rates.contrasts("period", scale="original")) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("term", ["ordered(stage)", "C(stage, contr.helmert)", "center(odd)"])
+def test_a_column_that_averages_to_zero_is_no_corner(term):
+    data = DATA.assign(stage=DATA["id"] % 7, odd=(DATA["id"] % 7 == 1).astype(int))
+    fit = model(f"y ~ t * {term}", data, time="t")
+    found = fit.slopes({"t": [0.5, 1, 2.1, 3]}, weights="proportional" if "odd" in term else "equal")
+    assert estimates(found) == pytest.approx(fit.params["t"])
+
+
+def test_rows_of_a_history_with_no_id_are_counted():
+    history = {"id": [1001, None, None], "t": [0, 1, 2], "y": [0.0, 1.0, 2.0]}
+    with says("history has 2 rows with missing values"):
+        model("y ~ t", DATA).predict({"id": 1001, "t": 3}, history=history)

@@ -87,7 +87,7 @@ def test_a_column_of_one_name_must_also_have_held_the_same_values(changed):
 def test_samples_that_are_too_small_to_split_are_pointed_out():
     data = multicentre(n=48).assign(g=lambda d: d["id"] % 2, y=lambda d: d["y"] + 9 * (d["id"] % 2))
     fit = quietly(longcart.longcart, "y ~ t", data, group="id", patvars="g")
-    with says("The subsamples have about 30 subjects, where minsplit and minbucket ask for 40"):
+    with says("The subsamples have as few as 30 subjects, where minsplit and minbucket ask for 40"):
         fit.stability(2, replace=False, seed=1)
     with says("Use more folds"):
         assert fit.cv_prune(5, seed=1).n_leaves == 1

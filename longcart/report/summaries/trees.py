@@ -115,7 +115,7 @@ def _notes(words: Wording) -> list[str]:
     record = words.record
     remedy = (
         "honest=0.5 allows for it"
-        if record.is_one_of_several
+        if record.is_one_of_several or record.settings.with_growers
         else "anova(nsim=999) and honest=0.5 allow for it"
     )
     on_inference = [inference_note(part) for part in words.responses if needs_inference_note(part.record)]
