@@ -33,6 +33,7 @@ from longcart.formula.expression import (
 from longcart.formula.factor import Factor, Value
 from longcart.formula.names import ABSENT, AVE_ADVICE, Caller, group_mean, look_up, mean_name, uses
 from longcart.formula.parsing import Call, Literal, Name, Node, parse
+from longcart.formula.snapshot import snapshot
 
 # Their functions of the same name as ours would not learn from the data, or not take a column.
 _LIBRARIES = ("builtins", "formulaic", "math", "numpy", "pandas", "patsy", "scipy", "sklearn", "statistics")
@@ -60,7 +61,7 @@ def learn_factor(text: str, columns: Mapping[str, Value], n: int, caller: Caller
         last = learner.learn(parse(text))
         check_rows(learner.value(last) if isinstance(last, Earlier) else None, n)
     factor = Expression(text, finished(learner.steps, last))
-    own = {call.function: learner.own[call.function] for call in factor.calls() if call.own}
+    own = {call.function: snapshot(learner.own[call.function]) for call in factor.calls() if call.own}
     return replace(factor, own=own), learner.value(last)
 
 
