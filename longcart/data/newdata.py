@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array
-from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER, Column, match
+from longcart._common.column import CATEGORY, DATE, DURATION, NUMBER, Column
 from longcart._common.errors import LongCARTError, count, silence, warn
 from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL
 from longcart.data import binary
@@ -20,7 +20,7 @@ from longcart.data.doubts import note_missing_codes
 from longcart.data.frame import Frame
 from longcart.data.inputs import as_learnt
 from longcart.data.patvars import Patvars, Variable, Visits, baseline_values, encode
-from longcart.data.subjects import DAYS, Subjects, is_temporal, read_subjects
+from longcart.data.subjects import DAYS, Subjects, is_temporal, match_subjects, read_subjects
 from longcart.data.wanted import read_outcome_again
 from longcart.data.weights import read_weights
 from longcart.formula.design import Design, Matrices
@@ -289,7 +289,8 @@ class NewData:
         places = self.known.labels.get_indexer(subjects.labels)
         may_be_text = "O" in (subjects.labels.dtype.kind, self.known.labels.dtype.kind)
         if may_be_text and (places < 0).any():
-            places[places < 0] = match(subjects.labels[places < 0].tolist(), self.known.labels.tolist())
+            others, known = subjects.labels[places < 0].tolist(), self.known.labels.tolist()
+            places[places < 0] = match_subjects(others, known, self.design.grouping)
         return places
 
 

@@ -1,12 +1,14 @@
 """Which subject each row belongs to, which site each subject belongs to, and the order of the visits."""
 
+import re
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from longcart._common.arrays import Array, renumbered
-from longcart._common.column import CATEGORY, DATE, DURATION, Column
+from longcart._common.column import CATEGORY, DATE, DURATION, Column, match
 from longcart._common.errors import LongCARTError, count, examples, silence, warn
 from longcart.data import text
 from longcart.data.column import XPORT_ZERO, factorize
@@ -16,6 +18,7 @@ from longcart.formula.syntax import Grouping
 DAYS = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average"}
 _MISSING_IDS = {".", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>"}
+_PADDING = re.compile(r"(?:^|(?<=:))0+(?=\d+(?::|$))")  # The leading zeros of either number in "03:007".
 _EXACT_FLOATS = 2**53  # Below this, a float holds every whole number.
 
 
@@ -68,6 +71,21 @@ def read_subjects(frame: Frame, grouping: Grouping) -> Subjects:
     return Subjects(labels, of_row)
 
 
+def match_subjects(labels: list[Any], known: list[Any], grouping: Grouping) -> Array:
+    """Find each id's place among the known ones, or −1. Leading zeros may be lost, as a CSV file loses
+    them."""
+    places = match(labels, known)
+    unmatched = np.flatnonzero(places < 0)
+    if grouping.within is None or not len(unmatched):
+        return places
+    unpadded: dict[str, int] = {}
+    for k, label in enumerate(known):
+        key = _PADDING.sub("", label)
+        unpadded[key] = -1 if key in unpadded else k  # "3:1" cannot choose between "03:1" and "003:1".
+    places[unmatched] = [unpadded.get(_PADDING.sub("", labels[k]), -1) for k in unmatched]
+    return places
+
+
 def settled(grouping: Grouping, frame: Frame) -> Grouping:
     """Check by the data which column is the site. In (1 | a) + (1 | b), it is the one with fewer values."""
     if grouping.site is None:
@@ -83,7 +101,8 @@ def settled(grouping: Grouping, frame: Frame) -> Grouping:
             f"The formula takes {site!r} for sites and {subject!r} for the subjects within them, but there "
             f"are {n_sites:,} of the first and {n_subjects:,} of the second. If it is the other way round, "
             f"note that a site can have only a random intercept, as in (1 | {subject}) + (1 | {site}). If "
-            "both name the same subjects, keep one of them."
+            "both name the same subjects, keep one of them. If the ids start again in each site, write "
+            f"{site}:{subject} for {subject} in the subjects' random terms."
         )
     return grouping
 
@@ -100,13 +119,17 @@ def read_sites(frame: Frame, name: str, subjects: Subjects) -> Subjects:
         group = subjects.labels.name
         # Where ids start again in each site, the numbers of values do not show which column is which.
         may_be_swapped = 2 * len(moved) > len(subjects) and len(sites) < len(subjects)
-        otherwise = f" If it is {group!r} that holds the sites, write (1 | {group}/{name})."
+        remedy = f"write {name}:{group} for {group} in every random term, as in (1 | {name}:{group})."
+        if may_be_swapped:
+            remedy = (
+                f"the remedy depends on which column holds the sites. If {group!r} does, write (1 | "
+                f"{group}/{name}). If {name!r} does, {remedy}"
+            )
         raise LongCARTError(
             f"{name!r} changes within {count(len(moved), 'subject')} (e.g. {group} "
             f"{examples([subjects.labels[k]])}: {examples(sites.labels[[int(low[k]), int(high[k])]])}), but "
-            f"longcart takes no crossed effects. If ids start again in each site, write {name}:{group} for "
-            f"{group} in every random term, as in (1 | {name}:{group})."
-            f"{otherwise if may_be_swapped else ''} If subjects moved, give each its first site."
+            f"longcart takes no crossed effects. If ids start again in each site, {remedy} If subjects "
+            "moved, give each its first site."
         )
     present, places = np.unique(low.astype(np.intp), return_inverse=True)
     return Subjects(sites.labels[present], places)

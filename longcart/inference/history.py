@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from longcart._common.arrays import Array
-from longcart._common.column import Column, match
+from longcart._common.column import Column
 from longcart._common.errors import LongCARTError, count, warn
 from longcart.covariances.base import Occasions
 from longcart.data.doubts import note_duplicates
@@ -16,6 +16,7 @@ from longcart.data.newdata import NewData
 from longcart.data.patvars import Variable
 from longcart.data.response import Response
 from longcart.data.schedule import repeats
+from longcart.data.subjects import match_subjects
 from longcart.families.forecast import FollowUp, Predictor, Prior, covariance_with_site
 from longcart.fitted import findings
 from longcart.fitted.data import FitData
@@ -186,6 +187,6 @@ def _matched(new: NewData, old: NewData) -> tuple[Array, Array]:
     purpose = "to tell whose visits are whose"
     new_subjects = new.require_subjects(purpose)
     old_subjects = old.require_subjects(purpose)
-    places = match(old_subjects.labels.tolist(), new_subjects.labels.tolist())
+    places = match_subjects(old_subjects.labels.tolist(), new_subjects.labels.tolist(), new.design.grouping)
     new.start_clocks_with(old, places)
     return new_subjects.of_row, np.append(places, -1)[old_subjects.of_row]
