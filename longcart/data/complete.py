@@ -68,8 +68,8 @@ def check_enough(complete: CompleteRows, grouping: Grouping, cluster: str | None
     if len(complete.subject) > n_subjects:
         return
     problem = (
-        f"Each value of {group!r} has a single row{left}. longcart grows no trees for people who were each "
-        "measured once, as they have no trajectories."
+        f"Each value of {group!r} has a single row{left}. People who were each measured once have no "
+        "trajectories, so they can have no random effects of their own, and no tree."
     )
     site = cluster or grouping.site or grouping.within
     if site:

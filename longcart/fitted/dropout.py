@@ -75,7 +75,13 @@ def _remedy(record: FittedTree, rows: Rows, name: str, time: Array) -> str:
     is_labelled = rows.columns[name].kind == CATEGORY
     n_times = len(np.unique(time))
     if not is_dated and n_times <= (FORMS["us"].most_visits if is_labelled else most_visits):
-        return f"{first}Write us({time_text} | {subject}) in place of the random part{sites}."
+        part = "the random part" if design.covariance is None else "the present covariance"
+        at_last = np.count_nonzero(time == time.max())
+        sparse = f" It needs more than {n_times} subjects at a visit, so leave out any with fewer."
+        return (
+            f"{first}Write us({time_text} | {subject}) in place of {part}{sites}."
+            f"{sparse if at_last <= n_times else ''}"
+        )
     if is_labelled:
         return (
             f"{first}Add the time as a column of numbers, and write a random slope and sp_exp() in "

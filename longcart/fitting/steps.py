@@ -74,10 +74,12 @@ def refit(record: FittedTree, data: Any, focus_rows: FocusRows) -> FittedTree:
     prepared = focused(read_again(record, data), focus_rows)
     root, fits, unfit = _fit_fixed(prepared, record.root, prepared.subjects(seeded=False))
     if unfit:
+        splits = (record.nodes[node].split for node in sorted(unfit))
+        names = dict.fromkeys(record.variables[split.variable].name for split in splits if split)
         raise LongCARTError(
             "The data has too few subjects, visits or events on one side of node "
-            f"{examples(sorted(unfit), 10)} to fit the model there. Prune the tree first, or use a "
-            "larger cohort."
+            f"{examples(sorted(unfit), 10)} to fit the model there. Check that {examples(names)} has the "
+            "same codes and units as when the tree was grown. Prune the tree first, or use a larger cohort."
         )
     selection = replace(
         record.selection.without_data(), root=root, control=prepared.control, variables=prepared.variables

@@ -1,12 +1,14 @@
 """Ordinary columns that look like something else, and the remedies that their messages give."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from longcart import glmm, lmm
-from tests.cohorts import scheduled
-from tests.remedies.following import estimates, model, says
+from tests.cohorts import grow, scheduled
+from tests.remedies.following import CLINIC, estimates, model, says
 
 DATA = scheduled([0, 1, 2, 3, 4], mean=lambda t: 0.3 * t)
 NOISE = np.random.default_rng(1).normal(size=len(DATA))
@@ -38,7 +40,7 @@ def test_dummies_that_exclude_each_other():
 
 def test_more_sites_than_ids_within_a_site():
     data = DATA.assign(site=DATA["id"] % 30, number=DATA["id"] // 30)
-    with says("If it is 'site' that holds the sites, write (1 | site/number)"):
+    with says("depends on which column holds the sites. If 'site' does, write (1 | site/number)"):
         lmm("y ~ t + (1 | site) + (1 | number)", data)
     assert lmm("y ~ t + (1 | site/number)", data).llf == pytest.approx(lmm("y ~ t + (1 | site/id)", data).llf)
 
@@ -94,3 +96,39 @@ def test_rows_of_a_history_with_no_id_are_counted():
     history = {"id": [1001, None, None], "t": [0, 1, 2], "y": [0.0, 1.0, 2.0]}
     with says("history has 2 rows with missing values"):
         model("y ~ t", DATA).predict({"id": 1001, "t": 3}, history=history)
+
+
+def test_a_slope_for_ids_that_start_again_in_many_sites():
+    data = DATA.assign(
+        site=DATA["id"] % 30, number=DATA["id"] // 30, y=DATA["y"] + DATA["t"] * DATA["age"] / 30
+    )
+    with says("write site:number for number in the subjects' random terms"):
+        lmm("y ~ t + (1 | site) + (t | number)", data)
+    right = lmm("y ~ t + (1 | site) + (t | id)", data)
+    assert lmm("y ~ t + (1 | site) + (t | site:number)", data).llf == pytest.approx(right.llf)
+
+
+def test_site_codes_that_have_lost_their_leading_zeros():
+    plain = DATA.assign(site=DATA["id"] % 20, number=DATA["id"] // 20)
+    padded = plain.assign(site=plain["site"].map("{:02}".format))
+    fit = lmm("y ~ t + (1 | site/number)", padded)
+    assert_allclose(fit.predict(plain, type="subject"), fit.fittedvalues)
+    assert_allclose(fit.predict(plain, history=padded), fit.fittedvalues, atol=1e-8)
+
+
+def test_a_refit_to_other_codes_points_to_the_variable():
+    tree = grow(CLINIC)
+    with says("Check that 'sex' has the same codes"):
+        tree.refit(CLINIC.assign(sex=CLINIC["sex"].str.upper()))
+
+
+def test_a_function_keeps_the_knot_that_it_was_fitted_with():
+    def bend(t):
+        return np.maximum(t - knot, 0)
+
+    fits = {}
+    for knot in (1, 2, 3):
+        fits[knot] = lmm("y ~ t + bend(t) + (1 | id)", DATA)
+    right = lmm("y ~ t + pmax(t - 1, 0) + (1 | id)", DATA).predict(DATA)
+    assert_allclose(fits[1].predict(DATA), right)
+    assert_allclose(pickle.loads(pickle.dumps(fits[1])).predict(DATA), right)
