@@ -55,6 +55,22 @@ def check_finite(column: Column) -> None:
         )
 
 
+def unwidened(column: Column) -> Column:
+    """Read numbers such as 1.2000000477, which were once in single precision, as the decimals they were."""
+    if column.kind != NUMBER:
+        return column
+    with np.errstate(over="ignore"):
+        single = column.values.astype(np.float32)
+    rows = np.flatnonzero((single == column.values) & (single != np.rint(single)))
+    if not len(rows):
+        return column
+    distinct, places = np.unique(single[rows], return_inverse=True)
+    short = np.array([float(f"{value:.6g}") for value in distinct.tolist()])
+    values = column.values.copy()
+    values[rows] = np.where(short.astype(np.float32) == distinct, short, distinct)[places]
+    return column.holding(values)
+
+
 def factorize(name: str, series: pd.Series) -> tuple[Array, pd.Index]:
     """Give each row's code, which is −1 if it is missing or blank, and the distinct values in order.
 

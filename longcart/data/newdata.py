@@ -11,7 +11,7 @@ from longcart._common.errors import LongCARTError, count, silence, warn
 from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL
 from longcart.data import binary
 from longcart.data.averages import add_group_mean
-from longcart.data.column import AS_LABELS, AS_NUMBERS, TWO_CODES, check_finite, read
+from longcart.data.column import AS_LABELS, AS_NUMBERS, TWO_CODES, check_finite, read, unwidened
 from longcart.data.dataset import (
     ReadingOptions,
     Rows,
@@ -326,7 +326,7 @@ def read_like(frame: Frame, variable: Variable) -> Column:
     column = _read_as(frame, variable.name, variable.source, "patvar", as_typed=True)
     if variable.kind == CONTINUOUS and column.kind != variable.source and not np.isnan(column.values).all():
         raise _changed_kind(column, variable.source)
-    return column
+    return unwidened(column) if variable.unwidens else column
 
 
 def split_scale(variable: Variable, column: Column) -> Array:

@@ -14,7 +14,7 @@ from longcart._common.column import CATEGORY, NUMBER, Column, as_label
 from longcart._common.errors import LongCARTError, count, examples, warn
 from longcart._common.kinds import CONTINUOUS, MISSING, NOMINAL, ORDINAL
 from longcart.data import text
-from longcart.data.column import AS_LABELS, check_finite, read
+from longcart.data.column import AS_LABELS, check_finite, read, unwidened
 from longcart.data.doubts import note_missing_codes, stray_label
 from longcart.data.frame import Frame
 from longcart.data.subjects import Subjects, chronological
@@ -33,6 +33,7 @@ class Variable:
     kind: str
     source: str
     levels: tuple[Any, ...] = ()
+    unwidens: bool = True  # False in an older file, whose cutoffs are for the numbers exactly as they came.
 
     def label(self, value: float) -> Any:
         """What a number in a split stands for."""
@@ -261,7 +262,7 @@ def read_patvars(patvars: object, frame: Frame, designs: list[Design], visits: V
     variables, scales = [], []
     for k, (name, as_factor) in enumerate(names.items()):
         column = read(name, frame.series(name, "patvar"), AS_LABELS if as_factor else text.FEW, as_typed=True)
-        variable, codes[k], scale = as_variable(column, as_factor, visits)
+        variable, codes[k], scale = as_variable(unwidened(column), as_factor, visits)
         variables.append(variable)
         scales.append(scale)
     return Patvars(tuple(variables), codes, tuple(scales))

@@ -333,9 +333,10 @@ def _evaluate(
     record: FittedTree, kind: str, question: Question, plain: Grid, grids: dict[int, Grid], scale: Scale
 ) -> Effects:
     """Estimate xᵀβ + offset in each node, at each point of its grid."""
-    if NODE in plain.axes or set(plain.axes) & set(STATISTICS):
+    clashing = [name for name in plain.axes if name == NODE or name in STATISTICS]
+    if clashing:
         raise LongCARTError(
-            f"A variable of the grid has the name of a column of the result. Rename it: {list(plain.axes)}."
+            f"A variable of the grid has the name of a column of the result. Rename it: {clashing}."
         )
     nodes, p = list(grids), len(plain.x)
     extrapolation.note_times_of_grid(record, nodes, plain)

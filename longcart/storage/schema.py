@@ -59,7 +59,7 @@ KEYS: dict[type, str] = {
     "component_log_p_adj",
     Typical: "time ticks values ticks_in_order levels means follows sources clashes unchecked n_sites",
     Clash: "held given labels ranges",
-    Variable: "name kind source levels",
+    Variable: "name kind source levels unwidens",
 }
 
 

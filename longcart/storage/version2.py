@@ -20,6 +20,7 @@ def migrate(content: dict[str, Any]) -> dict[str, Any]:
     notes = [note for note in content["notes"] if not _ON_SELECTION.match(note)]
     leaves = [node["id"] for node in content["nodes"] if node["split"] is None]
     return content | {
+        "variables": [variable | {"unwidens": False} for variable in content["variables"]],
         "selection": _selection(content),
         "nodes": [node | {"tests": _tests(node["tests"])} for node in content["nodes"]],
         "responses": [_response(response, baseline, notes, leaves) for response in content["responses"]],

@@ -132,3 +132,16 @@ def test_a_function_keeps_the_knot_that_it_was_fitted_with():
     right = lmm("y ~ t + pmax(t - 1, 0) + (1 | id)", DATA).predict(DATA)
     assert_allclose(fits[1].predict(DATA), right)
     assert_allclose(pickle.loads(pickle.dumps(fits[1])).predict(DATA), right)
+
+
+@pytest.mark.parametrize("grown_on", [["float32"], ["float32", float], [float]])
+def test_a_cutoff_does_not_depend_on_the_precision_that_a_number_passed_through(grown_on):
+    exact = DATA.assign(x=(6 + DATA["id"] % 12) / 10, y=lambda d: d["y"] + 2 * d["t"] * (d["x"] > 1.1))
+    widened = exact.astype({"x": "float32"}).astype({"x": float})
+    data = exact
+    for kind in grown_on:
+        data = data.astype({"x": kind})
+    tree = grow(data, patvars="x", maxdepth=1)
+    assert tree.nodes.loc[1, "cutoff"] == 1.1
+    for new in (exact, widened):
+        assert (tree.predict(new, type="node") == 2 + (exact["x"] > 1.1)).all()
