@@ -56,7 +56,9 @@ def pvalues(data: pd.DataFrame, patvars: list[str], **options: object) -> np.nda
     with warnings.catch_warnings():  # Some of these models are wrong on purpose.
         warnings.simplefilter("ignore", longcart.LongCARTWarning)
         found = longcart.instability_test("y ~ time", data, group="id", patvars=patvars, **options)
-    return found.variables["pvalue"].to_numpy()
+    # A variable that is too lopsided to be tested has NaN, and so does not count as rejected.
+    names = [name.removeprefix("C(").removesuffix(")") for name in patvars]
+    return found.variables["pvalue"].reindex(names).to_numpy()
 
 
 def size(rng: Generator, n: int) -> float:
