@@ -34,7 +34,7 @@ def columns_of(factors: list[str], frame: Frame, caller: Caller) -> dict[str, Us
         if not named:
             raise LongCARTError(
                 f"{factor[:200]} in the formula reads no column. A column whose name is a number needs "
-                "backticks, as in `3`."
+                "backticks, as in `3`. For a method such as .shift(), add its result to the data as a column."
             )
         if not any(use.name in frame for use in named):
             raise frame.not_found(named[0].name, "The formula's")

@@ -246,7 +246,9 @@ class NewData:
         """
         if self.origin is not None:
             return self._given_origin(column)
-        subjects = self.require_subjects(f"to count {column.name!r} from each subject's first visit")
+        subjects = self.require_subjects(
+            f"to count {column.name!r} from each subject's first visit, unless you pass that as origin="
+        )
         places = self._places(subjects)
         shown = self._starts.get(column.name, np.full(len(subjects), np.nan))
         first = np.where(np.isnan(shown), subjects.lowest(column.values), shown)

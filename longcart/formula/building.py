@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
@@ -196,7 +197,27 @@ def _with_levels(text: str, factor: Factor) -> Factor:
             f"{text} has the single level {examples(factor.levels)} in the rows used. Take it out of the "
             "formula."
         )
+    _check_twins(text, factor.levels)
     return factor
+
+
+def _check_twins(text: str, levels: tuple[object, ...]) -> None:
+    """Look for two levels that are really one: a number and its text, or numbers that differ by rounding."""
+    numbers = sorted(level for level in levels if isinstance(level, int | float))
+    words = {level for level in levels if isinstance(level, str)}
+    for number in numbers:
+        if str(number) in words:
+            raise LongCARTError(
+                f"{text} has {number!r} both as a number and as text. Convert the column with "
+                ".astype('string')."
+            )
+    for low, high in pairwise(numbers):
+        if high - low < 1e-7 * min(numbers[-1] - numbers[0], abs(high)) and isinstance(high + low, float):
+            warn(
+                f"{text} has the levels {low!r} and {high!r}, which differ only by rounding but were kept "
+                "apart. If they are one level, round the column."
+            )
+            return
 
 
 def _blocks(terms: tuple[Term, ...], values: Mapping[str, Value]) -> tuple[Block, ...]:

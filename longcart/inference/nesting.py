@@ -81,6 +81,13 @@ def _check_same_data(a: Candidate, b: Candidate) -> None:
     same_size = (fit_a.n_obs, fit_a.n_subjects) == (fit_b.n_obs, fit_b.n_subjects)
     if same_size and _checksum(a) == _checksum(b):
         return
+    groups = [one.record.design.grouping.label for one in (a, b)]
+    if fit_a.n_obs == fit_b.n_obs and fit_a.n_subjects != fit_b.n_subjects and groups[0] != groups[1]:
+        raise LongCARTError(
+            f"The two models take different columns for the subjects, {groups[0]} and {groups[1]}, and "
+            "anova() compares only models of the same subjects. If both have the same rows and response, "
+            "compare their aic."
+        )
     label_a, label_b = a.record.design.response_label, b.record.design.response_label
     if same_size and label_a != label_b:
         raise LongCARTError(

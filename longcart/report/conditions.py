@@ -117,9 +117,9 @@ def _add_exposure(remarks: Remarks, found: Effects, words: Wording) -> None:
     if size is None or abs(size - 1) < 1e-9:
         return
     if np.isnan(size):
-        remarks.notes.append("Each row is the expected count over its own exposure.")
+        remarks.notes.append("Each row is for the expected count over its own exposure.")
     else:
-        what = "These are" if found.kind == "means" else "These come from the"
+        what = "These are" if found.kind == "means" and not found.scale.is_model else "These come from the"
         remarks.notes.append(f"{what} expected counts for {exposure_name(found, words)}.")
     if not all(is_exposure(found.record, name) for name in design.offset_columns):
         return  # No `at` can set it apart from a variable of the model.

@@ -145,3 +145,26 @@ def test_a_cutoff_does_not_depend_on_the_precision_that_a_number_passed_through(
     assert tree.nodes.loc[1, "cutoff"] == 1.1
     for new in (exact, widened):
         assert (tree.predict(new, type="node") == 2 + (exact["x"] > 1.1)).all()
+
+
+def test_visits_that_differ_only_by_rounding():
+    data = DATA.assign(t=np.where(DATA["id"] % 2, DATA["t"] * 0.1, DATA["t"] / 10))
+    with says("levels 0.3 and 0.30000000000000004, which differ only by rounding"):
+        model("y ~ factor(t)", data)
+    assert model("y ~ factor(t)", data.round({"t": 6})).llf == pytest.approx(model("y ~ factor(t)", DATA).llf)
+
+
+def test_a_level_that_is_there_as_a_number_and_as_text():
+    data = DATA.assign(
+        dose=[str(arm) if id % 3 else arm for id, arm in DATA[["id", "arm"]].to_numpy().tolist()]
+    )
+    with says("both as a number and as text. Convert the column with .astype('string')"):
+        model("y ~ t + C(dose)", data)
+    converted = model("y ~ t + C(dose)", data.astype({"dose": "string"}))
+    assert converted.llf == pytest.approx(model("y ~ t + arm", DATA).llf)
+
+
+def test_models_of_other_subjects_are_not_said_to_have_other_rows():
+    data = DATA.assign(site=DATA["id"] % 30)
+    with says("different columns for the subjects"):
+        lmm("y ~ t + (1 | site/id)", data).anova(lmm("y ~ t + (1 | site)", data))
