@@ -41,6 +41,7 @@ def learn(
         factor, value = learn_factor(text, data, n, caller)
         if factor.own:
             _check_rowwise(factor, columns, value, subject)
+            _note_numbers_as_levels(factor, columns, value)
         value = defined(factor, value, columns)
         if isinstance(value, Factor) and text in syntax.in_terms:
             value = _with_levels(text, value)
@@ -199,6 +200,19 @@ def _with_levels(text: str, factor: Factor) -> Factor:
         )
     _check_twins(text, factor.levels)
     return factor
+
+
+def _note_numbers_as_levels(factor: Expression, columns: Mapping[str, Column], value: Value) -> None:
+    """Warn if a function of the user's maps labels to numbers, which pandas then hands back as categories."""
+    if not factor.calls()[-1].own or not isinstance(value, Factor):
+        return
+    are_numbers = all(type(level) in (int, float) for level in value.levels)
+    if are_numbers and any(columns[name].kind == CATEGORY for name in factor.columns()):
+        warn(
+            f"{factor.text} gives numbers as categories, as .map() does for a column of labels, so it was "
+            "fitted as a factor. For a numeric term, end the function with .astype(float). For a factor, "
+            f"write factor({factor.text})."
+        )
 
 
 def _check_twins(text: str, levels: tuple[object, ...]) -> None:

@@ -168,3 +168,17 @@ def test_models_of_other_subjects_are_not_said_to_have_other_rows():
     data = DATA.assign(site=DATA["id"] % 30)
     with says("different columns for the subjects"):
         lmm("y ~ t + (1 | site/id)", data).anova(lmm("y ~ t + (1 | site)", data))
+
+
+def test_a_function_that_maps_labels_to_numbers():
+    def dose(group):
+        return group.map({"a": 0, "b": 10, "c": 40})
+
+    def mended(group):
+        return dose(group).astype(float)
+
+    data = DATA.assign(group=np.array(list("abc"))[DATA["id"] % 3], mg=lambda d: dose(d["group"]))
+    with says("fitted as a factor. For a numeric term, end the function with .astype(float)"):
+        lmm("y ~ t + dose(group) + (1 | id)", data)
+    assert_allclose(lmm("y ~ t + mended(group) + (1 | id)", data).params, model("y ~ t + mg", data).params)
+    assert_allclose(lmm("y ~ t + factor(dose(group)) + (1 | id)", data).llf, model("y ~ t + group", data).llf)
