@@ -176,10 +176,10 @@ class NewData:
         total = total_with(0.0)
         if not np.allclose(total, total_with(1.0)) or not (np.round(total) >= 1).all():
             raise LongCARTError(
-                "A prediction interval needs the number of trials, which is the sum of "
+                "A prediction interval needs the number of trials, which is the sum of the two parts of "
                 f"{design.response_label}. Give {self.frame.argument} values of "
-                f"{' and '.join(map(repr, factor.columns()))} that add up to it in every row. Only their "
-                "sum is used."
+                f"{' and '.join(map(repr, factor.columns()))} for which that sum is right, as with no "
+                "successes and all the trials in the other column."
             )
         return np.round(total)
 

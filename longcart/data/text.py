@@ -58,7 +58,8 @@ def as_numbers(name: str, levels: Sequence[object], many: int) -> Array | None:
     has_true_numbers = not all(isinstance(level, str) for level in levels)
     if must_be_numbers or markers or has_true_numbers or not are_whole:
         blanks = f", with {examples(markers)} as missing" if markers else ""
-        warn(f"Column {name!r} holds numbers as text. They were read as numbers{blanks}.")
+        how = "text" if any(isinstance(level, str) for level in levels) else "categories"
+        warn(f"Column {name!r} holds numbers as {how}. They were read as numbers{blanks}.")
         return np.array([np.nan if MARKER.fullmatch(text) else float(text) for text in texts])
     if len(plain) > many:
         raise LongCARTError(

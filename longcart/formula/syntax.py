@@ -73,7 +73,11 @@ class Syntax:
     def sharing(self, text: str) -> "Syntax":
         """Add the terms of `text`, such as "age + sex", as ones that are common to the whole tree."""
         terms = tuple(term for term in expand(text.strip().removeprefix("~")) if term)
-        if not terms or _has_offset(terms):
+        if _has_offset(terms):
+            raise LongCARTError(
+                "An offset is the same in every subgroup. Move it from shared to the formula."
+            )
+        if not terms:
             raise LongCARTError(f"shared must name some terms, as in shared='age + sex', not {text!r}.")
         own = {term_key(term) for term in self.fixed}
         twice = [":".join(term) for term in terms if term_key(term) in own]

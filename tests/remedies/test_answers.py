@@ -315,7 +315,7 @@ def test_a_binary_outcome_has_an_interval_for_its_probability():
 def test_only_the_sum_of_the_trials_is_used():
     data = COUNTS.assign(k=COUNTS["y"].clip(upper=10), rest=lambda d: 10 - d["k"])
     fit = model("cbind(k, rest) ~ t", data, "binomial", vcov="robust")
-    with says("values of 'k' and 'rest' that add up to it"):
+    with says("values of 'k' and 'rest' for which that sum is right"):
         fit.predict_interval({"t": [0]}, kind="prediction")
     found = fit.predict_interval({"t": [0, 0], "k": [0, 7], "rest": [10, 3]}, kind="prediction")
     assert_allclose(found.iloc[0], found.iloc[1])

@@ -182,3 +182,12 @@ def test_a_function_that_maps_labels_to_numbers():
         lmm("y ~ t + dose(group) + (1 | id)", data)
     assert_allclose(lmm("y ~ t + mended(group) + (1 | id)", data).params, model("y ~ t + mg", data).params)
     assert_allclose(lmm("y ~ t + factor(dose(group)) + (1 | id)", data).llf, model("y ~ t + group", data).llf)
+
+
+def test_an_offset_among_the_shared_terms():
+    with says("Move it from shared to the formula"):
+        grow(CLINIC, shared="arm + offset(dose)")
+    assert (
+        grow(CLINIC.assign(y=CLINIC["y"] + CLINIC["dose"]), "y ~ t + offset(dose)", shared="arm").n_leaves
+        == 4
+    )
