@@ -6,10 +6,10 @@ import pytest
 
 import longcart
 from tests.cohorts import quietly
-from tests.releases import program_0_1, program_0_2
+from tests.releases import program_0_1, program_0_2, program_0_3
 
 REFERENCE = program_0_1.REFERENCE
-RECORDED = {v: json.loads((REFERENCE / f"release-{v}.json").read_text()) for v in ("0.1", "0.2")}
+RECORDED = {v: json.loads((REFERENCE / f"release-{v}.json").read_text()) for v in ("0.1", "0.2", "0.3")}
 
 
 # Recorded answers that were wrong, each with the test that checks the right one.
@@ -48,3 +48,15 @@ def test_release_0_2(name):
     for tree in (fit, longcart.load(REFERENCE / f"{name}.json")):
         assert_kept(quietly(program_0_2.answers, tree), then["answers"], name)
     assert_kept(quietly(program_0_2.resampled, fit), then["resampled"], name)
+
+
+@pytest.mark.parametrize("name", program_0_3.TREES)
+def test_release_0_3(name):
+    fit, then = program_0_3.grow(name), RECORDED["0.3"][name]
+    for tree in (fit, longcart.load(REFERENCE / "version3" / f"{name}.json")):
+        assert_kept(quietly(program_0_3.answers, tree, name), then["answers"], name)
+    assert_kept(quietly(program_0_3.with_data, fit), then["with data"], name)
+
+
+def test_the_single_models_of_release_0_3():
+    assert_kept(quietly(program_0_3.models), RECORDED["0.3"]["models"], "models")
