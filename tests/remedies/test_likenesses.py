@@ -1,4 +1,4 @@
-"""Ordinary columns that look like something else, and the remedies that their messages give."""
+"""Ordinary input that is easily taken for something else, and the remedies that its messages give."""
 
 import pickle
 

@@ -67,6 +67,8 @@ class CurveArtist:
             notes.append(f"Points are observed means{bars}.")
         elif self.observed:
             notes.append("Thin lines are smooths of the observed values.")
+            if self.subjects:
+                notes.append("The faintest lines are single subjects.")
         if self.observed and curves.family.has_exposure and design.offsets:
             notes.append("Each observed count is scaled to the curves' exposure, and all have equal weight.")
         return notes

@@ -93,6 +93,8 @@ def baseline_table(words: Wording, style: Style) -> Built:
             f"SMD is the largest standardised difference between two {described.noun}, and ∞ where two do "
             "not overlap at all."
         )
+        if style.median:
+            remarks.append("It is computed from the means, and not from the medians.")
     grids = [_grid(words, described, style, folding) for folding in get_args(Folding)]
     # Word's portrait page is the narrowest. Of the grids that take the fewest panels, the first is shortest.
     grid = min(grids, key=lambda grid: len(panels(grid, ROOM, proportional)))
