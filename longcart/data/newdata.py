@@ -112,8 +112,7 @@ class NewData:
         return np.array([owners.lowest(values), owners.highest(values)])
 
     def _read_patvar(self, variable: Variable) -> Column:
-        """Read a partitioning variable. If it is the date of the visits, `origin` is its value at
-        baseline."""
+        """Read a partitioning variable. For the date of the visits, `origin` is the value at baseline."""
         column = read_like(self.frame, variable)
         is_clock = is_temporal(column) and variable.name == self.reading.time
         if is_clock and self.origin is not None:

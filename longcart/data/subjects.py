@@ -72,8 +72,7 @@ def read_subjects(frame: Frame, grouping: Grouping) -> Subjects:
 
 
 def match_subjects(labels: list[Any], known: list[Any], grouping: Grouping) -> Array:
-    """Find each id's place among the known ones, or −1. Leading zeros may be lost, as a CSV file loses
-    them."""
+    """Find each id's place among the known ones, or −1. Leading zeros, which CSV files lose, are ignored."""
     places = match(labels, known)
     unmatched = np.flatnonzero(places < 0)
     if grouping.within is None or not len(unmatched):

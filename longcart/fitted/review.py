@@ -61,9 +61,8 @@ def concerns(record: FittedTree) -> list[str]:
                 found += part.family.concerns_about_fits(part.design, model, fits)
         found += _of_sites(part, data) + _effects_between_subjects(data) + focus.concerns(part)
         if part.family.is_linear:
-            found += (
-                _unknown_covariances(part, data) + _constant_baseline(data) + dropout.concerns(part, data)
-            )
+            found += _unknown_covariances(part, data) + _constant_baseline(data)
+            found += dropout.concerns(part, data)
     return list(dict.fromkeys(found))
 
 

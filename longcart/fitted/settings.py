@@ -35,9 +35,7 @@ class Settings:
     refitted: bool = False  # Whether the data are another cohort's than those that grew the tree.
     with_growers: bool = False  # Whether such data are an honest tree's own, with both of its shares.
     first_data: FirstData | None = None  # Kept through refits, so that they know those data again.
-    both_shares: str | None = (
-        None  # In an honest tree of several responses, a checksum of all this one's rows.
-    )
+    both_shares: str | None = None  # A checksum of all its rows, in an honest tree of several responses.
 
     @property
     def method(self) -> str:
