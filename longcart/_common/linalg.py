@@ -55,6 +55,17 @@ def diagonal(s: Array) -> Array:
     return np.einsum("ii...->i...", s)
 
 
+def block_diagonal(*parts: Array) -> Array:
+    """Set square matrices along a diagonal. SciPy's own checks cost more than a search's step can spare."""
+    size = sum(map(len, parts))
+    out, start = np.zeros((size, size)), 0
+    for part in parts:
+        span = slice(start, start + len(part))
+        out[span, span] = part
+        start = span.stop
+    return out
+
+
 def _least_pivots(s: Array, floor: Array | float) -> Array:
     """Give the (m, ...) sums of squares that columns must keep after regression, or count as aliased."""
     return ALIASED * np.abs(diagonal(s)) + floor

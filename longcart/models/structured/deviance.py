@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from longcart._common.arrays import Array
+from longcart._common.linalg import block_diagonal
 from longcart.models.layout import Layout
 from longcart.models.structured.parameters import CovariancePoint
 from longcart.models.structured.patterns import Stack
@@ -99,13 +99,16 @@ class Deviance:
     def columns(self, leaf: int) -> Array:
         """Give the (c, k + 1) combinations of a leaf's columns that are X C and, last, the residuals."""
         places = self.problem.layout.places[leaf]
-        of_x = np.pad(self.whiten[places[:-1]] @ self.subspaces[leaf], ((0, 1), (0, 0)))
-        return np.column_stack([of_x, self.residual[places]])
+        out = np.zeros((len(places), self.subspaces[leaf].shape[1] + 1))
+        out[:-1, :-1] = self.whiten[places[:-1]] @ self.subspaces[leaf]
+        out[:, -1] = self.residual[places]
+        return out
 
     @cached_property
     def weighted(self) -> list[list[Array]]:
         """[F, u] of each stack of each leaf."""
-        return [[part.weighted(self.columns(k)) for part in leaf] for k, leaf in enumerate(self.leaves)]
+        columns = map(self.columns, range(len(self.leaves)))
+        return [[part.weighted(own) for part in leaf] for leaf, own in zip(self.leaves, columns, strict=True)]
 
     @cached_property
     def information_loss(self) -> list[Array]:
@@ -135,14 +138,14 @@ class Deviance:
         gradients, curvatures, expected, bends, pulls = zip(
             *map(self._of_leaf, range(len(self.leaves))), strict=True
         )
-        pull, bend = np.concatenate(pulls), scipy.linalg.block_diag(*bends)
-        hessian = bend + scipy.linalg.block_diag(*curvatures) - 2 * pull @ pull.T
+        pull, bend = np.concatenate(pulls), block_diagonal(*bends)
+        hessian = bend + block_diagonal(*curvatures) - 2 * pull @ pull.T
         if self.problem.reml:
             hessian -= self.loss_products()
         return LocalShape(
             gradient=np.concatenate(gradients),
             hessian=(hessian + hessian.T) / 2,
-            expected=scipy.linalg.block_diag(*expected),
+            expected=block_diagonal(*expected),
             bend=bend,
         )
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from longcart._common.arrays import Array
+from longcart._common.linalg import block_diagonal
 from longcart.models.gaussian.profile import axes_at, n_covariances
 from longcart.models.structured.patterns import Patterns
 from longcart.models.structured.structures import Expansion, Structure
@@ -65,7 +65,7 @@ class CovariancePoint:
         def bend(weights: Array) -> Array:
             in_d = (z.swapaxes(1, 2) @ weights @ z).sum(axis=0)
             of_factor = 2 * np.einsum("aij,bij->ab", in_d @ axes, axes)
-            return scipy.linalg.block_diag(errors.bend(weights), of_factor)
+            return block_diagonal(errors.bend(weights), of_factor)
 
         return Expansion(
             value=errors.value + spread @ spread.swapaxes(1, 2),
@@ -104,5 +104,5 @@ class LinearPoint(CovariancePoint):
         first = np.array([*errors.first, *(half + half.swapaxes(1, 2) for half in halves)])
         flat = np.zeros((len(pairs), len(pairs)))
         return Expansion(
-            self.value(patterns), first, lambda weights: scipy.linalg.block_diag(errors.bend(weights), flat)
+            self.value(patterns), first, lambda weights: block_diagonal(errors.bend(weights), flat)
         )

@@ -206,14 +206,12 @@ class Scaled(Structure):
         return self.n_variances + self.correlation.n_params
 
     def value(self, theta: Array, positions: Array) -> Array:
-        log_variances, phi = np.split(theta, [self.n_variances])
-        scale = np.exp(np.tensordot(log_variances, self._shares(positions), axes=1))
-        return scale * self.correlation.at(phi, _distances(positions))[0]
+        phi = theta[self.n_variances :]
+        return self._scale(theta, positions) * self.correlation.at(phi, _distances(positions))[0]
 
     def expand(self, theta: Array, positions: Array) -> Expansion:
-        log_variances, phi = np.split(theta, [self.n_variances])
-        shares = self._shares(positions)
-        scale = np.exp(np.tensordot(log_variances, shares, axes=1))
+        phi = theta[self.n_variances :]
+        shares, scale = self._shares(positions), self._scale(theta, positions)
         correlation, slopes, curves = self.correlation.at(phi, _distances(positions))
         value = scale * correlation
         first = np.concatenate([shares * value, scale * slopes])
@@ -238,10 +236,17 @@ class Scaled(Structure):
     def longest_step(self, theta: Array) -> Array:
         return np.full(len(theta), 2.0)
 
-    def _shares(self, positions: Array) -> Array:
-        """(variances, G, m, m) the share that each log variance has in log(sd[j] · sd[k])."""
+    def _scale(self, theta: Array, positions: Array) -> Array:
+        """sd[j] · sd[k], which broadcasts to (G, m, m)."""
         if self.n_variances == 1:
-            return np.ones((1, *positions.shape, positions.shape[1]))
+            return np.exp(theta[:1])
+        halves = 0.5 * theta[positions]
+        return np.exp(halves[:, :, None] + halves[:, None, :])
+
+    def _shares(self, positions: Array) -> Array:
+        """Each log variance's share in log(sd[j] · sd[k]), which broadcasts to (variances, G, m, m)."""
+        if self.n_variances == 1:
+            return np.ones((1, 1, 1, 1))
         is_own = positions == np.arange(self.n_variances)[:, None, None]
         return 0.5 * is_own[..., :, None] + 0.5 * is_own[..., None, :]
 
