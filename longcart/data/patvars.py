@@ -138,7 +138,7 @@ def encode(values: Array) -> tuple[Array, Array]:
     """Give the distinct values in order, and each value's place among them or MISSING."""
     low, high = values.min(), values.max()
     if ((values == low) | (values == high)).all():  # Two values need no sorting.
-        return np.unique([low, high]), (values > low).view(np.int8)
+        return np.array([low, high] if low < high else [low]), (values > low).view(np.int8)
     distinct, codes = np.unique(values, return_inverse=True)
     if np.isnan(distinct[-1]):
         return distinct[:-1], np.where(np.isnan(values), MISSING, codes)
@@ -261,8 +261,11 @@ def read_patvars(patvars: object, frame: Frame, designs: list[Design], visits: V
     codes = np.empty((len(names), len(visits.subjects)), dtype=np.int32)
     variables, scales = [], []
     for k, (name, as_factor) in enumerate(names.items()):
-        column = read(name, frame.series(name, "patvar"), AS_LABELS if as_factor else text.FEW, as_typed=True)
-        variable, codes[k], scale = as_variable(unwidened(column), as_factor, visits)
+        series = frame.series(name, "patvar")
+        column = read(name, series, AS_LABELS if as_factor else text.FEW, as_typed=True)
+        if series.dtype.kind not in "iu":  # Whole numbers have no decimals to restore.
+            column = unwidened(column)
+        variable, codes[k], scale = as_variable(column, as_factor, visits)
         variables.append(variable)
         scales.append(scale)
     return Patvars(tuple(variables), codes, tuple(scales))

@@ -45,13 +45,15 @@ def innovations_of(record: FittedTree, data: FitData, time: Array) -> Innovation
     rows, leaf_of = data.rows, data.membership(record.leaves)
     leaf_of[~is_sampled(np.arange(len(leaf_of)), share=ENOUGH / np.count_nonzero(leaf_of))] = 0
     used = np.flatnonzero(leaf_of[rows.subject])
-    used = used[np.lexsort((time[used], rows.subject[used], leaf_of[rows.subject[used]]))]
-    is_first = np.diff(rows.subject[used], prepend=-1) != 0
-    subject, leaf = np.cumsum(is_first) - 1, leaf_of[rows.subject[used]]
+    owner = rows.subject[used]
+    order = np.lexsort((time[used], owner, leaf_of[owner]))
+    used, owner = used[order], owner[order]
+    is_first = np.diff(owner, prepend=-1) != 0
+    subject, leaf = np.cumsum(is_first) - 1, leaf_of[owner]
 
     q = len(rows.matrices.z)
     white, scaled = np.empty((q + 1, len(used))), np.empty(len(used))
-    prior = np.empty((subject[-1] + 1, q, q))
+    prior = np.empty((q, q, subject[-1] + 1))
     for node in np.unique(leaf[is_first]).tolist():
         own = slice(*np.searchsorted(leaf, [node, node + 1]))
         solution, variances = data.bare_estimates(node)
@@ -60,27 +62,33 @@ def innovations_of(record: FittedTree, data: FitData, time: Array) -> Innovation
         occasions = Occasions(subject[own] - subject[own][0], rows.weights_of(used[own]), matrices.positions)
         white[:, own] = record.covariance.whiten(variances, occasions, np.vstack([matrices.z, residual]))
         scaled[own] = residual / np.sqrt(residual @ residual / len(residual) + 1e-300)
-        prior[subject[own][0] : subject[own][-1] + 1] = variances.cov_re
+        prior[:, :, subject[own][0] : subject[own][-1] + 1] = variances.cov_re[:, :, None]
 
     stage = np.arange(len(used)) - np.flatnonzero(is_first)[subject]
-    innovation = _filtered(white[:-1].T, white[-1], subject, stage, np.nan_to_num(prior))
+    innovation = _filtered(white[:-1], white[-1], subject, stage, np.nan_to_num(prior))
     return Innovations(subject, stage, innovation, scaled)
 
 
 def _filtered(z: Array, residual: Array, subject: Array, stage: Array, doubt: Array) -> Array:
     """Take from each whitened residual what the random effects that earlier visits point to would predict.
 
-    This is Kalman's filter. `doubt` (N, q, q) starts as the effects' covariance, and is overwritten.
+    This is Kalman's filter, for (q, n) columns `z`. `doubt` (q, q, N) is the effects' covariance before any
+    visit. Each turn takes one more visit of every subject who has it.
     """
-    effects, innovation = np.zeros(doubt.shape[:2]), np.empty(len(residual))
-    for here in np.split(np.argsort(stage, kind="stable"), np.cumsum(np.bincount(stage))[:-1]):
-        who, own = subject[here], z[here]
-        pull = np.einsum("nij,nj->ni", doubt[who], own)
-        variance = 1 + np.einsum("ni,ni->n", pull, own)
-        surprise = residual[here] - np.einsum("ni,ni->n", own, effects[who])
-        effects[who] += pull * (surprise / variance)[:, None]
-        doubt[who] -= pull[:, :, None] * pull[:, None, :] / variance[:, None, None]
+    effects, innovation = np.zeros(doubt.shape[1:]), np.empty(len(residual))
+    n_visits, here = np.bincount(subject), np.flatnonzero(stage == 0)
+    while len(here):
+        own = z.take(here, axis=1)
+        pull = (doubt * own).sum(axis=1)
+        variance = 1 + (pull * own).sum(axis=0)
+        surprise = residual[here] - (own * effects).sum(axis=0)
         innovation[here] = surprise / np.sqrt(variance)
+        effects = effects + pull * (surprise / variance)
+        doubt = doubt - pull[:, None] * pull / variance
+
+        stay = np.flatnonzero(n_visits > stage[here] + 1)
+        here, n_visits = here[stay] + 1, n_visits[stay]
+        effects, doubt = effects.take(stay, axis=-1), doubt.take(stay, axis=-1)
     return innovation
 
 
