@@ -40,6 +40,7 @@ class Frame:
             self.index = pd.RangeIndex(data.shape[0])
             labels = data.columns if self._library == "polars" else data.column_names
             self._levels = []
+        self._labels = labels
         self.names = [str(label) for label in (*labels, *self._levels)]
         self._places: dict[str, list[int]] = {}  # Several columns may have one name.
         for place, name in enumerate(self.names):
@@ -110,10 +111,10 @@ class Frame:
 
     def _from_pandas(self, place: int) -> pd.Series:
         data = self._data
-        n_columns = data.shape[1]
+        n_columns = len(self._labels)
         if place >= n_columns:
             return pd.Series(data.index.get_level_values(self._levels[place - n_columns]))
-        return data[data.columns[place]] if data.columns.is_unique else data.iloc[:, place]
+        return data[self._labels[place]] if data.columns.is_unique else data.iloc[:, place]
 
     def _from_pyarrow(self, place: int) -> pd.Series:
         values = self._data.column(place).to_pandas(integer_object_nulls=True)

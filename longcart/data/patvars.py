@@ -104,9 +104,9 @@ def as_variable(column: Column, as_factor: bool, visits: Visits) -> tuple[Variab
     """Make a column a variable. Give its codes by subject too, and the number that a split sees for each."""
     name = column.name
     values = baseline_values(column, visits)
-    if not as_factor:
-        note_missing_codes(column.holding(values))
     distinct, codes = encode(values)
+    if not as_factor and len(distinct) > 2:  # A code for missing can stand out only among other values.
+        note_missing_codes(column.holding(values))
     if len(distinct) < 2:
         problem = "has the same value for every subject" if len(distinct) else "is missing for every subject"
         warn(f"patvar {name!r} {problem}, and was skipped.")
@@ -118,20 +118,19 @@ def as_variable(column: Column, as_factor: bool, visits: Visits) -> tuple[Variab
     is_nominal = as_factor or column.kind == CATEGORY or is_binary_number
     if not is_nominal:
         return Variable(name, CONTINUOUS, column.kind), codes, distinct
-    shown = examples(column.show(value) for value in distinct)
+    labels = (column.show(value) for value in distinct)
     if len(distinct) > max(text.FEW, 0.9 * np.count_nonzero(codes != MISSING)):
         raise LongCARTError(
             f"patvar {name!r} looks like an id: it has {len(distinct):,} levels for "
-            f"{count(len(values), 'subject')} (e.g. {shown}). Take it out of patvars, or merge its levels "
-            "into groups."
+            f"{count(len(values), 'subject')} (e.g. {examples(labels)}). Take it out of patvars, or merge "
+            "its levels into groups."
         )
     if len(distinct) > limits.MAX_LEVELS:
         raise LongCARTError(
-            f"patvar {name!r} has {len(distinct):,} levels (e.g. {shown}), and the limit is "
+            f"patvar {name!r} has {len(distinct):,} levels (e.g. {examples(labels)}), and the limit is "
             f"{limits.MAX_LEVELS:,}. Merge its levels into groups."
         )
-    levels = tuple(column.show(value) for value in distinct)
-    return Variable(name, NOMINAL, column.kind, levels), codes, np.arange(len(levels), dtype=float)
+    return Variable(name, NOMINAL, column.kind, tuple(labels)), codes, np.arange(len(distinct), dtype=float)
 
 
 def encode(values: Array) -> tuple[Array, Array]:

@@ -117,7 +117,7 @@ class _Battery:
         """Test the variables that can be cut. The scores may cost a refit, so they are got only if needed."""
         columns, out = self.columns, self.out
         n = columns.n_subjects
-        discrete_varies = self.top_code > columns.codes.min(axis=1)
+        discrete_varies = self.top_code > columns.lowest_codes
         varies = np.concatenate([discrete_varies, self.ends.any(axis=1)])
         out.n_subjects[columns.numbers] = n
         out.status[columns.numbers[~varies]] = CONSTANT

@@ -55,6 +55,11 @@ class Columns:
         """The numbers of all the variables: the discrete ones, and then the continuous ones."""
         return np.concatenate([self.discrete, self.continuous])
 
+    @cached_property
+    def lowest_codes(self) -> Array:
+        """Each discrete variable's lowest code, which is MISSING if some subject lacks it."""
+        return self.codes.min(axis=1)
+
     @property
     def n_subjects(self) -> int:
         return self.codes.shape[1]
@@ -120,7 +125,7 @@ class Columns:
 
     def incomplete(self) -> Array:
         """Give the numbers of the variables that some subject lacks."""
-        discrete = self.discrete[self.codes.min(axis=1) == MISSING]
+        discrete = self.discrete[self.lowest_codes == MISSING]
         continuous = self.continuous[self.ranks[:, 0] == MISSING]
         return np.concatenate([discrete, continuous])
 
@@ -171,6 +176,8 @@ def _cells(codes: Array, n_levels: int) -> Array:
 
 def can_cut(counts: Array, ordinal: Array, minbucket: int) -> Array:
     """Tell whether some cut of each row of (D, G) level counts leaves `minbucket` subjects on both sides."""
+    if counts.shape[1] == 2:  # There is one cut.
+        return counts.min(axis=1) >= minbucket
     running = np.cumsum(counts, axis=1)
     most = int(running[0, -1]) - minbucket
     possible = np.asarray(((running >= minbucket) & (running <= most)).any(axis=1))

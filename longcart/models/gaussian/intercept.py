@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from longcart._common.arrays import Array, blocks, first_lowest, renumbered
+from longcart._common.arrays import Array, blocks, first_lowest
 from longcart._common.linalg import packed_gram, residual, residual_weights, sweep, unpack
 from longcart.models.base import TIE, BestCut, Tick
 from longcart.models.gaussian.products import Products, estimable
@@ -79,14 +79,14 @@ class Solution:
 
 def sum_sets(products: Products, sets: list[Array]) -> Sums:
     """Make the sums of a few sets, each given by its subjects."""
-    sizes, place_of_size = _visit_counts(products.n_obs[np.concatenate(sets)])
+    sizes = _visit_counts(products, np.concatenate(sets))
     counts = np.zeros((len(sizes), len(sets)))
     within = np.zeros((len(products.within), len(sets)))
     between = np.zeros((len(sizes), *within.shape))
     for k, subjects in enumerate(sets):
         for part in blocks(len(subjects), len(within) + len(sizes)):
             which = subjects[part]
-            has_size = (place_of_size[products.n_obs[which]] == np.arange(len(sizes))[:, None]).astype(float)
+            has_size = (products.n_obs.take(which) == sizes[:, None]).astype(float)
             counts[:, k] += has_size.sum(axis=1)
             between[:, :, k] += has_size @ packed_gram(products.c.take(which, axis=-1)).T
             within[:, k] += products.within.take(which, axis=-1).sum(axis=1)
@@ -95,7 +95,8 @@ def sum_sets(products: Products, sets: list[Array]) -> Sums:
 
 def _sum_family(products: Products, sets: Sets, rough: bool = False) -> Iterator[tuple[Array, Sums]]:
     """Yield the numbers of some of a family's sets with their sums, until all are done."""
-    sizes, place_of_size = _visit_counts(products.n_obs[sets.order])
+    sizes = _visit_counts(products, sets.order)
+    place_of_size = np.searchsorted(sizes, np.arange(sizes[-1] + 1))
     g = len(sizes)
     t = len(products.within)
 
@@ -245,10 +246,9 @@ def gls(sums: Sums, d: Array) -> Array:
     return unpack(sums.within + np.einsum("gk,gtk->tk", weight, sums.between))
 
 
-def _visit_counts(n_obs: Array) -> tuple[Array, Array]:
-    """Give the distinct visit counts, and a table from each count to its place among them."""
-    present = np.bincount(n_obs) > 0
-    return np.flatnonzero(present).astype(float), renumbered(present)
+def _visit_counts(products: Products, subjects: Array) -> Array:
+    """Give the distinct numbers of visits that these subjects have, rising."""
+    return np.flatnonzero(np.bincount(products.n_obs.take(subjects))).astype(float)
 
 
 def _on_grid(sums: Sums, keep: Array, n_obs: Array) -> Array:
