@@ -19,7 +19,7 @@ from tabulate import tabulate
 
 import longcart
 from benchmarks.covariances import MMRM, VARIABLES, dropout_trial
-from benchmarks.timing import Row, medians, peak
+from benchmarks.timing import Call, Row, medians, peak
 from longcart.datasets import load_pbcseq, simulate_cohort
 
 FEV = "FEV1 ~ RACE + SEX + ARMCD * AVISIT"
@@ -113,16 +113,13 @@ def on_pbc() -> Iterator[Row]:
 
 
 def scale() -> Iterator[Row]:
+    """Time each model at three sizes. They take turns, as a machine's speed can drift within minutes."""
+    sizes = (1_000, 10_000, 100_000)
     for name in ("us", "(1 | id) + sp_exp"):
+        calls = [growth_of(name, n) for n in sizes]
         before = np.full(2, np.nan)
-        for n in (1_000, 10_000, 100_000):
-            if name == "us":
-                formula, data, patvars = MMRM, dropout_trial(np.random.default_rng(1), n, 3.0), VARIABLES
-            else:
-                formula, data = "y ~ time + (1 | id) + sp_exp(time | id)", simulate_cohort(n, seed=1)
-                patvars = ["b1", "b2", "u1", "u2"]
-            call = partial(longcart.longcart, formula, data, patvars=patvars, maxdepth=2, progress=False)
-            now = np.array([medians(call)[0], peak(call) / 1e6])
+        for n, call, seconds in zip(sizes, calls, medians(*calls), strict=True):
+            now = np.array([seconds, peak(call) / 1e6])
             growth = "" if np.isnan(before[0]) else "{:.1f} and {:.1f}".format(*now / before)
             yield {
                 "model": name,
@@ -133,6 +130,16 @@ def scale() -> Iterator[Row]:
                 "times the row above": growth,
             }
             before = now
+
+
+def growth_of(name: str, n: int) -> Call:
+    """Give the call that grows a tree of n subjects with this covariance."""
+    if name == "us":
+        formula, data, patvars = MMRM, dropout_trial(np.random.default_rng(1), n, 3.0), VARIABLES
+    else:
+        formula, data = "y ~ time + (1 | id) + sp_exp(time | id)", simulate_cohort(n, seed=1)
+        patvars = ["b1", "b2", "u1", "u2"]
+    return partial(longcart.longcart, formula, data, patvars=patvars, maxdepth=2, progress=False)
 
 
 def main(folder: Path) -> None:
