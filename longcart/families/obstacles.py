@@ -51,7 +51,7 @@ def explain(design: Design, model: StructuredModel, subjects: Array) -> LongCART
             f"can have no variance of its own, so use {term.spelt(subject, 'ar1')}."
         )
     return LongCARTError(
-        f"{written} has no estimate: the model's terms and the earlier visits can explain "
+        f"{written} has no estimate: the model's terms and the other visits can explain "
         f"{design.response_label!r} exactly where {term.factor} is "
         f"{examples([term.visits[obstacle.visit]])}, a visit with {count(n, 'subject')}. If that is the "
         "baseline, and the response is a change from it or has it as a covariate, leave out its rows. "

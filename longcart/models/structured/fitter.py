@@ -20,6 +20,8 @@ from longcart.models.structured.structures import Structure
 
 FEW_SUBJECTS = 20  # Below this many for each parameter, the likelihood may have more than one peak.
 
+INVOLVED = 0.01  # A visit takes part in a combination if its weight is this share of the largest.
+
 # With this many patterns of visits, a search takes its first steps on one in every THINNING of them.
 MANY_PATTERNS, THINNING = 1000, 4
 
@@ -240,12 +242,17 @@ class Fitter:
         return CovariancePoint(self.structure, near.theta, near.factor * allowed, self.groups, self.evidence)
 
     def _weakest_visit(self, here: Deviance) -> int | None:
-        """The visit that has the least variance left, given those before it."""
+        """Of the visits that together have no variance left, give the last one with the fewest subjects."""
         if not self.n_visits:
             return None
         part = min(here.leaves[0], key=lambda part: part.innovations.min())
-        positions = np.broadcast_to(part.stack.patterns.positions, part.innovations.shape)
-        return int(positions.flat[part.innovations.argmin()])
+        pattern = part.innovations.min(axis=1).argmin()
+        present = part.stack.patterns.present[pattern]
+        visits = np.broadcast_to(part.stack.patterns.positions, part.innovations.shape)[pattern, present]
+        _, directions = np.linalg.eigh(part.covariance[pattern][np.ix_(present, present)])
+        loadings = np.abs(directions[:, 0])
+        latest_first = visits[loadings > INVOLVED * loadings.max()][::-1]
+        return int(latest_first[np.diag(self.together)[latest_first].argmin()])
 
 
 def _better(first: SearchEnd, second: SearchEnd) -> SearchEnd:

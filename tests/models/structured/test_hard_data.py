@@ -85,6 +85,15 @@ def test_a_last_visit_with_five_subjects():
     assert longcart.lmm(MMRM, correlated(n=100, seen=1.0).query("t < 3 or id < 8")).converged
 
 
+@pytest.mark.parametrize("sparse", [0, 1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sparse_visit_is_named_wherever_it_comes(sparse, seed):
+    data = correlated(n=100, seen=1.0, seed=seed).query("t != @sparse or id < 5")
+    with pytest.raises(longcart.LongCARTError, match=f"where t is {sparse}, a visit with 5 subjects"):
+        longcart.lmm(MMRM, data)
+    assert longcart.lmm(MMRM, data.query("t != @sparse")).converged
+
+
 def test_a_change_from_baseline_that_has_the_baseline_among_its_rows():
     data = correlated(seen=1.0).assign(y=lambda d: d["y"] - d.groupby("id")["y"].transform("first"))
     with pytest.raises(longcart.LongCARTError, match=r"where t is 0.*If that is the baseline"):
