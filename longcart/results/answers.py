@@ -77,8 +77,8 @@ class Answers:
             The result is then not an arithmetic mean, and the table's note says what it is.
         population : bool, default False
             Whether a binary or count mean is averaged over the random effects and the other factors on the
-            scale of the response, so that it can be compared with observed shares. It needs
-            ``scale="original"``.
+            scale of the response. Numeric covariates are still held at one value, so only without them can
+            it be compared with observed shares. It needs ``scale="original"``.
         weights : {"equal", "proportional"}, default "equal"
             How the factors that no argument names are averaged: equally over their levels, or by their
             frequencies among the rows of each subgroup, as in emmeans.
