@@ -11,6 +11,7 @@ from longcart.data.patvars import Variable
 from longcart.fitted.tree import FittedTree
 from longcart.inference import following
 from longcart.inference.grid import Axes, Grid
+from longcart.tree.node import way_up
 
 SLACK = 0.005  # A time is as good as seen within this share of the follow-up, as year 0 is by day 2.
 
@@ -63,9 +64,8 @@ def note_outside(
     means = record.source.typical.means
     numbers = {name: given for name, given in values.items() if name in bearing and name in means}
     for node in nodes:
-        while node > 1:  # Its rule is made of all the splits on the way up to the root.
-            _note_wrong_side(record, node, numbers, remedy)
-            node //= 2
+        for child in way_up(node):
+            _note_wrong_side(record, child, numbers, remedy)
 
 
 def _note_wrong_side(record: FittedTree, node: int, values: Axes, remedy: str) -> None:

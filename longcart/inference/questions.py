@@ -23,6 +23,7 @@ from longcart.inference.pairs import Pairing
 from longcart.inference.population import population_grid
 from longcart.inference.slopes import slope_grid
 from longcart.models.estimates import Estimates, narrowed, row_norms
+from longcart.tree.node import way_up
 
 METHODS = ("reference", "pairwise", "consecutive")
 OVER_POPULATION = "Means are averaged over the random effects, and so describe the population."
@@ -372,7 +373,7 @@ def _evaluate(
 
 def _own_levels(record: FittedTree, node: int, question: Question, grid: Grid) -> str:
     """Advise proportional weights where a node's rule rules out levels that are averaged equally."""
-    splits = [record.nodes[node >> up].split for up in range(1, node.bit_length())]
+    splits = [record.nodes[child // 2].split for child in way_up(node)]
     in_rule = {record.variables[split.variable].name for split in splits if split}
     if question.weights != "equal" or not in_rule & set(grid.averaged):
         return ""

@@ -34,6 +34,11 @@ def child_ids(node_id: int) -> tuple[int, int]:
     return 2 * node_id, 2 * node_id + 1
 
 
+def way_up(node_id: int) -> list[int]:
+    """List a node and the nodes above it, without the root. Their parents' splits make up its rule."""
+    return [node_id >> generations for generations in range(depth_of(node_id))]
+
+
 def is_below(node_id: int, top_id: int) -> bool:
     """Tell whether a node lies in the subtree of another. A node lies in its own."""
     generations = depth_of(node_id) - depth_of(top_id)
