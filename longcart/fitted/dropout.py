@@ -73,14 +73,14 @@ def _remedy(record: FittedTree, rows: Rows, name: str, time: Array) -> str:
     )
     is_dated = design.inputs.get(name, rows.columns[name].kind) == DATE  # us() takes no dates.
     is_labelled = rows.columns[name].kind == CATEGORY
-    n_times = len(np.unique(time))
+    _, at_each = np.unique(time, return_counts=True)
+    n_times = len(at_each)
     if not is_dated and n_times <= (FORMS["us"].most_visits if is_labelled else most_visits):
         part = "the random part" if design.covariance is None else "the present covariance"
-        at_last = np.count_nonzero(time == time.max())
         sparse = f" It needs more than {n_times} subjects at a visit, so leave out any with fewer."
         return (
             f"{first}Write us({time_text} | {subject}) in place of {part}{sites}."
-            f"{sparse if at_last <= n_times else ''}"
+            f"{sparse if at_each.min() <= n_times else ''}"
         )
     if is_labelled:
         return (

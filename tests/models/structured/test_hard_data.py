@@ -94,6 +94,15 @@ def test_a_sparse_visit_is_named_wherever_it_comes(sparse, seed):
     assert longcart.lmm(MMRM, data.query("t != @sparse")).converged
 
 
+@pytest.mark.parametrize("sparse", [1, 4])
+def test_the_advice_on_dropout_allows_for_a_sparse_visit(sparse):
+    data = correlated(n=400, sds=(1, 2, 3, 4, 5), rho=0.8, seen=1.0).query("t < 3 or id % 3 > 0")
+    data = data.query("t != @sparse or id < 4").query("t < 1 or id % 5 < 4")
+    with says("It needs more than 5 subjects at a visit, so leave out any with fewer"):
+        longcart.lmm("y ~ C(t) * arm + (1 | id)", data, time="t")
+    assert longcart.lmm(MMRM, data.query("t != @sparse")).converged
+
+
 def test_a_change_from_baseline_that_has_the_baseline_among_its_rows():
     data = correlated(seen=1.0).assign(y=lambda d: d["y"] - d.groupby("id")["y"].transform("first"))
     with pytest.raises(longcart.LongCARTError, match=r"where t is 0.*If that is the baseline"):
