@@ -68,7 +68,8 @@ def show(value: object) -> str:
     if isinstance(value, pd.Timestamp):
         return value.isoformat(sep=" ").removesuffix(" 00:00:00")
     if isinstance(value, pd.Timedelta):
-        return f"{value / pd.Timedelta(days=1):.12g} days"
+        days = f"{value / pd.Timedelta(days=1):.12g}"
+        return "1 day" if days == "1" else f"{days} days"
     if isinstance(value, float) and 1e-9 < abs(value) < 1e15:
         return np.format_float_positional(value, trim="-")
     return str(value)

@@ -191,3 +191,9 @@ def test_an_offset_among_the_shared_terms():
         grow(CLINIC.assign(y=CLINIC["y"] + CLINIC["dose"]), "y ~ t + offset(dose)", shared="arm").n_leaves
         == 4
     )
+
+
+def test_a_cut_at_one_day():
+    data = DATA.assign(stay=(DATA["id"] % 4).astype("timedelta64[s]") * 86_400)
+    data["y"] += 3 * data["t"] * (data["id"] % 4 > 1)
+    assert "stay ≤ 1 day (" in repr(grow(data, patvars="stay", maxdepth=1))
